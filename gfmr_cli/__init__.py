@@ -1,0 +1,27 @@
+"""Graph-fused multivariate regression: sharp coefficient maps on any graph."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `gfmr --help` starts without numba or pandas.
+_HOMES = {
+    "GFMR": "model.estimator",
+    "Graph": "graph",
+    "InputError": "errors",
+    "ConvergenceWarning": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *_HOMES])

@@ -1,0 +1,61 @@
+"""The error a user can mend, and helpers for wording it."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and what to do about it."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped before its certificate reached the tolerance."""
+
+
+class Findings:
+    """Collects the errors of independent checks, so that they are reported together."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def add(self, message: str) -> None:
+        self.messages.append(message)
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        """Run a check; note its InputError instead of raising it."""
+        try:
+            yield
+        except InputError as error:
+            self.add(str(error))
+
+    def raise_any(self, most: int = 12) -> None:
+        shown = self.messages[:most]
+        if len(self.messages) > most:
+            shown.append(f"There are {len(self.messages) - most} more problems.")
+        if shown:
+            raise InputError("\n\n".join(shown))
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and a count of the rest."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    """'1 image', '2 images'."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the closest valid name, or lists the valid ones."""
+    by_lower = {option.lower(): option for option in valid}
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"Choose from: {listing(by_lower.values(), 12)}."

@@ -1,0 +1,258 @@
+"""Every option, declared once, for flags, config files, fit.json and the Python API."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from gfmr_cli.errors import InputError, nearest
+
+ANALYSES = ("fit", "bootstrap", "permute")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A type of value. `parse` takes typed text or a native value, and raises ValueError."""
+
+    metavar: str
+    wanted: str
+    parse: Callable[[Any], Any]
+    many: bool = False  # The flag repeats.
+    is_path: bool = False
+    is_text: bool = True  # A config file may give it as a string.
+
+
+def _of_type(value: Any, *types: Any) -> Any:
+    if not isinstance(value, types) or (isinstance(value, bool) and bool not in types):
+        raise ValueError
+    return value
+
+
+def _require(value: Any, holds: Callable[[Any], bool]) -> Any:
+    if not holds(value):
+        raise ValueError
+    return value
+
+
+def _real(value: Any) -> float:
+    return _require(float(_of_type(value, str, numbers.Real)), math.isfinite)
+
+
+def _text(value: Any) -> str:
+    return _require(_of_type(value, str), lambda text: bool(text.strip()))
+
+
+def _path(value: Any) -> Path:
+    return Path(os.path.expanduser(_text(os.fspath(_of_type(value, str, os.PathLike)))))
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _lam(value: Any) -> float | str:
+    return "auto" if value == "auto" else _require(_real(value), lambda lam: lam >= 0)
+
+
+def _percents(value: Any) -> tuple[float, ...]:
+    parts = value.split(",") if isinstance(value, str) else _require(_listed(value), bool)
+    percents = {_require(_real(part), lambda percent: 0 < percent < 100) for part in parts}
+    return tuple(sorted(_require(percents, lambda given: len(given) <= 20), reverse=True))
+
+
+def _level(value: Any) -> float:
+    level = _real(value)
+    return _require(level / 100 if level >= 50 else level, lambda share: 0 < share < 1)
+
+
+def _contrasts(value: Any) -> tuple[str, ...]:
+    if isinstance(value, dict):
+        value = [f"{name}={_text(expression)}" for name, expression in value.items()]
+    return tuple(_require(_text(item), lambda text: "=" in text) for item in _listed(value))
+
+
+def whole(least: int) -> Kind:
+    def parse(value: Any) -> int:
+        return _require(int(_of_type(value, str, numbers.Integral)), lambda n: n >= least)
+
+    return Kind("N", f"a whole number, {least} or more", parse, is_text=False)
+
+
+def between(low: float, high: float = math.inf) -> Kind:
+    wanted = f"a number above {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+    return Kind("X", wanted, lambda x: _require(_real(x), lambda x: low < x < high), is_text=False)
+
+
+def choice(*values: Any) -> Kind:
+    by_text = {str(value): value for value in values}
+    return Kind(
+        "|".join(by_text),
+        "one of " + ", ".join(by_text),
+        lambda value: by_text[_require(str(value), by_text.__contains__)],
+        is_text=isinstance(values[0], str),
+    )
+
+
+def text(metavar: str) -> Kind:
+    return Kind(metavar, "some text", _text)
+
+
+def path(metavar: str = "FILE") -> Kind:
+    return Kind(metavar, "a path", _path, is_path=True)
+
+
+SWITCH = Kind("", "true or false", lambda value: _of_type(value, bool), is_text=False)
+PATHS = Kind("FILE...", "paths", lambda x: tuple(map(_path, _listed(x))), many=True, is_path=True)
+TERMS = Kind("TERM", "names of terms", lambda x: tuple(map(_text, _listed(x))), many=True)
+CONTRASTS = Kind("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, many=True)
+LAM = Kind("auto|X", "'auto' or a number, 0 or more", _lam)
+PERCENTS = Kind("P,P,...", "up to 20 percentages between 0 and 100", _percents)
+LEVEL = Kind("X", "a level such as 0.95", _level, is_text=False)
+
+
+@dataclass(frozen=True)
+class Spec:
+    kind: Kind
+    section: str
+    help: str
+    commands: tuple[str, ...]
+
+
+def _section(name: str, *commands: str) -> Callable[[Any, Kind, str], Any]:
+    def option(default: Any, kind: Kind, help: str) -> Any:
+        spec = Spec(kind, name, help, commands or ANALYSES)
+        return field(default=default, metadata={"spec": spec})
+
+    return option
+
+
+_input, _model, _graph, _solver = map(_section, ("Input", "Model", "Graph", "Solver"))
+_bootstrap, _permute = _section("Bootstrap", "bootstrap"), _section("Permutation", "permute")
+_report, _run = _section("Report", *ANALYSES, "report"), _section("Run")
+_always = _section("Run", *ANALYSES, "report")
+
+
+@dataclass(frozen=True)
+class Options:
+    images: tuple[Path, ...] = _input(
+        (), PATHS, "One file a subject, a quoted glob, a .txt list, or one stack of all subjects."
+    )
+    curves: Path | None = _input(None, path(), "A table: one row a curve, one column a time point.")
+    covariates: Path | None = _input(None, path(), "CSV, TSV or xlsx, one row a subject.")
+    id_column: str | None = _input(None, text("COLUMN"), "The column of IDs to find in the paths.")
+    image_column: str | None = _input(None, text("COLUMN"), "The column of image paths.")
+    match: str = _input("auto", choice("auto", "order"), "How images are paired with rows.")
+    drop_missing: bool = _input(False, SWITCH, "Leave out subjects with missing values.")
+    encoding: str | None = _input(None, text("NAME"), "The tables' encoding, such as cp1250.")
+    groups: str | None = _input(
+        None, text("COLUMN"), "Rows that belong together; folds and resampling keep them whole."
+    )
+    mask: Path | None = _input(
+        None, path(), "Where to fit. Default: where all values are finite and not all equal."
+    )
+    downsample: int = _input(1, whole(1), "Average blocks of N×N×N voxels while reading.")
+    transform: str = _input("none", choice("none", "log1p"), "Applied to each curve.")
+    window: int = _input(1, whole(1), "Then average each curve over a sliding window of N points.")
+
+    formula: str | None = _model(
+        None, text("TEXT"), 'Such as "age + sex + C(site)". Default: every covariate.'
+    )
+    confounds: str | None = _model(None, text("TEXT"), "Terms adjusted for but not penalised.")
+    contrast: tuple[str, ...] = _model((), CONTRASTS, "An extra map that combines terms. Repeats.")
+    center: bool = _model(True, SWITCH, "Leave the intercept unpenalised.")
+    lam: float | str = _model("auto", LAM, "The penalty λ. auto cross-validates; 0 is OLS.")
+    method: str = _model(
+        "gfmr", choice("gfmr", "ols", "tv-ols", "ols-tv"), "The estimator, or a baseline."
+    )
+    tails: tuple[float, ...] = _model(
+        (10.0, 5.0, 2.5, 0.5), PERCENTS, "Percentages of nodes to show in the tail maps."
+    )
+
+    connectivity: int = _graph(6, choice(6, 18, 26), "A voxel's neighbours.")
+    mesh: Path | None = _graph(None, path(), "The GIFTI or FreeSurfer mesh of surface values.")
+    period: int | None = _graph(None, whole(2), "Also join curve points that are N apart.")
+    circular: bool = _graph(False, SWITCH, "Join a curve's last point to its first.")
+    edges: Path | None = _graph(None, path(), "A table of node pairs, with optional weights.")
+    edges_mode: str = _graph(
+        "add", choice("add", "replace"), "Add those edges to the natural graph, or replace it."
+    )
+    order: int = _graph(1, choice(1, 2), "Penalise steps (1) or bends (2).")
+
+    solver: str = _solver("auto", choice("auto", "dual", "admm"), "auto takes the faster.")
+    tol: float = _solver(0.01, between(0), "The certified error to reach, in standard errors.")
+    max_iter: int = _solver(100_000, whole(1), "Stop after N iterations, converged or not.")
+    rho: float | None = _solver(None, between(0), "The ADMM's ρ. Default: adaptive.")
+    batch_size: int | None = _solver(None, whole(1), "Subjects in one ADMM task.")
+
+    n_boot: int = _bootstrap(200, whole(2), "Replicates. Raise it to extend a run.")
+    level: float = _bootstrap(0.95, LEVEL, "The intervals' nominal coverage.")
+    interval: str = _bootstrap(
+        "calibrated",
+        choice("calibrated", "percentile"),
+        "percentile is the paper's; it undercovers.",
+    )
+
+    n_perm: int = _permute(999, whole(1), "Permutations. Raise it to extend a run.")
+    term: tuple[str, ...] = _permute(
+        (), TERMS, "A term or contrast to test. Repeats. Default: all that are penalised."
+    )
+    statistic: str = _permute("max", choice("max", "cluster-mass"), "What is corrected.")
+    cluster_p: float = _permute(0.01, between(0, 0.5), "The pointwise p that forms clusters.")
+    scheme: str = _permute(
+        "auto", choice("auto", "permute", "flip"), "auto flips signs for a mean or with --groups."
+    )
+
+    background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")
+    atlas: Path | None = _report(None, path(), "An image of region numbers, for cluster tables.")
+    atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or FSL's XML.")
+
+    out: Path = _run(Path("gfmr_out"), path("DIR"), "The results folder.")
+    force: bool = _run(False, SWITCH, "Replace earlier results there.")
+    report: bool = _run(True, SWITCH, "Write report.html, figures and cluster tables.")
+    dry_run: bool = _run(False, SWITCH, "Check the input and print the plan; fit nothing.")
+    seed: int = _run(0, whole(0), "For folds and resampling.")
+    threads: int | None = _run(None, whole(1), "Default: what affinity and Slurm allow.")
+    scheduler: str | None = _run(None, text("ADDRESS"), "A Dask scheduler to spread the work over.")
+    quiet: bool = _always(False, SWITCH, "Print only warnings and errors.")
+
+
+SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
+    """An option's value in its own type, or an error that says what it should be."""
+    if value is None and getattr(Options, name) is None:
+        return None
+    kind = SPECS[name].kind
+    try:
+        return kind.parse(value)
+    except (ValueError, OverflowError):
+        hint = ""
+        if kind.wanted.startswith("one of") and isinstance(value, str):
+            hint = " " + nearest(value, kind.metavar.split("|"))
+        wrong = f"{shown_as or name} must be {kind.wanted}, not {value!r}."
+        raise InputError(wrong + (hint if "mean" in hint else "")) from None
+
+
+def to_json(options: Options) -> dict[str, Any]:
+    """Plain values, with paths made absolute."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [plain(item) for item in value]
+        return os.path.abspath(value) if isinstance(value, Path) else value
+
+    return {name: plain(getattr(options, name)) for name in SPECS}
+
+
+def from_json(stored: Mapping[str, Any]) -> Options:
+    return Options(**{name: checked(name, stored[name]) for name in SPECS if name in stored})

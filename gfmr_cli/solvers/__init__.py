@@ -1,0 +1,1 @@
+"""The reduced problem, its certificate and the solvers. Arrays in, arrays out."""

@@ -1,0 +1,82 @@
+"""A proven bound on the distance to the optimum, from a duality gap.
+
+For a dual feasible G and any B, the primal and the dual are both strongly convex, so
+
+    ½‖B − B*‖² + ½‖(Z − G) − B*‖²  ≤  gap  =  ½‖Z − G − B‖² + penalty(B) − ⟨G, B⟩.
+
+For B = Z − G that gives ‖B − B*‖² ≤ gap. For any other B, at distance δ from Z − G, it puts B* in a
+ball of radius √(gap − δ²/4) about their midpoint, so ‖B − B*‖ ≤ δ/2 + √(gap − δ²/4).
+
+The other B worth trying is Z − G averaged over the regions that look fused. Z − G pays the penalty
+on every ripple left inside such a region, long after it is close to B*; the average pays none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.parallel import Team
+from gfmr_cli.solvers.kernels import edge_norms
+from gfmr_cli.solvers.layout import in_fours, layout_of, pad, unpad
+from gfmr_cli.solvers.pieces import average_over_pieces
+from gfmr_cli.solvers.problem import Problem
+from gfmr_cli.solvers.rows import Rows
+
+# Dual points are feasible only up to rounding: the gap is raised by this many units in the last
+# place of the penalty.
+ROUNDING_ULPS = 4
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A candidate answer, in standard errors and padded, with its certificate."""
+
+    B: NDArray
+    error: float  # RMS distance to the optimum, at most
+    penalty: float  # per entry of B
+
+
+class Certifier:
+    """Evaluates gaps for one problem, scaled so that sigma is 1. All arithmetic is float64."""
+
+    def __init__(self, problem: Problem, team: Team) -> None:
+        self.problem, self.team = problem, team
+        self.layout = layout_of(problem.differences)
+        self.Z = pad(problem.Z / problem.sigma)
+        self.lam = problem.lam / problem.sigma
+        self.n_nodes = problem.Z.shape[1]
+
+    def edge_norms(self, maps: NDArray, rows: NDArray) -> NDArray:
+        """‖rows · (maps·D)ₑ‖₁ for each edge."""
+        norms = np.zeros_like(self.layout.weights)
+        self.team.split(
+            edge_norms, self.layout.n_tiles, maps, self.layout.forward, in_fours(rows), norms
+        )
+        return norms[0, : len(self.problem.differences)]
+
+    def penalty(self, B: NDArray, rows: Rows) -> float:
+        weighted = self.edge_norms(B, rows.sums) @ self.problem.differences.weights
+        return float(self.lam * weighted / self.problem.Z.size)
+
+    def bound(self, B: NDArray, G: NDArray, epsilon: float, rows: Rows | None = None) -> Bound:
+        """Certify B by G, which was computed with relative rounding `epsilon`.
+
+        Giving `rows` certifies B for the problem on those rows instead of the real one.
+        """
+        size = self.problem.Z.size
+        penalty = self.penalty(B, rows or self.problem.rows)
+        apart = self.Z - G - B
+        distance = np.sqrt(np.vdot(apart, apart) / size)
+        slack = max(penalty - np.vdot(G, B) / size, 0) + ROUNDING_ULPS * epsilon * penalty
+        return Bound(B, float(distance / 2 + np.sqrt(slack + distance**2 / 4)), penalty)
+
+    def fuse(self, B: NDArray, joined: NDArray) -> NDArray:
+        """B, averaged over each region that the `joined` edges connect."""
+        return pad(average_over_pieces(unpad(B, self.n_nodes), self.problem.differences, joined))
+
+    def answer(self, bound: Bound) -> NDArray:
+        """The candidate in the problem's own units."""
+        return unpad(bound.B, self.n_nodes) * self.problem.sigma

@@ -1,0 +1,45 @@
+"""Which solver takes a problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.parallel import Workers
+from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.solvers import dual
+from gfmr_cli.solvers.pieces import average_over_pieces
+from gfmr_cli.solvers.problem import Problem, Settings, Solution
+
+ROUGH_MAX_ITER = 5120
+
+
+def solve(
+    problem: Problem, settings: Settings, workers: Workers, monitor: Monitor = SILENT
+) -> Solution:
+    """A certified solution."""
+    if problem.is_unpenalised:
+        name = "dual" if settings.solver == "auto" else settings.solver
+        return Solution(problem.Z, 0.0, True, 0, name)
+    solution = dual.solve(problem, settings.tol, settings.max_iter, workers.threads, monitor)
+    return _flattened(solution, problem, settings.tol)
+
+
+def solve_roughly(problem: Problem, tol: float) -> NDArray:
+    """An uncertified B, within about `tol` standard errors, on one thread."""
+    if problem.is_unpenalised:
+        return problem.Z
+    return dual.solve_roughly(problem, tol, ROUGH_MAX_ITER)
+
+
+def _flattened(solution: Solution, problem: Problem, tol: float) -> Solution:
+    """Exactly flat maps, if those are certified too, so that a solver's ripple is not shown."""
+    if problem.differences.order != 1:
+        return solution
+    flat = average_over_pieces(problem.Z, problem.differences)
+    bound = solution.error_bound + float(np.sqrt(np.mean((solution.B - flat) ** 2))) / problem.sigma
+    if bound > min(tol, 2 * solution.error_bound):
+        return solution
+    return replace(solution, B=flat, error_bound=bound)

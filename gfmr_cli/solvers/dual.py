@@ -1,0 +1,195 @@
+"""Accelerated dual averaging: the default solver.
+
+A dual point is G = QᵀS·Dᵀ with |S| ≤ λ. S, which is n×m, is never stored: it is clip(Q·A·D) for a
+p×M accumulator A of gradients. With L ≥ ‖D‖², one iteration is
+
+    a = (1 + √(1 + 4Ls)) / 2L;   s += a;   t = a / s
+    A += a · (Z − (1 − t)G − tV)
+    V  = Qᵀ clip(Q·A·D, ±λ) · Dᵀ
+    G  = (1 − t)G + tV
+
+G is an average of feasible points whatever happened before, so restarts, changes of precision and
+changes of the merged rows cannot make the certificate untrue.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.parallel import Team
+from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.solvers import kernels
+from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Bound, Certifier
+from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros, unpad
+from gfmr_cli.solvers.problem import Problem, Solution
+from gfmr_cli.solvers.rows import Rows, merge_nearest, stand_in
+
+FIRST_RESTART = 40
+FLOPS_WORTH_A_THREAD = 1e7  # Below this, waking a thread costs more than it saves.
+
+
+class DualAverage:
+    """The iterates, in standard errors and padded."""
+
+    def __init__(self, problem: Problem, Z: NDArray, rows: Rows, team: Team) -> None:
+        self.problem, self.Z, self.team = problem, Z, team
+        self.layout = layout_of(problem.differences)
+        self.lam = problem.lam / problem.sigma
+        self.A, self.G = padded_zeros(*problem.Z.shape), padded_zeros(*problem.Z.shape)
+        self.W = padded_zeros(len(Z), len(problem.differences), np.float32)
+        self.epsilon = float(np.finfo(np.float32).eps)
+        self.iterations = 0
+        self._s = 0.0
+        self._next_restart = FIRST_RESTART
+        self.use_rows(rows)
+
+    def use_rows(self, rows: Rows) -> None:
+        self.rows = rows
+        self._L = self.problem.differences.norm_bound * np.linalg.norm(rows.scaled, 2) ** 2
+        # Dividing by each row's own limit on the way in leaves one limit an edge: its weight.
+        self._limits = self.layout.weights.astype(self.W.dtype)
+        self._into = in_fours(rows.sums / (self.lam * rows.counts[:, None]), self.W.dtype)
+        self._back = in_fours(rows.sums * self.lam, self.W.dtype)
+
+    def use_float64(self) -> None:
+        """Go on in float64, from a restart, which wipes the float32 points out of G."""
+        flows = self.W
+        self.W = padded_zeros(len(self.Z), len(self.problem.differences))
+        self.W[:] = flows
+        self.epsilon = float(np.finfo(np.float64).eps)
+        self.use_rows(self.rows)
+        self._s = 0.0
+
+    def run_until(self, iterations: int) -> None:
+        """Iterate, dropping the momentum each time the count doubles.
+
+        A restart keeps A. It damps the slow waves that momentum sets going across fused regions.
+        """
+        while self.iterations < iterations:
+            if self.iterations == self._next_restart:
+                self._s, self._next_restart = 0.0, 2 * self._next_restart
+            self._run(min(iterations, self._next_restart) - self.iterations)
+
+    def _run(self, count: int) -> None:
+        # `advance` ends one iteration and begins the next, so the steps are offset by one.
+        steps = np.zeros((count + 1, 3))
+        for k in range(count):
+            a = (1 + math.sqrt(1 + 4 * self._L * self._s)) / (2 * self._L)
+            self._s += a
+            steps[k, 1:] = a / self._s, a
+        steps[1:, 0] = steps[:-1, 1]
+        layout, Z, G, A, W = self.layout, self.Z, self.G, self.A, self.W
+        rows = self._limits, self._into, self._back
+        kernels.advance(0, layout.n_node_slices, W, layout.backward, Z, G, A, *steps[0])
+        if self.team.threads == 1 or 4 * W.size * (len(self.rows) + 24) < FLOPS_WORTH_A_THREAD:
+            kernels.run_steps(steps[1:], layout.forward, layout.backward, *rows, Z, G, A, W)
+        else:
+            split = self.team.split
+            for step in steps[1:]:
+                split(kernels.clip_flows, layout.n_tiles, A, layout.forward, *rows, W)
+                split(kernels.advance, layout.n_node_slices, W, layout.backward, Z, G, A, *step)
+        self.iterations += count
+
+
+def solve(
+    problem: Problem, tol: float, max_iter: int, threads: int = 1, monitor: Monitor = SILENT
+) -> Solution:
+    """Iterate until the certificate is within `tol`."""
+    with Team(threads) as team:
+        certifier = Certifier(problem, team)
+        rows = merge_nearest(problem.rows, _few_rows(problem))
+        state = DualAverage(problem, certifier.Z, rows, team)
+        candidates = _Candidates(certifier, state)
+        target = min(10, max_iter)
+        while True:
+            state.run_until(target)
+            merged = best = candidates.best()
+            if state.rows is not problem.rows:
+                best = certifier.bound(merged.B, state.G, state.epsilon)
+            if best.error <= tol or target >= max_iter:
+                break
+            monitor.update("Solving", min(tol / best.error, 1), 1, f"error ≤ {best.error:.3f}")
+            if ROUNDING_ULPS * state.epsilon * best.penalty > max(tol**2 / 4, merged.error**2 / 20):
+                state.use_float64()
+            _refine_rows(state, certifier, merged, best, tol)
+            # The error falls as 1/iterations or faster. Look a little before that predicts.
+            growth = min(2.0, max(1.1, (merged.error / tol) ** 0.8))
+            target = min(max_iter, max(target + 5, round(target * growth)))
+    monitor.update("Solving", 1, 1)
+    return Solution(certifier.answer(best), best.error, best.error <= tol, target, "dual")
+
+
+def solve_roughly(problem: Problem, tol: float, max_iter: int) -> NDArray:
+    """An uncertified B from stand-in rows, for ranking values of λ.
+
+    It stops when doubling the iterations moves B by less than `tol` standard errors, RMS.
+    """
+    rows = stand_in(problem.rows, _few_rows(problem))
+    state = DualAverage(problem, pad(problem.Z / problem.sigma), rows, Team(1))
+    state.run_until(10)
+    while state.iterations < max_iter:
+        moved = state.G.copy()
+        state.run_until(2 * state.iterations)
+        moved -= state.G
+        if np.vdot(moved, moved) <= tol**2 * problem.Z.size:
+            break
+    return problem.Z - problem.sigma * unpad(state.G, problem.Z.shape[1])
+
+
+def _few_rows(problem: Problem) -> int:
+    """About as many rows as cost what the rest of an iteration does, and enough to span."""
+    return 4 * max(4, len(problem.Z))
+
+
+def _refine_rows(
+    state: DualAverage, certifier: Certifier, merged: Bound, full: Bound, tol: float
+) -> None:
+    """Take more rows before what merging costs becomes the larger part of the gap.
+
+    It must happen early: A remembers the coarse problem's gradients, and forgets them slowly.
+    """
+    every, rows = state.problem.rows, state.rows
+    allowed = max(tol**2 / 3, merged.error**2 / 40)
+    penalty, k = merged.penalty, len(rows)
+    while rows is not every and full.penalty - penalty > allowed:
+        k *= 2
+        rows = merge_nearest(every, k) if k < 0.7 * len(every) else every
+        penalty = full.penalty if rows is every else certifier.penalty(merged.B, rows)
+    if rows is not state.rows:
+        state.use_rows(rows)
+
+
+class _Candidates:
+    """Finds the best primal point for the current G: Z − G, or a fused copy of it.
+
+    A·D grows without end across a true jump and stays near the clipping limit on a fused edge.
+    Where to cut between them depends on the data, so each look tries the last cut and a neighbour.
+    """
+
+    def __init__(self, certifier: Certifier, state: DualAverage) -> None:
+        self.certifier, self.state = certifier, state
+        self.cut, self.step = 4.0, 2.0
+        self.probe = merge_nearest(state.problem.rows, _few_rows(state.problem))
+
+    def best(self) -> Bound:
+        state, certifier = self.state, self.certifier
+        B = state.Z - state.G
+        best = certifier.bound(B, state.G, state.epsilon, state.rows)
+        if state.problem.differences.order != 1 or state.iterations < FIRST_RESTART:
+            return best
+        limit = state.lam * self.probe.counts.sum() * state.problem.differences.weights
+        strain = certifier.edge_norms(state.A, self.probe.sums) / limit
+        if np.mean(strain < self.cut) < 0.5:
+            return best
+        here, there = (
+            certifier.bound(certifier.fuse(B, strain < cut), state.G, state.epsilon, state.rows)
+            for cut in (self.cut, self.cut * self.step)
+        )
+        if there.error < here.error:
+            self.cut *= self.step
+        elif there.error > here.error:
+            self.step = 1 / self.step
+        return min(best, here, there, key=lambda bound: bound.error)

@@ -1,0 +1,52 @@
+"""The one way kernels are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from gfmr_cli.progress import Monitor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, without the GIL, and cache on disk where a folder is writable."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # A read-only install and home: numba found nowhere to cache.
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A piece of a kernel, compiled into its callers."""
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+@contextmanager
+def announce_compiling(monitor: Monitor) -> Iterator[None]:
+    """Tell the user, once, if a kernel has to be compiled."""
+
+    class Listener(event.Listener):
+        told = False
+
+        def on_start(self, started: Any) -> None:
+            dispatcher = started.data["dispatcher"]
+            if not self.told and dispatcher.py_func.__module__.startswith(__package__):
+                self.told = True
+                again = "Later runs skip this."
+                if not dispatcher.stats.cache_path:
+                    again = "Set NUMBA_CACHE_DIR to a writable folder to skip this in later runs."
+                monitor.status(f"Compiling the solver for this machine takes some seconds. {again}")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

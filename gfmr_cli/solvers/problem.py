@@ -1,0 +1,56 @@
+"""The reduced problem that every solver works on, and what a solver returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.graph import Differences
+from gfmr_cli.solvers.rows import Rows, merge_parallel
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ½‖Z − B‖² + lam · Σₑ weightₑ ‖Q (B·D)ₑ‖₁ over B.
+
+    With X = QR, Z = QᵀY and B = RΓ, this is ½‖Y − XΓ‖² + lam ‖XΓD‖₁ up to a constant.
+    """
+
+    Q: NDArray  # n×p, orthonormal columns
+    Z: NDArray  # p×M
+    differences: Differences
+    lam: float
+    sigma: float  # The noise's standard deviation, which is the standard error of an entry of Z.
+
+    @cached_property
+    def rows(self) -> Rows:
+        return merge_parallel(self.Q)
+
+    @property
+    def is_unpenalised(self) -> bool:
+        return self.lam == 0 or len(self.differences) == 0 or not np.any(self.Z)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve."""
+
+    solver: str = "auto"
+    tol: float = 0.01  # in standard errors
+    max_iter: int = 100_000
+    rho: float | None = None  # ADMM: None adapts it
+    batch_size: int | None = None  # ADMM: subjects a task
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An answer with its evidence."""
+
+    B: NDArray  # p×M
+    error_bound: float  # Proven: RMS distance from B to the exact optimum, in standard errors.
+    converged: bool
+    iterations: int
+    solver: str

@@ -1,0 +1,143 @@
+"""Short vectors of floats as numba values, so that kernels can keep their work in registers.
+
+numba's loop vectoriser sends every partial sum through memory. With these, `a * x + y` on vectors
+is a few fused multiply-adds, and LLVM maps a vector of any length onto the CPU's own registers.
+Nothing here checks bounds.
+
+numba's cache notices edits to a kernel's own file only: after editing this one, delete
+`__pycache__`.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+def _block_bytes() -> int:
+    """A vector size of which four, and two operands, fit the CPU's registers."""
+    try:
+        return 256 if binding.get_host_cpu_features().get("avx512f") else 64
+    except RuntimeError:
+        return 64
+
+
+BLOCK_BYTES = _block_bytes()
+
+
+class Vector(types.Type):
+    """The numba type of `lanes` floats."""
+
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
+    """A number or a vector, as a vector of the target's precision."""
+    wanted = context.get_value_type(target)
+    if not isinstance(source, Vector):
+        number = context.cast(builder, value, source, target.dtype)
+        first = builder.insert_element(wanted(None), number, ir.IntType(32)(0))
+        return builder.shuffle_vector(
+            first, first, ir.VectorType(ir.IntType(32), target.lanes)(None)
+        )
+    if source.dtype == target.dtype:
+        return value
+    widen = source.dtype.bitwidth < target.dtype.bitwidth
+    return builder.fpext(value, wanted) if widen else builder.fptrunc(value, wanted)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+    """A pointer to the vector at array[row, column], the first three arguments."""
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, values[0])
+    index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
+    item = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(item, context.get_value_type(vector).as_pointer())
+
+
+def _loader(lanes_of: Callable[[Any], int]) -> Any:
+    def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+        vector = Vector(array.dtype, lanes_of(array.dtype))
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(_address(context, builder, signature, values, vector), align=4)
+
+        return vector(array, row, column), emit
+
+    return intrinsic(load)
+
+
+SLICE = 8
+load_slice = _loader(lambda dtype: SLICE)  # array[row, column : column + SLICE]
+load_block = _loader(lambda dtype: BLOCK_BYTES * 8 // dtype.bitwidth)  # BLOCK_BYTES from there
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """Write a vector from array[row, column] on, in the array's precision."""
+    vector = Vector(array.dtype, value.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        converted = _convert(context, builder, values[3], value, vector)
+        builder.store(converted, _address(context, builder, signature, values, vector), align=4)
+
+    return types.void(array, row, column, value), emit
+
+
+def _lanewise(instruction: Callable[[Any, Any, Any], Any]) -> Any:
+    """A binary operation. A number takes the vector's precision; of two vectors, the wider wins."""
+
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        vectors = [side for side in (left, right) if isinstance(side, Vector)]
+        result = max(vectors, key=lambda vector: vector.dtype.bitwidth)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            a = _convert(context, builder, values[0], left, result)
+            b = _convert(context, builder, values[1], right, result)
+            return instruction(builder, a, b)
+
+        return result(left, right), emit
+
+    return intrinsic(apply)
+
+
+def _define(operation: Any, instruction: Callable[[Any, Any, Any], Any]) -> None:
+    apply = _lanewise(instruction)
+
+    @overload(operation, jit_options={"forceinline": True, "no_cfunc_wrapper": True})
+    def on_vectors(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
+
+
+_FUSE = ("contract",)
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def zeros_like(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_value_type(vector)(None)
+
+    return vector(vector), emit
