@@ -1,0 +1,1 @@
+"""From a design and images, as arrays, to coefficient maps."""

@@ -1,0 +1,117 @@
+"""An orthonormal basis of the design, and the reduction of any set of its rows to Q and Z.
+
+Images enter a fit only through S = UᵀY. The full fit, a cross-validation fold and a bootstrap
+replicate differ in which rows of U they use, so one `Reduction` serves them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import InputError, count, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """U spans the design, unpenalised terms first. A fit U·C has coefficients to_terms·C."""
+
+    U: NDArray  # n×k
+    to_terms: NDArray  # k×k; its rows are in the design's order
+    penalised: NDArray  # k booleans, in the design's order
+    constant: NDArray | None  # The unpenalised coefficients that add 1 to every image, if any do.
+
+    @property
+    def n_free(self) -> int:
+        return int(np.count_nonzero(~self.penalised))
+
+    @property
+    def n_penalised(self) -> int:
+        return int(np.count_nonzero(self.penalised))
+
+    @classmethod
+    def of(cls, X: NDArray, penalised: NDArray, names: Sequence[str]) -> Basis:
+        """Refuses a design whose coefficients the data cannot determine."""
+        n, k = X.shape
+        if n <= k:
+            raise InputError(
+                f"The design has {count(k, 'term')} ({listing(names)}) but only "
+                f"{count(n, 'subject')}.\nIt needs more subjects than terms: drop some terms."
+            )
+        order = np.argsort(penalised, kind="stable")
+        scale = np.linalg.norm(X, axis=0)[order]
+        scaled = X[:, order] / np.where(scale > 0, scale, 1)
+        U, R = np.linalg.qr(scaled)
+        _refuse_dependence(scaled, R, [names[j] for j in order])
+        sign = np.sign(np.diag(R))
+        U, R = U * sign, R * sign[:, None]
+        to_terms = np.empty((k, k))
+        to_terms[order] = np.linalg.inv(R) / scale[:, None]
+        free = U[:, : np.count_nonzero(~penalised)]
+        ones = free.sum(axis=0)
+        spans_ones = np.allclose(free @ ones, 1, rtol=0, atol=1e-9)
+        constant = to_terms[:, : len(ones)] @ ones if spans_ones else None
+        return cls(U, to_terms, penalised, constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """Some rows of U, with the unpenalised terms projected out of the others.
+
+    Rows that miss a rare category span less, and are fitted on their own column space.
+    """
+
+    Q: NDArray  # rows×p, orthonormal
+    to_free: NDArray  # k×q: U[rows]·to_free is an orthonormal basis of the unpenalised terms
+    to_Q: NDArray  # k×p: U[rows]·to_Q is Q
+
+    @classmethod
+    def of(cls, basis: Basis, rows: NDArray | slice = slice(None)) -> Reduction:
+        U = basis.U[rows]
+        gram, columns = U.T @ U, np.eye(U.shape[1])
+        to_free = _orthonormalise(columns[:, : basis.n_free], gram)
+        rest = columns[:, basis.n_free :]
+        to_Q = _orthonormalise(rest - to_free @ (to_free.T @ gram @ rest), gram)
+        return cls(U @ to_Q, to_free, to_Q)
+
+    def Z(self, S: NDArray) -> NDArray:
+        return self.to_Q.T @ S
+
+    def C(self, S: NDArray, B: NDArray) -> NDArray:
+        """The whole fit: B, and least squares for the unpenalised terms on what B leaves."""
+        return self.to_free @ (self.to_free.T @ S) + self.to_Q @ B
+
+
+def _orthonormalise(columns: NDArray, gram: NDArray) -> NDArray:
+    energy, axes = np.linalg.eigh(columns.T @ gram @ columns)
+    kept = energy > 1e-9
+    whitened = columns @ (axes[:, kept] / np.sqrt(energy[kept]))
+    # The axes of equal eigenvalues are arbitrary. Turning back makes the result unique.
+    return whitened @ axes.T if kept.all() else whitened
+
+
+def _refuse_dependence(scaled: NDArray, R: NDArray, names: list[str]) -> None:
+    # Judged against a column's own spread, so that neither units nor a large mean matter.
+    spread = np.linalg.norm(scaled - scaled.mean(axis=0), axis=0)
+    floor = np.maximum(1e-6 * spread, 1e-12)
+    if (np.abs(np.diag(R)) > floor).all():
+        return
+    problems, independent = [], list[int]()
+    for j, column in enumerate(scaled.T):
+        weights = np.linalg.lstsq(scaled[:, independent], column, rcond=None)[0]
+        if np.linalg.norm(column - scaled[:, independent] @ weights) > floor[j]:
+            independent.append(j)
+        elif spread[j] < 1e-12:
+            problems.append(f"'{names[j]}' is constant: every subject has the same value.")
+        else:
+            used = np.abs(weights) > 1e-5 * np.abs(weights).max()
+            others = [f"'{names[independent[i]]}'" for i in np.flatnonzero(used)]
+            problems.append(f"'{names[j]}' is a linear combination of {listing(others, 12)}.")
+    raise InputError(
+        "The design's columns are dependent, so their effects cannot be told apart.\n"
+        + "\n".join(problems[:8])
+        + "\nLeave one column of each such set out of the formula."
+    )

@@ -1,0 +1,140 @@
+"""The Python interface to a fit."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gfmr_cli.errors import ConvergenceWarning, InputError
+from gfmr_cli.graph import Graph
+from gfmr_cli.model.basis import Basis
+from gfmr_cli.model.fitting import Recipe, fit_study
+from gfmr_cli.model.study import Study, number_groups
+from gfmr_cli.model.sums import Accumulator, assign_folds
+from gfmr_cli.options import Options, checked
+from gfmr_cli.parallel import Workers, one_blas_thread
+
+
+@dataclass(eq=False)
+class GFMR:
+    """Minimise ½‖Y − XΓ‖² + lam · ‖XΓD‖₁, where D takes differences along the graph's edges.
+
+    The arguments mean what the command line's options of the same name do. With `center=False`,
+    X is used as given and no column is added. `fit` sets:
+
+    coef_           p×M, in the covariates' own units
+    intercept_      M; zero with `center=False`
+    confound_coef_  q×M
+    lam_            the λ used; `selection_` holds the cross-validation curve, if there was one
+    error_bound_    a proven bound on the RMS distance to the optimum, in standard errors
+    converged_, n_iter_, solver_, sigma_
+    """
+
+    graph: Graph
+    lam: float | str = Options.lam
+    center: bool = Options.center
+    order: int = Options.order
+    solver: str = Options.solver
+    tol: float = Options.tol
+    max_iter: int = Options.max_iter
+    rho: float | None = Options.rho
+    batch_size: int | None = Options.batch_size
+    method: str = Options.method
+    threads: int | None = Options.threads
+    seed: int = Options.seed
+
+    def fit(
+        self,
+        X: ArrayLike,
+        Y: ArrayLike,
+        confounds: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> GFMR:
+        """X is n×p and Y is n×M. Confounds (n×q) are not penalised; folds keep groups whole."""
+        recipe = self.recipe()
+        with one_blas_thread():
+            study = self.study(X, Y, confounds, groups, keep_images=recipe.method == "tv-ols")
+            fit = fit_study(study, recipe, Workers(self.threads))
+        p = study.basis.n_penalised
+        self.coef_ = fit.coefficients[:p]
+        self.intercept_ = fit.coefficients[p] if self.center else np.zeros(self.graph.n_nodes)
+        self.confound_coef_ = fit.coefficients[p + self.center :]
+        self.lam_, self.selection_, self.sigma_ = fit.lam, fit.selection, study.residual_sd
+        self.error_bound_, self.converged_ = fit.solution.error_bound, fit.solution.converged
+        self.n_iter_, self.solver_ = fit.solution.iterations, fit.solution.solver
+        if not self.converged_:
+            warnings.warn(
+                f"After {self.n_iter_} iterations the error bound is {self.error_bound_:.3g}, "
+                f"above tol = {self.tol:g}. Raise max_iter.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def predict(self, X: ArrayLike, confounds: ArrayLike | None = None) -> NDArray:
+        """Fitted images, n×M. Confounds that are left out count as zero."""
+        if not hasattr(self, "coef_"):
+            raise InputError("This model is not fitted yet: call fit(X, Y) first.")
+        fitted = self.intercept_ + _matrix(X, "X", len(self.coef_)) @ self.coef_
+        if confounds is not None:
+            fitted += (
+                _matrix(confounds, "confounds", len(self.confound_coef_)) @ self.confound_coef_
+            )
+        return fitted
+
+    def recipe(self) -> Recipe:
+        """The arguments, checked."""
+        names = [field.name for field in fields(self) if field.name != "graph"]
+        return Recipe.of(Options(**{name: checked(name, getattr(self, name)) for name in names}))
+
+    def study(
+        self,
+        X: ArrayLike,
+        Y: ArrayLike,
+        confounds: ArrayLike | None,
+        groups: ArrayLike | None,
+        keep_images: bool,
+    ) -> Study:
+        """The arrays, checked and summed. The design's order is X, the intercept, the confounds."""
+        X, Y = _matrix(X, "X"), _matrix(Y, "Y", self.graph.n_nodes)
+        n, p = X.shape
+        others = np.empty((n, 0)) if confounds is None else _matrix(confounds, "confounds")
+        group = np.arange(n) if groups is None else number_groups(np.ravel(groups))
+        for name, rows in ("Y", Y), ("confounds", others), ("groups", group):
+            if len(rows) != n:
+                raise InputError(f"X has {n} rows, but {name} has {len(rows)}.")
+        if p == 0:
+            raise InputError("X has no columns. For a mean image, give ones and center=False.")
+        design = np.hstack([X, np.ones((n, int(self.center))), others])
+        names = [f"X[:, {j}]" for j in range(p)] + ["intercept"] * self.center
+        names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
+        basis = Basis.of(design, np.arange(len(names)) < p, names)
+        folds = assign_folds(group, self.seed) if self.recipe().cross_validates else 0 * group
+        accumulator = Accumulator(basis, folds, Y.shape[1])
+        for rows in np.array_split(np.arange(n), min(n, 1 + Y.size // 4_000_000)):
+            accumulator.add(rows, Y[rows])
+        sums = accumulator.finish(np.arange(Y.shape[1]))
+        images = Y - sums.offset if keep_images else None
+        return Study(basis, sums, self.graph, self.order, group, images)
+
+
+def _matrix(values: ArrayLike, name: str, columns: int | None = None) -> NDArray:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise TypeError("complex values")
+        array = array if array.dtype == np.float32 else array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers: {error}") from None
+    if array.ndim == 1:
+        array = array[None] if columns is not None and columns > 1 else array[:, None]
+    if array.ndim != 2 or columns not in (None, array.shape[1]):
+        wanted = "" if columns is None else f" and {columns} columns"
+        raise InputError(f"{name} must have one row a subject{wanted}; its shape is {array.shape}.")
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(f"{name}[{row}, {column}] is {array[row, column]}; values must be finite.")
+    return array

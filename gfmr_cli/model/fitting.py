@@ -1,0 +1,71 @@
+"""From a study to certified coefficient maps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.model.methods import METHODS
+from gfmr_cli.model.selection import Selection
+from gfmr_cli.model.study import Study
+from gfmr_cli.model.validation import cross_validate
+from gfmr_cli.options import Options
+from gfmr_cli.parallel import Workers
+from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.solvers.pieces import average_over_pieces
+from gfmr_cli.solvers.problem import Settings, Solution
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to fit."""
+
+    method: str
+    lam: float | None  # None: by cross-validation
+    settings: Settings
+
+    @classmethod
+    def of(cls, options: Options) -> Recipe:
+        settings = Settings(
+            options.solver, options.tol, options.max_iter, options.rho, options.batch_size
+        )
+        return cls(options.method, None if options.lam == "auto" else float(options.lam), settings)
+
+    @property
+    def cross_validates(self) -> bool:
+        return self.lam is None and self.method != "ols"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    coefficients: NDArray  # k×M, in the design's order
+    lam: float
+    solution: Solution
+    selection: Selection | None
+
+
+def fit_study(study: Study, recipe: Recipe, workers: Workers, monitor: Monitor = SILENT) -> Fit:
+    method = METHODS[recipe.method](study)
+    lam, selection = recipe.lam or 0.0, None
+    if recipe.method == "ols" or len(study.differences) == 0:
+        lam = 0.0
+    elif recipe.cross_validates:
+        selection = cross_validate(method, workers, monitor)
+        lam = selection.lam
+    solution = method.solve(lam, recipe.settings, workers, monitor)
+    if selection is not None and selection.flat:
+        # The folds only show that flat maps win, not how large a λ makes the full fit flat.
+        while solution.converged and _relief(solution, study) > 2 * recipe.settings.tol:
+            lam *= 4
+            solution = method.solve(lam, recipe.settings, workers, monitor)
+        selection = replace(selection, lam=lam)
+    C = method.reduction.C(study.sums.total, solution.B)
+    return Fit(study.coefficients(C), lam, solution, selection)
+
+
+def _relief(solution: Solution, study: Study) -> float:
+    """How far the maps are from flat: RMS, in standard errors."""
+    flat = average_over_pieces(solution.B, study.differences)
+    return float(np.sqrt(np.mean((solution.B - flat) ** 2))) / study.sigma

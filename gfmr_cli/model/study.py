@@ -1,0 +1,61 @@
+"""What a fit is given, once the images are read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gfmr_cli.graph import Differences, Graph
+from gfmr_cli.model.basis import Basis
+from gfmr_cli.model.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    basis: Basis
+    sums: Sums
+    graph: Graph
+    order: int
+    groups: NDArray  # n: each subject's group, numbered from 0
+    images: NDArray | None = None  # n×M: Y − offset. Only resampling and tv-ols need them.
+
+    @property
+    def differences(self) -> Differences:
+        return self.graph.differences(self.order)
+
+    @cached_property
+    def residual_sd(self) -> float:
+        """The RMS over nodes of the least-squares residuals' standard deviation."""
+        n, k = self.basis.U.shape
+        total = self.sums.total
+        left = self.sums.squares.sum() - np.vdot(total, total)
+        return float(np.sqrt(max(left, 0) / ((n - k) * self.graph.n_nodes)))
+
+    @cached_property
+    def sigma(self) -> float:
+        """The unit of the certificate: the residual SD, or 1% of the data's RMS if noise-free."""
+        size = float(np.sqrt(self.sums.squares.mean() / len(self.groups)))
+        return self.residual_sd if self.residual_sd > 1e-6 * size else size / 100 or 1.0
+
+    @property
+    def typical_lam(self) -> float:
+        """About the λ at which neighbours that differ by white noise alone begin to fuse."""
+        n, p = len(self.groups), self.basis.n_penalised
+        degree = 2 * self.differences.weights.sum() / self.graph.n_nodes
+        return float(self.sigma * np.sqrt(p / n) * 6 / (degree or 1))
+
+    def coefficients(self, C: NDArray) -> NDArray:
+        """One map a term, in the covariates' own units."""
+        maps = self.basis.to_terms @ C
+        if self.basis.constant is not None:
+            maps += np.outer(self.basis.constant, self.sums.offset)
+        return maps
+
+
+def number_groups(labels: ArrayLike) -> NDArray:
+    """Number the distinct labels from 0, in order of first appearance."""
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(x, len(numbers)) for x in np.asarray(labels).tolist()])

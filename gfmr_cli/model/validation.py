@@ -1,0 +1,70 @@
+"""Cross-validation over subjects, from each fold's sums."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.model.basis import Reduction
+from gfmr_cli.model.methods import GraphFused
+from gfmr_cli.model.selection import Score, Selection, choose_lam
+from gfmr_cli.parallel import Workers
+from gfmr_cli.progress import Monitor
+from gfmr_cli.solvers.pieces import average_over_pieces
+
+
+def cross_validate(method: GraphFused, workers: Workers, monitor: Monitor) -> Selection:
+    study = method.study
+    folds = range(len(study.sums.by_fold))
+    n_values = len(study.groups) * study.graph.n_nodes
+    done = 0
+
+    def score(lams: Sequence[float]) -> list[Score]:
+        nonlocal done
+        results = []
+        tasks = [(fold, lam) for lam in lams for fold in folds]
+        for (_, lam), result in zip(tasks, workers.map(_try, method, tasks), strict=True):
+            results.append(result)
+            done += 1
+            monitor.update("Choosing λ", done, None, f"λ = {lam:.3g}")
+        totals = np.reshape(results, (len(lams), len(folds), 2)).sum(axis=1)
+        return [
+            Score(
+                lam, float((study.sums.squares.sum() + error) / n_values), float(kept / len(folds))
+            )
+            for lam, (error, kept) in zip(lams, totals, strict=True)
+        ]
+
+    ols, flat = score([0.0, np.inf])
+    selection = choose_lam(score, method.start(), ols.error, flat.error, study.order == 1)
+    monitor.update("Choosing λ", done, done)
+    return selection
+
+
+def _try(method: GraphFused, task: tuple[int, float]) -> tuple[float, float]:
+    """Fit without one fold. Returns its squared error less Σy², and the share of detail kept."""
+    fold, lam = task
+    study = method.study
+    held_out, S_out = study.sums.folds == fold, study.sums.by_fold[fold]
+    part = Reduction.of(study.basis, ~held_out)
+    S_in = study.sums.total - S_out
+    Z = part.Z(S_in)
+    flat = average_over_pieces(Z, study.graph.differences(1)) if len(Z) else Z
+    if lam == 0 or len(Z) == 0:
+        B = Z
+    else:
+        B = flat if lam == np.inf else method.on_fold(fold, part, Z, lam, _tolerance(Z))
+    C, U = part.C(S_in, B), study.basis.U[held_out]
+    error = np.vdot(C, (U.T @ U) @ C - 2 * S_out)
+    return float(error), _energy(B - flat) / (_energy(Z - flat) or 1.0)
+
+
+def _tolerance(Z: NDArray) -> float:
+    """Loose solves are enough to rank λ. Small problems can afford better ones."""
+    return 0.02 if Z.size < 100_000 else 0.1
+
+
+def _energy(maps: NDArray) -> float:
+    return float(np.vdot(maps, maps))
