@@ -1,0 +1,1 @@
+"""Files in and out. Volumes, curves and surfaces differ here and nowhere else."""

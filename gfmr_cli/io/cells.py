@@ -1,0 +1,46 @@
+"""What the text of a cell means: missing, a number, or neither."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+_MISSING = frozenset(["", ".", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "null", "#null!"])
+_MISSING_NUMBER = frozenset(["-", "--", "–", "—", "?", "none", "missing"])  # Else possible levels.
+_SIGN, _EXPONENT = r"[+-]?", r"(?:[eE][+-]?[0-9]+)?"
+_GROUPING = "[ \u00a0\u202f\u2009'’]"
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:(?:{grouping}|{_GROUPING})[0-9]{{3}})+)"
+    return re.compile(rf"{_SIGN}(?:{whole}(?:{decimal}[0-9]*)?|{decimal}[0-9]+){_EXPONENT}")
+
+
+_WRITTEN_WITH = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+
+
+def is_missing(cell: str, among_numbers: bool = False) -> bool:
+    word = cell.strip().casefold()
+    return word in _MISSING or (among_numbers and word in _MISSING_NUMBER)
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The cell's value under this decimal mark, if it has one."""
+    cell = cell.strip().replace("\u2212", "-")
+    if not _WRITTEN_WITH[decimal].fullmatch(cell):
+        return None
+    return float(re.sub(rf"[^0-9eE+{decimal}-]", "", cell).replace(",", "."))
+
+
+def looks_numeric(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about. 1,234 and 1.234 leave doubt."""
+    marks = set()
+    for cell in cells:
+        if "," in cell or "." in cell:
+            fits = [mark for mark in ".," if to_number(cell, mark) is not None]
+            marks.update(fits if len(fits) == 1 else [])
+    return marks
