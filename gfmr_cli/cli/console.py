@@ -1,0 +1,88 @@
+"""Progress and messages, on stderr."""
+
+from __future__ import annotations
+
+import re
+import sys
+import time
+from typing import Any
+
+import click
+
+from gfmr_cli.progress import Monitor
+
+FIRST_BAR = 0.3  # seconds that a stage runs before it gets a bar
+FIRST_LINE, BETWEEN_LINES = 2.0, 15.0  # the same in a log file, and between its lines
+
+
+class Console(Monitor):
+    """Bars on a terminal; plain lines now and then in a log. --quiet leaves only the notices."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.quiet, self.on_terminal = quiet, sys.stderr.isatty()
+        self._stage, self._due = "", 0.0
+        self._bar: Any = None
+
+    def update(self, stage: str, done: float, total: float | None, detail: str = "") -> None:
+        now = time.monotonic()
+        if stage != self._stage:
+            self.close()
+            self._stage, self._due = stage, now + (FIRST_BAR if self.on_terminal else FIRST_LINE)
+        if done == total:
+            self.close()
+        elif self.quiet or now < self._due:
+            return
+        elif self.on_terminal:
+            self._bar = self._bar or _start_bar(stage)
+            self._bar.update(self._bar.task_ids[0], completed=done, total=total, detail=detail)
+        else:
+            self._due = now + BETWEEN_LINES
+            share = f"{done / total:.0%}" if total else f"step {done:g}"
+            self.say(f"{stage}: {share} {detail}".rstrip())
+
+    def notice(self, text: str) -> None:
+        self.say(f"Note: {text}")
+
+    def status(self, text: str) -> None:
+        if not self.quiet:
+            self.say(text)
+
+    def say(self, text: str) -> None:
+        if self._bar:
+            self._bar.console.out(printable(text), highlight=False)
+        else:
+            click.echo(printable(text), err=True)
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+        self._stage, self._bar = "", None
+
+    def __enter__(self) -> Console:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def printable(text: str) -> str:
+    """Control characters in users' text are shown, not obeyed."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
+
+
+def _start_bar(stage: str) -> Any:
+    from rich import console, progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[detail]}", markup=False),
+        console=console.Console(stderr=True),
+        transient=True,
+        refresh_per_second=4,
+    )
+    bar.add_task(stage, total=None, detail="")
+    bar.start()
+    return bar

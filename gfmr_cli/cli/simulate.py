@@ -1,0 +1,43 @@
+"""gfmr simulate"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+SCENARIOS = ("brain", "1d-1", "1d-2", "2d-1", "2d-2")
+
+
+@click.command()
+@click.argument("scenario", type=click.Choice(SCENARIOS), metavar="SCENARIO")
+@click.option("--out", required=True, type=Path, metavar="DIR", help="Where to write the study.")
+@click.option("--n-subjects", "-n", type=click.IntRange(10, 100_000), metavar="N", help="[60]")
+@click.option("--seed", default=0, type=click.IntRange(0), metavar="N", help="[0]")
+@click.option("--force", is_flag=True, help="Replace an earlier simulation there.")
+@click.option("--quiet", is_flag=True, help="Print only errors.")
+def simulate(
+    scenario: str, out: Path, n_subjects: int | None, seed: int, force: bool, quiet: bool
+) -> None:
+    """Write a synthetic study, with its true maps.
+
+    \b
+    Scenarios:
+      brain  3-D images with brain-like anatomy, local effects and site effects
+      1d-1   the paper's smooth curves
+      1d-2   the paper's stepped curves, which repeat every 100 points
+      2d-1   40×40 images with large blocks (the paper's design, our own layout)
+      2d-2   40×40 images with blocks of 1, 4 and 25 pixels (likewise)
+
+    \b
+    Example:
+      gfmr simulate brain --out study
+      gfmr fit --config study/fit.toml
+    """
+    from gfmr_cli.workflows.simulate import write_simulation
+
+    write_simulation(scenario, n_subjects or 60, seed, out, force)
+    if not quiet:
+        click.echo(
+            f"Wrote a synthetic study. Fit it with:\n  gfmr fit --config {out}/fit.toml", err=True
+        )

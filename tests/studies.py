@@ -1,0 +1,131 @@
+"""Small studies on disk, and running the command on them."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from click.testing import CliRunner
+
+from gfmr_cli.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+AFFINE = np.array([[3.0, 0, 0, -9], [0, 3, 0, -6], [0, 0, 3, 12], [0, 0, 0, 1]])
+SHAPE = (6, 5, 4)
+
+
+def gfmr(*arguments, status=0):
+    """Run the command in this process. Returns all that it printed."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "gfmr_cli", *map(str, arguments)]
+
+
+def python(code, **environment):
+    env = {**os.environ, **environment}
+    return subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+
+
+def save(path, values, affine=AFFINE, kind=nib.Nifti1Image):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    nib.save(kind(values, affine), path)
+    return Path(path)
+
+
+def contents(folder):
+    return {x.relative_to(folder): x.read_bytes() for x in Path(folder).rglob("*") if x.is_file()}
+
+
+@dataclass
+class Fitted:
+    folder: Path
+    said: str = ""
+
+    @property
+    def record(self):
+        return json.loads((self.folder / "fit.json").read_text())
+
+    @property
+    def labels(self):
+        return [term["label"] for term in self.record["terms"]]
+
+    @property
+    def design(self):
+        return pd.read_csv(self.folder / "design.tsv", sep="\t")
+
+    @property
+    def mask(self):
+        return nib.load(self.folder / "mask.nii.gz").get_fdata() > 0
+
+    def image(self, label, stat="effect"):
+        return nib.load(self.folder / f"contrast-{label}_stat-{stat}_statmap.nii.gz")
+
+    def map(self, label, stat="effect"):
+        return self.image(label, stat).get_fdata()
+
+    def curves(self, suffix=""):
+        return pd.read_csv(self.folder / f"coefficients{suffix}.csv")
+
+
+def run(out, *arguments, command="fit", status=0):
+    return Fitted(out, gfmr(command, "--out", out, "--no-report", *arguments, status=status))
+
+
+class Study:
+    """Twelve small images and their table. Tests change either, and compare with least squares."""
+
+    def __init__(self, folder, n=12):
+        rng = np.random.default_rng(1)
+        self.folder, self.runs = folder, 0
+        self.table = pd.DataFrame(
+            {
+                "participant_id": [f"sub-{i + 1:02}" for i in range(n)],
+                "age": (rng.permutation(n) * 3.5 + 20.25),
+                "sex": ["F", "M", "M"] * (n // 3),
+            }
+        )
+        self.X = np.column_stack([np.ones(n), self.table.age, self.table.sex == "M"])
+        truth = np.zeros((3, *SHAPE))
+        truth[0], truth[1, :3], truth[2, :, :2] = 10, 0.1, 2
+        noise = rng.normal(size=(n, *SHAPE))
+        self.Y = (np.tensordot(self.X, truth, 1) + noise).astype(np.float32)
+        self.csv = folder / "cov.csv"
+        self.write_table(self.table)
+        self.write_images("imgs/sub-{:02}_gm.nii.gz")
+
+    def write_table(self, table, **how):
+        table.to_csv(self.csv, **{"index": False, **how})
+
+    def write_images(self, pattern, kind=nib.Nifti1Image):
+        names = [self.folder / pattern.format(i + 1) for i in range(len(self.Y))]
+        self.images = [save(name, y, kind=kind) for name, y in zip(names, self.Y, strict=True)]
+
+    def fit(self, *arguments, lam=0, out=None, **how):
+        self.runs += 1
+        images = ["--images", *self.images] if self.images else []
+        inputs = [*images, "--covariates", self.csv, "--lam", lam]
+        return run(out or self.folder / f"out{self.runs}", *inputs, *arguments, **how)
+
+    def refusal(self, *arguments, **how):
+        fitted = self.fit(*arguments, status=2, **how)
+        assert "out" in how or not fitted.folder.exists()
+        return fitted.said
+
+    def ols(self, rows=slice(None), X=None):
+        X = (self.X if X is None else X)[rows]
+        return np.tensordot(np.linalg.pinv(X), self.Y[rows], 1)
+
+    def check(self, fitted, rows=slice(None), atol=1e-5):
+        """The age map must be that of least squares on the rightly paired rows."""
+        np.testing.assert_allclose(fitted.map("age"), self.ols(rows)[1] * fitted.mask, atol=atol)
+        assert fitted.mask.mean() > 0.4
+        return fitted
