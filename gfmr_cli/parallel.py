@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, partial
@@ -65,14 +65,31 @@ def _blas() -> Any:
 class Workers:
     """Where independent tasks run. These are local threads; a cluster has the same methods."""
 
+    are_local = True
+
     def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or available_threads()
+        self.threads = threads or available_threads()  # in this process
+        self.slots = self.threads  # tasks that can run at once
 
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
     ) -> Iterator[Result]:
         """`function(shared, item)` for each item, in order."""
         return ordered_map(partial(function, shared), items, self.threads)
+
+    def settle(
+        self,
+        make: Callable[[Shared, Item], Callable[[Any], Any]],
+        shared: Shared,
+        items: Sequence[Item],
+    ) -> Callable[[Any], Any]:
+        """Make an object of each item, to stay where it is made.
+
+        Returns a function that calls them all with one message, and adds up their answers.
+        """
+        residents = list(self.map(make, shared, items))
+        threads = min(self.threads, len(residents))
+        return lambda message: sum(ordered_map(lambda one: one(message), residents, threads))
 
 
 class Team:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from typing import Any
@@ -64,4 +65,9 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    main(prog_name="gfmr")
+    # Looking for garbage among the libraries' objects, as they load and at exit, is slow.
+    gc.set_threshold(200_000)
+    try:
+        main(prog_name="gfmr")
+    finally:
+        gc.freeze()

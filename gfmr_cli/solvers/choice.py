@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.parallel import Workers
 from gfmr_cli.progress import SILENT, Monitor
-from gfmr_cli.solvers import dual
+from gfmr_cli.solvers import admm, dual
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
 
@@ -23,7 +23,15 @@ def solve(
     if problem.is_unpenalised:
         name = "dual" if settings.solver == "auto" else settings.solver
         return Solution(problem.Z, 0.0, True, 0, name)
-    solution = dual.solve(problem, settings.tol, settings.max_iter, workers.threads, monitor)
+    if settings.solver == "admm":
+        solution = admm.solve(problem, settings, workers, monitor)
+    else:
+        budget = settings.max_iter
+        if settings.solver == "auto" and problem.differences.is_chain:
+            budget = min(budget, _worth_one_admm(problem))
+        solution = dual.solve(problem, settings.tol, budget, workers.threads, monitor)
+        if not solution.converged and budget < settings.max_iter:
+            solution = admm.solve(problem, settings, workers, monitor)
     return _flattened(solution, problem, settings.tol)
 
 
@@ -32,6 +40,17 @@ def solve_roughly(problem: Problem, tol: float) -> NDArray:
     if problem.is_unpenalised:
         return problem.Z
     return dual.solve_roughly(problem, tol, ROUGH_MAX_ITER)
+
+
+def _worth_one_admm(problem: Problem) -> int:
+    """The dual iterations that take as long as a whole ADMM solve, on a chain.
+
+    On grids and meshes dual averaging is always the faster. On a chain its iterations grow with
+    the length of the fused runs, which is not known beforehand, while the ADMM needs about 130.
+    Changing over at this count costs at most twice the better choice. Times are ns a node.
+    """
+    n, p = problem.Q.shape
+    return int(130 * 33 * n / (p * (5 + 0.07 * len(problem.rows))))
 
 
 def _flattened(solution: Solution, problem: Problem, tol: float) -> Solution:

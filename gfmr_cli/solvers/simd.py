@@ -82,7 +82,8 @@ def _loader(lanes_of: Callable[[Any], int]) -> Any:
     return intrinsic(load)
 
 
-SLICE = 8
+SLICE, LANES = 8, 16
+load_lanes = _loader(lambda dtype: LANES)  # array[row, column : column + LANES]
 load_slice = _loader(lambda dtype: SLICE)  # array[row, column : column + SLICE]
 load_block = _loader(lambda dtype: BLOCK_BYTES * 8 // dtype.bitwidth)  # BLOCK_BYTES from there
 

@@ -11,7 +11,7 @@ from reference import blocks, distance, incidence, neighbours, optimum
 from gfmr_cli import GFMR, ConvergenceWarning, Graph
 from gfmr_cli.solvers.rows import merge_nearest, merge_parallel
 
-SOLVERS = ["dual"]
+SOLVERS = ["dual", "admm"]
 CVXPY_ERROR = 2e-5
 
 

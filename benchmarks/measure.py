@@ -1,0 +1,47 @@
+"""Timing whole processes, and printing tables."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+# A child's peak memory starts from its parent's, so a small process does the starting.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
+
+
+@dataclass(frozen=True, order=True)
+class Cost:
+    seconds: float
+    megabytes: float
+    said: str
+
+
+def measure(command: list[object], repeats: int = 1, **environment: str) -> Cost:
+    """The run with the median time."""
+    costs = []
+    for _ in range(repeats):
+        line = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+        done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stderr}")
+        seconds, peak = map(float, done.stdout.split())
+        costs.append(Cost(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), done.stderr))
+    return sorted(costs)[repeats // 2]
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

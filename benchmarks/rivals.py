@@ -1,0 +1,65 @@
+"""What gfmr is timed against. Each runs as its own process: python rivals.py NAME FOLDER."""
+
+import csv
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+
+def design(folder):
+    with open(folder / "covariates.csv") as file:
+        header, *rows = csv.reader(file)
+    X = np.array([row[1:] for row in rows], float)
+    return [row[0] for row in rows], ["intercept", *header[1:]], np.c_[np.ones(len(X)), X]
+
+
+def ols(folder, out):
+    """The floor: read every image with nibabel, and one matrix product."""
+    ids, names, X = design(folder)
+    first = nib.load(folder / f"{ids[0]}.nii.gz")
+    Y = np.empty((len(ids), np.prod(first.shape)), np.float32)
+    for row, name in zip(Y, ids, strict=True):
+        row[:] = np.asarray(nib.load(folder / f"{name}.nii.gz").dataobj).ravel("F")
+    for name, values in zip(names, np.linalg.pinv(X).astype(np.float32) @ Y, strict=True):
+        image = nib.Nifti1Image(values.reshape(first.shape, order="F"), first.affine)
+        nib.save(image, out / f"{name}.nii.gz")
+
+
+def nilearn(folder, out):
+    """What users run today: smoothing, then a second-level model, on a stack made beforehand."""
+    import pandas as pd
+    from nilearn.glm.second_level import SecondLevelModel
+
+    _, names, X = design(folder)
+    stack = nib.load(folder / "stack.nii")
+    mask = nib.Nifti1Image(np.ones(stack.shape[:3], np.uint8), stack.affine)
+    model = SecondLevelModel(mask_img=mask, smoothing_fwhm=12)
+    model.fit(stack, design_matrix=pd.DataFrame(X, columns=names))
+    for name in names[1:]:
+        model.compute_contrast(name, output_type="effect_size").to_filename(out / f"{name}.nii.gz")
+
+
+def cvxpy(folder, out):
+    """The same problem as gfmr's, centred, at λ = 0.05, by a general solver."""
+    import cvxpy as cp
+    import scipy.sparse as sp
+
+    from gfmr_cli import Graph
+
+    ids, _, X = design(folder)
+    images = np.array([nib.load(folder / f"{name}.nii.gz").get_fdata() for name in ids])
+    Y, X = images.reshape(len(ids), -1), X[:, 1:] - X[:, 1:].mean(axis=0)
+    edges, nodes = Graph.grid(images.shape[1:]).edges, sp.eye(Y.shape[1], format="csc")
+    D = nodes[:, edges[:, 0]] - nodes[:, edges[:, 1]]
+    maps = cp.Variable((X.shape[1], Y.shape[1]))
+    loss = cp.sum_squares(Y - Y.mean(axis=0) - X @ maps) / 2
+    cp.Problem(cp.Minimize(loss + 0.05 * cp.sum(cp.abs(X @ maps @ D)))).solve(cp.CLARABEL)
+    np.save(out / "maps.npy", maps.value)
+
+
+if __name__ == "__main__":
+    name, folder, out = sys.argv[1:]
+    Path(out).mkdir(exist_ok=True)
+    {"ols": ols, "nilearn": nilearn, "cvxpy": cvxpy}[name](Path(folder), Path(out))

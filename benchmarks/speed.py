@@ -1,0 +1,174 @@
+"""Speed and memory, side by side in one run: python -m benchmarks.speed [PART...]"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import platform
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks import cases
+from benchmarks.measure import Cost, heading, measure, row
+from gfmr_cli import Graph
+from gfmr_cli.parallel import Team, Workers, available_threads, one_blas_thread
+from gfmr_cli.solvers import kernels
+from gfmr_cli.solvers.choice import solve
+from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros
+from gfmr_cli.solvers.problem import Problem, Settings
+
+COLUMNS = "Run", "Time, s", "Peak, MB", "Ratio"
+
+
+class Bench:
+    def __init__(self, scratch: Path, wager: Path | None) -> None:
+        self.scratch, self.out, self.wager = scratch, scratch / "out", wager
+
+    def gfmr(self, *options: object, command: str = "fit", repeats: int = 1, **env: str) -> Cost:
+        line = [sys.executable, "-m", "gfmr_cli", command, "--out", self.out, "--force"]
+        return measure([*line, "--no-report", *options], repeats, **env)
+
+    def rival(self, name: str, case: cases.Case, repeats: int = 1) -> Cost:
+        script = Path(__file__).with_name("rivals.py")
+        return measure([sys.executable, script, name, case.folder, self.scratch / name], repeats)
+
+    @property
+    def record(self) -> dict:
+        return json.loads((self.out / "fit.json").read_text())
+
+
+def show(name: str, cost: Cost, base: Cost | None = None, of: str = "") -> Cost:
+    ratio = f"{cost.seconds / base.seconds:.1f}× {of}" if base else ""
+    row(name, f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}", ratio)
+    return cost
+
+
+def main(bench: Bench) -> None:
+    case = cases.main_case(bench.scratch)
+    files = sorted(case.folder.glob("*.nii.gz"))
+    nib.save(nib.concat_images(files), case.folder / "stack.nii")
+    fixed = [*case.inputs, "--lam", 0.05]
+    bench.gfmr(*fixed)
+    heading("Main case: 770 × 30×36×30, p = 10", *COLUMNS)
+    ols = show("OLS script", bench.rival("ols", case, 5))
+    ours = show("gfmr, λ = 0.05", bench.gfmr(*fixed, repeats=5), ols, "OLS")
+    show("nilearn, from a stack", bench.rival("nilearn", case), ours, "gfmr")
+    show("gfmr --lam auto", bench.gfmr(*case.inputs, repeats=3), ours, "gfmr")
+    show("gfmr --solver admm", bench.gfmr(*fixed, "--solver", "admm", repeats=3), ours, "gfmr")
+    with tempfile.TemporaryDirectory() as cache:
+        cold = bench.gfmr(*fixed, NUMBA_CACHE_DIR=cache)
+    assert "Compiling" in cold.said
+    show("gfmr, first run", cold, ours, "gfmr")
+
+
+def small(bench: Bench) -> None:
+    case = cases.images(bench.scratch / "small", 40, 4, np.ones((6, 6, 6), bool), 6)
+    heading("A size that CVXPY finishes: 40 × 6×6×6, p = 4", *COLUMNS)
+    ours = show("gfmr", bench.gfmr(*case.inputs, "--lam", 0.05, repeats=3))
+    show("CVXPY with Clarabel", bench.rival("cvxpy", case), ours, "gfmr")
+
+
+def kernel(bench: Bench) -> None:
+    rng, differences = np.random.default_rng(0), Graph.grid((30, 36, 30)).differences()
+    layout, n, p = layout_of(differences), 770, 10
+    rows, limits = in_fours(rng.normal(size=(n, p)), np.float32), layout.weights.astype(np.float32)
+    A, W = pad(rng.normal(size=(p, 32400))), padded_zeros(p, len(differences), np.float32)
+    square = rng.normal(size=(2048, 2048)).astype(np.float32)
+
+    def rate(flops: float, work) -> float:
+        times = []
+        for _ in range(15):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
+        return flops / np.median(times) / 1e9
+
+    sgemm = rate(2 * 2048**3, lambda: square @ square)
+    time.sleep(1)  # BLAS's threads spin for a while.
+    with Team(available_threads()) as team:
+        arguments = layout.n_tiles, A, layout.forward, limits, rows, rows, W
+        ours = rate(
+            4 * n * p * len(differences), lambda: team.split(kernels.clip_flows, *arguments)
+        )
+    heading("The kernel", "sgemm, GFLOP/s", "Kernel, GFLOP/s", "Share")
+    row(f"{sgemm:.0f}", f"{ours:.0f}", f"{ours / sgemm:.0%}")
+
+
+def subjects(bench: Bench) -> None:
+    heading("More subjects, λ = 0.05", *COLUMNS)
+    few, many = (cases.main_case(bench.scratch, n) for n in (500, 5000))
+    base = show("500", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
+    show("5,000", bench.gfmr(*many.inputs, "--lam", 0.05), base, "500")
+    show("5,000, reading alone (λ = 0)", bench.gfmr(*many.inputs, "--lam", 0), base, "500")
+
+
+def brain(bench: Bench) -> None:
+    case = cases.whole_brain(bench.scratch)
+    heading("Whole brain: 200 × 230,000 voxels, p = 5, smooth noise", *COLUMNS)
+    ols = show("OLS script", bench.rival("ols", case, 3))
+    show("gfmr --lam auto", bench.gfmr(*case.inputs), ols, "OLS")
+
+
+def lams(bench: Bench) -> None:
+    inputs = {
+        "Main case": cases.main_case(bench.scratch).inputs,
+        "1,440-point chain": [*cases.curves(bench.scratch), "--formula", "age + gender"],
+    }
+    inputs["1,440-point chain"] += ["--transform", "log1p"]
+    if bench.wager:
+        inputs["wager2008_emoreg"] = ["--covariates", bench.wager, "--formula", "X_RVLPFC"]
+    factors = 0.03, 0.3, 1, 2, 4, 10, 30, 1000
+    heading("Seconds at multiples of the chosen λ", "Case", *map(str, factors), "Worst ÷ chosen")
+    for name, given in inputs.items():
+        bench.gfmr(*given)
+        chosen = bench.record["lam"]
+        times = {k: bench.gfmr(*given, "--lam", k * chosen).seconds for k in factors}
+        worst = max(times.values()) / times[1]
+        row(name, *(f"{seconds:.1f}" for seconds in times.values()), f"{worst:.1f}")
+
+
+def solvers(bench: Bench) -> None:
+    """The solves alone, on which the rule of --solver auto rests."""
+    rng = np.random.default_rng(0)
+    graphs = {"20×20×20 grid": Graph.grid((20,) * 3), "chain of 1,440": Graph.chain(1440)}
+    graphs["chain of 20,000"] = Graph.chain(20_000)
+    heading("Seconds to solve, n = 48, p = 3", "Graph", "λ", "dual", "admm", "auto")
+    for name, graph in graphs.items():
+        Q, Z = np.linalg.qr(rng.normal(size=(48, 3)))[0], rng.normal(size=(3, graph.n_nodes))
+        Z[:, : graph.n_nodes // 3] += 1
+        for lam in 0.2, 2, 200:
+            problem, times = Problem(Q, Z, graph.differences(), lam, 1.0), []
+            for solver in "dual", "admm", "auto":
+                with one_blas_thread():
+                    solve(problem, Settings(solver, max_iter=50), Workers())
+                    start = time.perf_counter()
+                    done = solve(problem, Settings(solver), Workers()).converged
+                times.append(f"{time.perf_counter() - start:.2f}" + " (unconverged)" * (not done))
+            row(name, lam, *times)
+
+
+def native(bench: Bench) -> None:
+    case = cases.native_grid(bench.scratch)
+    heading("The paper's native grid: 770 × 121×145×121, p = 10, λ = 0.05", *COLUMNS)
+    cost = bench.gfmr(*case.inputs, "--lam", 0.05)
+    show(f"{bench.record['n_nodes']:,} voxels", cost)
+    show("--downsample 4", bench.gfmr(*case.inputs, "--lam", 0.05, "--downsample", 4))
+
+
+PARTS = {part.__name__: part for part in (main, small, kernel, subjects, brain, lams, solvers)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; or native (2 GB of files)")
+    parser.add_argument("--scratch", type=Path, help="keep the generated studies here")
+    parser.add_argument("--wager", type=Path, help="the covariates.csv of wager2008_emoreg")
+    given = parser.parse_args()
+    print(f"{platform.platform()}, {available_threads()} threads")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in given.parts or PARTS:
+            (PARTS | {"native": native})[name](Bench(given.scratch or Path(temporary), given.wager))
