@@ -97,7 +97,7 @@ def curves(scratch: Path, n: int = 50) -> list[str]:
                 "age": rng.uniform(10, 80, people).round(1)[person],
                 "bmi": rng.uniform(16, 36, people).round(1)[person],
                 "gender": rng.choice(["F", "M"], people)[person],
-                "weekday": np.array(["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"])[np.arange(n) % 7],
+                "weekday": np.resize(["Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat"], n),
             }
         )
         hour = np.arange(1440) / 60

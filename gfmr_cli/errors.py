@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -33,9 +34,15 @@ class Findings:
             self.add(str(error))
 
     def raise_any(self, most: int = 12) -> None:
-        shown = self.messages[:most]
-        if len(self.messages) > most:
-            shown.append(f"There are {len(self.messages) - most} more problems.")
+        # Many faults of one kind, which end in the same advice, must not crowd out the others.
+        shown, seen = list[str](), Counter[str]()
+        for message in self.messages:
+            advice = " ".join(message.split()[-2:])
+            seen[advice] += 1
+            if seen[advice] <= 4 and len(shown) < most:
+                shown.append(message)
+        if len(self.messages) > len(shown):
+            shown.append(f"And {count(len(self.messages) - len(shown), 'more such problem')}.")
         if shown:
             raise InputError("\n\n".join(shown))
 

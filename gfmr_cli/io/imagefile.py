@@ -81,7 +81,9 @@ def reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except nib.filebasedimages.ImageFileError:
-        raise InputError(f"{path} is not an image, or its header is damaged.\n{_FORMATS}") from None
+        raise InputError(
+            f"{path} is truncated or damaged, or is not an image.\n{_FORMATS}"
+        ) from None
     except FileNotFoundError as error:
         raise InputError(f"{path} cannot be read without {error.filename or error}.") from None
     except Exception as error:

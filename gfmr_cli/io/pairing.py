@@ -91,8 +91,9 @@ def pair_files(table: Table, files: Sequence[Path], options: Options) -> Pairing
     if columns and (options.image_column or not options.id_column):
         found = {name: _rows_by_path(table, name, files) for name in columns}
         column = max(found, key=lambda name: len(found[name]))
-        if len(found[column]) == len(files):
-            return Pairing([found[column][file] for file in files], "path", column)
+        if whole := [name for name in columns if len(found[name]) == len(files)]:
+            pairings = [Pairing([found[x][file] for file in files], "path", x) for x in whole]
+            return _agreed(pairings, "--image-column")
         if found[column] or options.image_column or not ids:
             orphans = [file for file in files if file not in found[column]]
             raise InputError(
@@ -153,11 +154,15 @@ def _pair_by_id(ids: dict[str, list[str]], files: Sequence[Path]) -> Pairing:
             errors.append(error)
     if not pairings:
         raise min(errors, key=lambda error: isinstance(error, NoMatch))
+    return _agreed(pairings, "--id-column")
+
+
+def _agreed(pairings: list[Pairing], option: str) -> Pairing:
     for other in pairings[1:]:
         if other.rows != pairings[0].rows:
             raise InputError(
                 f"Columns '{pairings[0].column}' and '{other.column}' both fit the paths of the "
-                "images, but pair them differently.\nChoose one with --id-column."
+                f"images, but pair them differently.\nChoose one with {option}."
             )
     return pairings[0]
 

@@ -109,18 +109,22 @@ def read_mesh(path: Path) -> Mesh:
     return Mesh(points, faces, _structure(path.read_bytes()) if is_gifti(path) else "")
 
 
-def open_surfaces(paths: Sequence[Path], options: Options, monitor: Monitor) -> Source:
+def open_surfaces(
+    paths: Sequence[Path], options: Options, findings: Findings, monitor: Monitor
+) -> Source | None:
     """Check every file against the mesh. One path is a stack of all subjects."""
     if options.mesh is None:
         raise InputError(f"{paths[0]} holds values on a surface.\nGive the surface with --mesh.")
-    mesh, findings, headers = read_mesh(options.mesh), Findings(), []
+    mesh, headers, examples = read_mesh(options.mesh), [], {}
     for done, path in enumerate(paths, 1):
         with findings.collect():
             headers.append(_header(path))
             _check(path, headers[-1], mesh, single=len(paths) > 1)
+            examples[headers[-1].structure] = path
         monitor.update("Checking headers", done, len(paths))
-    findings.raise_any()
-    examples = {h.structure: path for h, path in zip(headers, paths, strict=True) if h.structure}
+    if not headers:
+        return None
+    examples.pop("", None)
     if len(examples) > 1:
         mixed = listing(f"{path} ({structure})" for structure, path in examples.items())
         raise InputError(f"The files are of different structures: {mixed}.\nFit each by itself.")

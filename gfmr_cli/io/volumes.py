@@ -77,17 +77,21 @@ class Volume(Space):
         return self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F")
 
 
-def open_volumes(paths: Sequence[Path], options: Options, monitor: Monitor) -> Source:
-    """Check every header. One path is a stack whose last axis is subjects."""
-    findings, opener, files = Findings(), Opener(), []
+def open_volumes(
+    paths: Sequence[Path], options: Options, findings: Findings, monitor: Monitor
+) -> Source | None:
+    """Check every header. One path is a stack whose last axis is subjects.
+
+    With findings the source cannot be read, but its space still serves for other checks.
+    """
+    opener, files = Opener(), []
     for done, path in enumerate(paths, 1):
         with findings.collect():
             files.append(opener(path))
         monitor.update("Checking headers", done, len(paths))
-    if len(paths) > 1:
-        turns = _turns(files, findings)
-    findings.raise_any()
-    first = files[0]
+    if not files:
+        return None
+    first, turns = _align(files, findings)
     shape = first.shape if len(paths) > 1 else first.shape[:-1]
     _check_shape(first, shape)
     space = Volume(first, shape, options.downsample)
@@ -126,8 +130,8 @@ def _from_stack(file: ImageFile, space: Volume, wanted: Sequence[int]) -> Iterat
             yield partial(space.subject, values, space.fine.shape, Turn((0, 1, 2), ()))
 
 
-def _turns(files: list[ImageFile], findings: Findings) -> list[Turn]:
-    """How to store each file as the first is stored. Files off the commonest grid are findings."""
+def _align(files: list[ImageFile], findings: Findings) -> tuple[ImageFile, list[Turn]]:
+    """The first file on the commonest grid, and how to store each as that one is stored."""
     grids = {id(file.image): Grid.of(file.shape, file.image.affine) for file in files}
     home: dict[int, tuple[Grid, Turn]] = {}
     members: dict[Grid, list[ImageFile]] = {}
@@ -137,15 +141,15 @@ def _turns(files: list[ImageFile], findings: Findings) -> list[Turn]:
             fits = ((other, grid.turn_onto(other)) for other in [*list(members)[:20], grid])
             home[id(file.image)] = next((other, turn) for other, turn in fits if turn)
         members.setdefault(home[id(file.image)][0], []).append(file)
-    for grid, odd in members.items() if len(members) > 1 else ():
-        usual = max(members, key=lambda other: len(members[other]))
-        others = count(len(members[usual]), "other image is", "other images are")
+    usual = max(members, key=lambda grid: len(members[grid]))
+    others = count(len(members[usual]), "other image is", "other images are")
+    for grid, odd in members.items():
         for file in odd if grid is not usual else ():
             findings.add(
                 f"{file.path} {grid.difference(usual, others)}.\n"
                 "Resample it to the same grid, or leave it out."
             )
-    return [home[id(file.image)][1] for file in files]
+    return members[usual][0], [home[id(file.image)][1] for file in files]
 
 
 def _fresh_header(image: Any, shape: tuple[int, ...], to_fine: NDArray) -> Any:

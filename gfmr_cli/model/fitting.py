@@ -48,6 +48,8 @@ class Fit:
 
 def fit_study(study: Study, recipe: Recipe, workers: Workers, monitor: Monitor = SILENT) -> Fit:
     method = METHODS[recipe.method](study)
+    if recipe.method == "tv-ols":  # Its folds share denoised images, which stay in this process.
+        workers = Workers(workers.threads)
     lam, selection = recipe.lam or 0.0, None
     if recipe.method == "ols" or len(study.differences) == 0:
         lam = 0.0

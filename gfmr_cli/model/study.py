@@ -45,7 +45,8 @@ class Study:
         """About the λ at which neighbours that differ by white noise alone begin to fuse."""
         n, p = len(self.groups), self.basis.n_penalised
         degree = 2 * self.differences.weights.sum() / self.graph.n_nodes
-        return float(self.sigma * np.sqrt(p / n) * 6 / (degree or 1))
+        reach = 6 if self.order == 1 else 24  # Straight runs need more pull than level ones.
+        return float(self.sigma * np.sqrt(p / n) * reach / (degree or 1))
 
     def coefficients(self, C: NDArray) -> NDArray:
         """One map a term, in the covariates' own units."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gfmr_cli.model.basis import Reduction
 from gfmr_cli.model.methods import GraphFused
 from gfmr_cli.model.selection import Score, Selection, choose_lam
+from gfmr_cli.model.study import Study
 from gfmr_cli.parallel import Workers
 from gfmr_cli.progress import Monitor
 from gfmr_cli.solvers.pieces import average_over_pieces
@@ -24,6 +25,7 @@ def cross_validate(method: GraphFused, workers: Workers, monitor: Monitor) -> Se
     def score(lams: Sequence[float]) -> list[Score]:
         nonlocal done
         results = []
+        method.prepare(lams, _tolerance(method.study), workers)
         tasks = [(fold, lam) for lam in lams for fold in folds]
         for (_, lam), result in zip(tasks, workers.map(_try, method, tasks), strict=True):
             results.append(result)
@@ -55,15 +57,15 @@ def _try(method: GraphFused, task: tuple[int, float]) -> tuple[float, float]:
     if lam == 0 or len(Z) == 0:
         B = Z
     else:
-        B = flat if lam == np.inf else method.on_fold(fold, part, Z, lam, _tolerance(Z))
+        B = flat if lam == np.inf else method.on_fold(fold, part, Z, lam, _tolerance(study))
     C, U = part.C(S_in, B), study.basis.U[held_out]
     error = np.vdot(C, (U.T @ U) @ C - 2 * S_out)
     return float(error), _energy(B - flat) / (_energy(Z - flat) or 1.0)
 
 
-def _tolerance(Z: NDArray) -> float:
+def _tolerance(study: Study) -> float:
     """Loose solves are enough to rank λ. Small problems can afford better ones."""
-    return 0.02 if Z.size < 100_000 else 0.1
+    return 0.02 if study.basis.n_penalised * study.graph.n_nodes < 100_000 else 0.1
 
 
 def _energy(maps: NDArray) -> float:

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from gfmr_cli.parallel import Workers
 from gfmr_cli.progress import SILENT, Monitor
-from gfmr_cli.solvers import admm, dual
+from gfmr_cli.solvers import admm, dual, interior
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
+from gfmr_cli.solvers.rows import stand_in
 
 ROUGH_MAX_ITER = 5120
 
@@ -25,6 +26,8 @@ def solve(
         return Solution(problem.Z, 0.0, True, 0, name)
     if settings.solver == "admm":
         solution = admm.solve(problem, settings, workers, monitor)
+    elif settings.solver == "auto" and interior.suits(problem):
+        solution = interior.solve(problem, settings.tol, settings.max_iter, monitor=monitor)
     else:
         budget = settings.max_iter
         if settings.solver == "auto" and problem.differences.is_chain:
@@ -39,6 +42,9 @@ def solve_roughly(problem: Problem, tol: float) -> NDArray:
     """An uncertified B, within about `tol` standard errors, on one thread."""
     if problem.is_unpenalised:
         return problem.Z
+    if interior.suits(problem):
+        rows = stand_in(problem.rows, problem.few_rows)
+        return interior.solve(problem, 2 * tol, ROUGH_MAX_ITER, rows).B
     return dual.solve_roughly(problem, tol, ROUGH_MAX_ITER)
 
 

@@ -57,6 +57,8 @@ class DualAverage:
     def use_float64(self) -> None:
         """Go on in float64, from a restart, which wipes the float32 points out of G."""
         flows = self.W
+        if flows.dtype == np.float64:
+            return
         self.W = padded_zeros(len(self.Z), len(self.problem.differences))
         self.W[:] = flows
         self.epsilon = float(np.finfo(np.float64).eps)
@@ -100,10 +102,10 @@ def solve(
     """Iterate until the certificate is within `tol`."""
     with Team(threads) as team:
         certifier = Certifier(problem, team)
-        rows = merge_nearest(problem.rows, _few_rows(problem))
+        rows = merge_nearest(problem.rows, problem.few_rows)
         state = DualAverage(problem, certifier.Z, rows, team)
         candidates = _Candidates(certifier, state)
-        target = min(10, max_iter)
+        target, last_error = min(10, max_iter), math.inf
         while True:
             state.run_until(target)
             merged = best = candidates.best()
@@ -112,8 +114,11 @@ def solve(
             if best.error <= tol or target >= max_iter:
                 break
             monitor.update("Solving", min(tol / best.error, 1), 1, f"error ≤ {best.error:.3f}")
-            if ROUNDING_ULPS * state.epsilon * best.penalty > max(tol**2 / 4, merged.error**2 / 20):
+            rounding = ROUNDING_ULPS * state.epsilon * best.penalty
+            stalled = target > 2000 and merged.error > 0.95 * last_error
+            if stalled or rounding > max(tol**2 / 4, merged.error**2 / 20):
                 state.use_float64()
+            last_error = merged.error
             _refine_rows(state, certifier, merged, best, tol)
             # The error falls as 1/iterations or faster. Look a little before that predicts.
             growth = min(2.0, max(1.1, (merged.error / tol) ** 0.8))
@@ -127,7 +132,7 @@ def solve_roughly(problem: Problem, tol: float, max_iter: int) -> NDArray:
 
     It stops when doubling the iterations moves B by less than `tol` standard errors, RMS.
     """
-    rows = stand_in(problem.rows, _few_rows(problem))
+    rows = stand_in(problem.rows, problem.few_rows)
     state = DualAverage(problem, pad(problem.Z / problem.sigma), rows, Team(1))
     state.run_until(10)
     while state.iterations < max_iter:
@@ -137,11 +142,6 @@ def solve_roughly(problem: Problem, tol: float, max_iter: int) -> NDArray:
         if np.vdot(moved, moved) <= tol**2 * problem.Z.size:
             break
     return problem.Z - problem.sigma * unpad(state.G, problem.Z.shape[1])
-
-
-def _few_rows(problem: Problem) -> int:
-    """About as many rows as cost what the rest of an iteration does, and enough to span."""
-    return 4 * max(4, len(problem.Z))
 
 
 def _refine_rows(
@@ -172,7 +172,7 @@ class _Candidates:
     def __init__(self, certifier: Certifier, state: DualAverage) -> None:
         self.certifier, self.state = certifier, state
         self.cut, self.step = 4.0, 2.0
-        self.probe = merge_nearest(state.problem.rows, _few_rows(state.problem))
+        self.probe = merge_nearest(state.problem.rows, state.problem.few_rows)
 
     def best(self) -> Bound:
         state, certifier = self.state, self.certifier

@@ -3,7 +3,7 @@
 A block of LANES subjects is stored with one row a node, or an edge, and one column a subject, so
 one vector instruction serves them all. The lasso is
 
-    minimise over μ:  ½‖x − μ‖² + Σₑ limitₑ |μᵤ − μᵥ|,   whose answer is μ = x − S·Dᵀ, |Sₑ| ≤ limitₑ.
+    minimise over μ:  ½‖x − μ‖² + Σₑ limitₑ |μᵤ − μᵥ|, whose answer is μ = x − S·Dᵀ, |Sₑ| ≤ limitₑ.
 """
 
 from __future__ import annotations

@@ -30,6 +30,11 @@ class Problem:
         return merge_parallel(self.Q)
 
     @property
+    def few_rows(self) -> int:
+        """About as many rows as cost what the rest of an iteration does, and enough to span."""
+        return 4 * max(4, len(self.Z))
+
+    @property
     def is_unpenalised(self) -> bool:
         return self.lam == 0 or len(self.differences) == 0 or not np.any(self.Z)
 

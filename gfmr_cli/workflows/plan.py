@@ -91,6 +91,10 @@ def make_plan(options: Options, monitor: Monitor) -> Plan:
                 reserved,
             )
             contrasts, weights = parse_contrasts(options.contrast, design.terms, reserved)
+        dropped = [x.reason for x in roster.excluded if x.reason.startswith("missing")]
+        if dropped and findings.messages:
+            usual = max(dropped, key=dropped.count)
+            findings.add(f"--drop-missing left out {len(dropped):,} first, most often as {usual}.")
     findings.raise_any()
     assert roster.source and covariates
     how = roster.pairing

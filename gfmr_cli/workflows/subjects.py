@@ -95,7 +95,7 @@ def _enrol_images(
         files = expand(options.images, options.encoding)
     opener = open_surfaces if options.mesh or is_gifti(files[0]) else open_volumes
     with findings.collect():
-        roster.source = opener(files, options, monitor)
+        roster.source = opener(files, options, findings, monitor)
     if len(files) > 1:
         if table and options.images:
             roster.pairing = pair_files(table, files, options)

@@ -1,0 +1,142 @@
+"""Second differences on long curves, by a primal-dual interior-point method.
+
+First-order methods need iterations in proportion to the square of a straight run's length here,
+which is millions on a day of minutes. But on a thin graph Newton's system is banded, and some
+twenty steps do for any λ.
+
+With R the merged rows, write R·B·D = a − b with a, b ≥ 0. The dual is S, with |S| ≤ c = λ·weight.
+The optimum has B = Z − RᵀS·Dᵀ, a(c − S) = 0 and b(c + S) = 0. Mehrotra's predictor and corrector
+steps drive those products to zero together. S stays feasible, so it gives the certificate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from gfmr_cli.graph import Differences
+from gfmr_cli.parallel import Team
+from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.solvers.certificate import Certifier
+from gfmr_cli.solvers.layout import pad
+from gfmr_cli.solvers.problem import Problem, Solution
+from gfmr_cli.solvers.rows import Rows
+
+MOST_STEPS = 100
+MOST_VALUES = 1e7  # in one array
+STIFFEST = 1e12  # Beyond this weight, Newton's matrix would lose its identity to rounding.
+
+
+def suits(problem: Problem) -> bool:
+    """Second differences on a graph that is far longer than it is wide, in bounded memory."""
+    differences, (p, M) = problem.differences, problem.Z.shape
+    m = len(differences)
+    if differences.order != 2 or m > 2 * M or m * max(len(problem.rows), 9 * p * p) > MOST_VALUES:
+        return False
+    width = np.ptp(_places(_transposed(differences))[differences.nodes], axis=1).max()
+    return bool(24 * width <= M and M * width * p * p <= MOST_VALUES)
+
+
+def solve(
+    problem: Problem, tol: float, max_iter: int, rows: Rows | None = None, monitor: Monitor = SILENT
+) -> Solution:
+    """Given stand-in `rows`, it solves and certifies their problem instead of the real one."""
+    certifier, point = Certifier(problem, Team(1)), _Point(problem, rows or problem.rows)
+    best, steps = None, 0
+    while best is None or (best.error > tol and steps < min(max_iter, MOST_STEPS)):
+        point.step()
+        steps += 1
+        G = pad(point.spread(point.S).T)
+        bound = certifier.bound(pad(point.B.T), G, float(np.finfo(float).eps), rows)
+        best = bound if best is None or bound.error < best.error else best
+        monitor.update("Solving", min(tol / best.error, 1) if best.error else 1, 1)
+    monitor.update("Solving", 1, 1)
+    return Solution(certifier.answer(best), best.error, best.error <= tol, steps, "interior")
+
+
+class _Point:
+    """The iterates, in standard errors, with one row a node or a difference."""
+
+    def __init__(self, problem: Problem, rows: Rows) -> None:
+        differences = problem.differences
+        self.Dt, self.R, self.Z = _transposed(differences), rows.scaled, problem.Z.T / problem.sigma
+        self.newton = _Banded(differences, _places(self.Dt), self.R)
+        self.c = problem.lam / problem.sigma * np.outer(differences.weights, np.sqrt(rows.counts))
+        self.B, self.S = self.Z.copy(), np.zeros_like(self.c)
+        t = self.bends(self.B)
+        margin = np.abs(t).mean() or 1.0
+        self.a, self.b = np.maximum(t, 0) + margin, np.maximum(-t, 0) + margin
+
+    def bends(self, B: NDArray) -> NDArray:
+        return (self.Dt @ B) @ self.R.T
+
+    def spread(self, S: NDArray) -> NDArray:
+        return self.Dt.T @ (S @ self.R)
+
+    def step(self) -> None:
+        a, b, above, below = self.a, self.b, self.c - self.S, self.c + self.S
+        weight = 1 / (a / above + b / below + 1 / STIFFEST)
+        self.newton.factorise(weight)
+        unmet, t = self.Z - self.B - self.spread(self.S), self.bends(self.B)
+
+        def direction(aim_a: NDArray | float, aim_b: NDArray | float) -> tuple[NDArray, ...]:
+            """Newton's step towards a·above = aim_a and b·below = aim_b, and its longest length."""
+            h = aim_a / above - aim_b / below - t
+            dB = self.newton.solve(unmet + self.spread(weight * h))
+            dS = weight * (self.bends(dB) - h)
+            da, db = (aim_a + a * dS) / above - a, (aim_b - b * dS) / below - b
+            pairs = (da, a), (db, b), (-dS, above), (dS, below)
+            return dB, dS, da, db, 1 / np.max([1, *(-(dx / x).min() for dx, x in pairs)])
+
+        gap = np.vdot(a, above) + np.vdot(b, below)
+        _, dS, da, db, length = direction(0.0, 0.0)
+        left = np.vdot(a + length * da, above - length * dS)
+        left += np.vdot(b + length * db, below + length * dS)
+        aim = (left / gap) ** 3 * gap / (2 * a.size)
+        dB, dS, da, db, length = direction(aim + da * dS, aim - db * dS)
+        for value, change in (self.B, dB), (self.S, dS), (a, da), (b, db):
+            value += 0.99 * length * change
+        np.clip(self.S, -(1 - 1e-15) * self.c, (1 - 1e-15) * self.c, out=self.S)
+
+
+class _Banded:
+    """I + Σₑ DₑDₑᵀ ⊗ Rᵀ diag(weightₑ) R, with the nodes ordered to keep it banded."""
+
+    def __init__(self, differences: Differences, places: NDArray, R: NDArray) -> None:
+        p, signs = R.shape[1], differences.signs.astype(float)
+        self.places, self.size = places, len(places) * p
+        self.products = (R[:, :, None] * R[:, None, :]).reshape(len(R), p * p)
+        unknown = places[differences.nodes][:, :, None] * p + np.arange(p)
+        row, column = np.broadcast_arrays(
+            unknown[:, :, None, :, None], unknown[:, None, :, None, :]
+        )
+        self.lower = row >= column
+        self.cells = ((row - column) * self.size + column)[self.lower]
+        self.signs = (signs[:, :, None] * signs[:, None, :])[..., None, None]
+        self.n_bands = int(self.cells.max()) // self.size + 1
+
+    def factorise(self, weight: NDArray) -> None:
+        blocks = (weight @ self.products).reshape(len(weight), 1, 1, *self.lower.shape[3:])
+        entries = (self.signs * blocks)[self.lower]
+        bands = np.bincount(self.cells, entries, self.n_bands * self.size).reshape(-1, self.size)
+        bands[0] += 1
+        self.factor = linalg.cholesky_banded(bands, lower=True, check_finite=False)
+
+    def solve(self, right: NDArray) -> NDArray:
+        placed = np.empty(right.shape)
+        placed[self.places] = right
+        answer = linalg.cho_solve_banded((self.factor, True), placed.ravel(), check_finite=False)
+        return answer.reshape(right.shape)[self.places]
+
+
+def _transposed(differences: Differences) -> sparse.csr_matrix:
+    m, width = differences.nodes.shape
+    where = np.repeat(np.arange(m), width), differences.nodes.ravel()
+    entries = differences.signs.ravel().astype(float)
+    return sparse.csr_matrix((entries, where), (m, differences.n_nodes))
+
+
+def _places(Dt: sparse.csr_matrix) -> NDArray:
+    return np.argsort(reverse_cuthill_mckee((abs(Dt.T) @ abs(Dt)).tocsr(), symmetric_mode=True))
