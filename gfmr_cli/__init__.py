@@ -11,6 +11,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "GFMR": "model.estimator",
     "Graph": "graph",
+    "bootstrap": "inference.api",
+    "permutation_test": "inference.api",
     "InputError": "errors",
     "ConvergenceWarning": "errors",
 }

@@ -71,6 +71,10 @@ class Workers:
         self.threads = threads or available_threads()  # in this process
         self.slots = self.threads  # tasks that can run at once
 
+    def here(self) -> Workers:
+        """The threads of this process."""
+        return Workers(self.threads)
+
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
     ) -> Iterator[Result]:

@@ -32,6 +32,11 @@ class Basis:
     def n_penalised(self) -> int:
         return int(np.count_nonzero(self.penalised))
 
+    def direction(self, weights: NDArray) -> NDArray:
+        """The unit vector d for which d·C is proportional to `weights · coefficients`."""
+        direction = weights @ self.to_terms
+        return direction / np.linalg.norm(direction)
+
     @classmethod
     def of(cls, X: NDArray, penalised: NDArray, names: Sequence[str]) -> Basis:
         """Refuses a design whose coefficients the data cannot determine."""

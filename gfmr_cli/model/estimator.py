@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gfmr_cli.cluster import open_workers
 from gfmr_cli.errors import ConvergenceWarning, InputError
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.basis import Basis
@@ -15,7 +16,7 @@ from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study, number_groups
 from gfmr_cli.model.sums import Accumulator, assign_folds
 from gfmr_cli.options import Options, checked
-from gfmr_cli.parallel import Workers, one_blas_thread
+from gfmr_cli.parallel import one_blas_thread
 
 
 @dataclass(eq=False)
@@ -30,7 +31,7 @@ class GFMR:
     confound_coef_  q×M
     lam_            the λ used; `selection_` holds the cross-validation curve, if there was one
     error_bound_    a proven bound on the RMS distance to the optimum, in standard errors
-    converged_, n_iter_, solver_, sigma_
+    converged_, n_iter_, solver_, sigma_, grouped_
     """
 
     graph: Graph
@@ -45,6 +46,7 @@ class GFMR:
     method: str = Options.method
     threads: int | None = Options.threads
     seed: int = Options.seed
+    scheduler: str | None = Options.scheduler
 
     def fit(
         self,
@@ -55,9 +57,9 @@ class GFMR:
     ) -> GFMR:
         """X is n×p and Y is n×M. Confounds (n×q) are not penalised; folds keep groups whole."""
         recipe = self.recipe()
-        with one_blas_thread():
+        with one_blas_thread(), open_workers(self.threads, self.scheduler) as workers:
             study = self.study(X, Y, confounds, groups, keep_images=recipe.method == "tv-ols")
-            fit = fit_study(study, recipe, Workers(self.threads))
+            fit = fit_study(study, recipe, workers)
         p = study.basis.n_penalised
         self.coef_ = fit.coefficients[:p]
         self.intercept_ = fit.coefficients[p] if self.center else np.zeros(self.graph.n_nodes)
@@ -65,6 +67,7 @@ class GFMR:
         self.lam_, self.selection_, self.sigma_ = fit.lam, fit.selection, study.residual_sd
         self.error_bound_, self.converged_ = fit.solution.error_bound, fit.solution.converged
         self.n_iter_, self.solver_ = fit.solution.iterations, fit.solution.solver
+        self.grouped_ = study.n_groups < len(study.groups)
         if not self.converged_:
             warnings.warn(
                 f"After {self.n_iter_} iterations the error bound is {self.error_bound_:.3g}, "

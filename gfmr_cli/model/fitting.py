@@ -34,8 +34,13 @@ class Recipe:
         return cls(options.method, None if options.lam == "auto" else float(options.lam), settings)
 
     @property
+    def fixed_lam(self) -> float | None:
+        """λ, unless the data are to choose it."""
+        return 0.0 if self.method == "ols" else self.lam
+
+    @property
     def cross_validates(self) -> bool:
-        return self.lam is None and self.method != "ols"
+        return self.fixed_lam is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +52,11 @@ class Fit:
 
 
 def fit_study(study: Study, recipe: Recipe, workers: Workers, monitor: Monitor = SILENT) -> Fit:
-    method = METHODS[recipe.method](study)
     if recipe.method == "tv-ols":  # Its folds share denoised images, which stay in this process.
-        workers = Workers(workers.threads)
+        workers = workers.here()
+    elif not workers.are_local:
+        study = replace(study, images=None)  # The folds need not carry them.
+    method = METHODS[recipe.method](study)
     lam, selection = recipe.lam or 0.0, None
     if recipe.method == "ols" or len(study.differences) == 0:
         lam = 0.0

@@ -23,6 +23,10 @@ class Study:
     images: NDArray | None = None  # n×M: Y − offset. Only resampling and tv-ols need them.
 
     @property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    @property
     def differences(self) -> Differences:
         return self.graph.differences(self.order)
 
@@ -43,10 +47,26 @@ class Study:
     @property
     def typical_lam(self) -> float:
         """About the λ at which neighbours that differ by white noise alone begin to fuse."""
-        n, p = len(self.groups), self.basis.n_penalised
+        return float(
+            self.sigma * np.sqrt(self.basis.n_penalised / len(self.groups)) * self.fusing_lam
+        )
+
+    @property
+    def fusing_lam(self) -> float:
+        """The same for a single map of unit noise."""
         degree = 2 * self.differences.weights.sum() / self.graph.n_nodes
         reach = 6 if self.order == 1 else 24  # Straight runs need more pull than level ones.
-        return float(self.sigma * np.sqrt(p / n) * reach / (degree or 1))
+        return float(reach / (degree or 1))
+
+    @property
+    def total_with_offset(self) -> NDArray:
+        """UᵀY."""
+        return self.sums.total + np.outer(self.basis.U.sum(axis=0), self.sums.offset)
+
+    def weigh(self, weights: NDArray) -> NDArray:
+        """weights · images, in float64 but at the images' own precision."""
+        assert self.images is not None
+        return np.asarray(weights.astype(self.images.dtype) @ self.images, float)
 
     def coefficients(self, C: NDArray) -> NDArray:
         """One map a term, in the covariates' own units."""

@@ -36,7 +36,7 @@ def suits(problem: Problem) -> bool:
     if differences.order != 2 or m > 2 * M or m * max(len(problem.rows), 9 * p * p) > MOST_VALUES:
         return False
     width = np.ptp(_places(_transposed(differences))[differences.nodes], axis=1).max()
-    return bool(24 * width <= M and M * width * p * p <= MOST_VALUES)
+    return bool(width**2 <= M and M * width * p * p <= MOST_VALUES)
 
 
 def solve(

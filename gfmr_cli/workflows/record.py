@@ -30,7 +30,7 @@ def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Rec
         "format": FORMAT,
         "version": __version__,
         "n_subjects": len(plan.subjects),
-        "n_groups": int(study.groups.max()) + 1,
+        "n_groups": study.n_groups,
         "n_nodes": study.graph.n_nodes,
         "n_edges": study.graph.n_edges,
         "method": options.method,

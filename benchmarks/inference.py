@@ -1,0 +1,145 @@
+"""Coverage of the intervals, and the error rate and power of the tests."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.measure import heading, row
+from benchmarks.studies import Blocks, in_processes
+from gfmr_cli import bootstrap, permutation_test
+
+COVERAGE = {
+    "White noise, n = 25": Blocks(25),
+    "White noise, n = 60": Blocks(),
+    "White noise, n = 200": Blocks(200),
+    "Weak effects (a third as high)": Blocks(heights=(0.33, -0.17)),
+    "Small blocks (3×3)": Blocks(side=3),
+    "Single pixels": Blocks(side=1),
+    "3-D, 10×10×10": Blocks(shape=(10, 10, 10), side=4),
+    "Curves, 200 points": Blocks(shape=(200,), side=40),
+    "Smooth noise, n = 25": Blocks(25, noise="smooth"),
+    "Smooth noise, n = 60": Blocks(noise="smooth"),
+    "Smooth noise, n = 200": Blocks(200, noise="smooth"),
+    "Unequal variances, n = 25": Blocks(25, noise="unequal"),
+    "Unequal variances, n = 60": Blocks(noise="unequal"),
+    "Unequal variances, n = 200": Blocks(200, noise="unequal"),
+    "1–4 visits, 25 people": Blocks(25, noise="repeated"),
+    "1–4 visits, 60 people": Blocks(noise="repeated"),
+    "1–4 visits, 200 people": Blocks(200, noise="repeated"),
+}
+_NULL = Blocks(30, (12, 12), 5, (0, 1))
+NULLS = {  # the study, and the test's options
+    "White noise": (_NULL, {}),
+    "White noise, cluster mass": (_NULL, {"statistic": "cluster-mass"}),
+    "Smooth noise": (replace(_NULL, noise="smooth"), {}),
+    "Unequal variances": (replace(_NULL, noise="unequal"), {}),
+    "Skewed noise": (replace(_NULL, noise="skewed"), {}),
+    "1–4 visits (signs flipped)": (replace(_NULL, noise="repeated"), {}),
+    "One sample (signs flipped)": (_NULL, {"one_sample": True}),
+    "One sample, skewed noise": (replace(_NULL, noise="skewed"), {"one_sample": True}),
+}
+POWER = {
+    "8×8 of 20×20, white noise": Blocks(40, heights=(0.2, 1)),
+    "4×4 of 20×20, white noise": Blocks(40, side=4, heights=(0.42, 1)),
+    "4×4×4 of 10×10×10, white noise": Blocks(40, (10, 10, 10), 4, (0.23, 1)),
+    "8×8 of 20×20, smooth noise": Blocks(40, heights=(0.6, 1), noise="smooth"),
+    "8×8 of 20×20, a strong effect": Blocks(40, heights=(1.5, 1)),
+}
+N_PERM = 199
+WIDTHS = 0, 2, 3, 4.5, 7  # FWHM in nodes
+
+
+def coverage(share: float) -> None:
+    studies = max(2, round(100 * share))
+    columns = [f"{x}: {y}" for x in ("Calibrated", "Percentile") for y in ("in", "out", "width")]
+    heading(f"Coverage at nominal 95%, {studies} studies each", "Study", *columns)
+    for name, blocks in COVERAGE.items():
+        means = np.mean(in_processes(partial(_cover, blocks), range(studies)), axis=0)
+        row(name, *(f"{x:.2f}" if i % 3 == 2 else f"{x:.1%}" for i, x in enumerate(means)))
+
+
+def _cover(blocks: Blocks, seed: int) -> list[float]:
+    X, Y, truth, groups = blocks.draw(seed)
+    model, results = blocks.model().fit(X, Y, groups=groups), []
+    design = np.column_stack([X, np.ones(len(X))])
+    solver, df = np.linalg.pinv(design), blocks.n - 3
+    residuals = Y - design @ (solver @ Y)
+    if groups is None:
+        variance = np.outer((solver[:2] ** 2).sum(axis=1), (residuals**2).sum(axis=0) / df)
+    else:  # The plain OLS interval would be far too narrow, so this is the cluster-robust one.
+        scores = np.einsum("gi,ji,im->gjm", np.eye(blocks.n)[groups].T, solver[:2], residuals)
+        variance = (scores**2).sum(axis=0) * blocks.n / df
+    ols_width = 2 * stats.t.ppf(0.975, df) * np.sqrt(variance)
+    for interval in "calibrated", "percentile":
+        ci = bootstrap(model, X, Y, seed=seed, interval=interval, groups=groups)
+        covers = (ci.lower <= truth) & (truth <= ci.upper)
+        width = np.mean((ci.upper - ci.lower).mean(axis=1) / ols_width.mean(axis=1))
+        results += [covers[truth != 0].mean(), covers[truth == 0].mean(), width]
+    return results
+
+
+def errors(share: float) -> None:
+    studies = max(2, round(2000 * share))
+    heading(f"Family-wise error at 0.05, {studies:,} null studies each", "Study", "Error rate")
+    for name, case in NULLS.items():
+        row(name, f"{np.mean(in_processes(partial(_rejects, *case), range(studies))):.3f}")
+
+
+def _rejects(blocks: Blocks, options: dict, seed: int) -> bool:
+    X, Y, _, groups = blocks.draw(seed)
+    model, options = blocks.model(), dict(options)
+    if options.pop("one_sample", False):
+        X[:, 0], model.center = 1, False
+    model.fit(X, Y, groups=groups)
+    return (
+        permutation_test(model, X, Y, 0, N_PERM, seed, groups=groups, **options).p_fwe.min() <= 0.05
+    )
+
+
+def power(share: float) -> None:
+    studies = max(2, round(100 * share))
+    columns = "Found", "Of the effect", "Outside it"
+    heading(f"Power at 0.05, {studies} studies each", "Effect", "Test", *columns)
+    for name, blocks in POWER.items():
+        results = in_processes(partial(_detect, blocks), range(studies))
+        means = {test: np.mean([x[test] for x in results], axis=0) for test in results[0]}
+        shown = ["gfmr, max", "gfmr, cluster-mass"]
+        for kind in "max t", "cluster mass":  # The truth picks nilearn's smoothing.
+            rivals = [test for test in means if test.startswith(f"nilearn, {kind}")]
+            shown.append(max(rivals, key=lambda test: (means[test][0], -means[test][2])))
+        for test in shown:
+            found, inside, outside = means[test]
+            row(name * (test == shown[0]), test, f"{found:.0%}", f"{inside:.0%}", f"{outside:.1%}")
+
+
+def _detect(blocks: Blocks, seed: int) -> dict[str, tuple[float, float, float]]:
+    import nibabel as nib
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+    from scipy.ndimage import gaussian_filter
+
+    X, Y, truth, _ = blocks.draw(seed)
+    p_values = {
+        f"gfmr, {kind}": permutation_test(
+            blocks.model(), X, Y, 0, N_PERM, seed, statistic=kind
+        ).p_fwe
+        for kind in ("max", "cluster-mass")
+    }
+    mask = np.ones((*blocks.shape, 1)[:3], np.uint8)
+    masker = NiftiMasker(nib.Nifti1Image(mask, np.eye(4))).fit()
+    for width in WIDTHS:
+        sigma = (0, *[width / 2.355] * len(blocks.shape))
+        smooth = gaussian_filter(Y.reshape(-1, *blocks.shape), sigma).reshape(Y.shape)
+        how = {"n_perm": N_PERM, "random_state": seed, "masker": masker, "threshold": 0.01}
+        found = permuted_ols(X[:, :1], smooth, X[:, 1:], output_type="dict", **how)
+        for kind, key in ("max t", "logp_max_t"), ("cluster mass", "logp_max_mass"):
+            p_values[f"nilearn, {kind}, FWHM {width:g}"] = 10 ** -found[key][0]
+    inside, results = truth[0] != 0, {}
+    for test, p in p_values.items():
+        hit = p <= 0.05 + 1e-9
+        results[test] = hit[inside].any(), hit[inside].mean(), hit[~inside].mean()
+    return results

@@ -1,0 +1,65 @@
+"""Block effects in several kinds of noise, for measuring intervals and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from gfmr_cli import GFMR, Graph
+from gfmr_cli.parallel import available_threads, one_blas_thread
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Two correlated covariates, a group and a score, each with one square block of effect."""
+
+    n: int = 60
+    shape: tuple[int, ...] = (20, 20)
+    side: int = 8
+    heights: tuple[float, float] = (1.0, -0.5)
+    noise: str = "white"  # or smooth, unequal, skewed, repeated
+
+    def draw(self, seed: int):
+        """X, Y, the true maps, and the groups or None."""
+        rng, groups = np.random.default_rng(seed), None
+        in_group = rng.permutation(self.n) % 2
+        X = np.column_stack([in_group, 0.87 * rng.standard_normal(self.n) + in_group])
+        noise = self._noise(rng, self.n)
+        if self.noise == "repeated":  # One to four visits, which share half of their variance.
+            groups = np.repeat(np.arange(self.n), rng.integers(1, 5, self.n))
+            X, noise = X[groups], (noise[groups] + self._noise(rng, len(groups))) / np.sqrt(2)
+            X[:, 1] += 0.3 * rng.standard_normal(len(X))
+        if self.noise == "unequal":  # Between the groups, and from one side to the other.
+            noise *= np.outer(0.6 + 0.6 * in_group, np.linspace(0.5, 1.5, noise.shape[1]))
+        truth = np.zeros((2, *self.shape))
+        truth[0][(slice(2, 2 + self.side),) * len(self.shape)] = self.heights[0]
+        truth[1][(slice(-2 - self.side, -2),) * len(self.shape)] = self.heights[1]
+        truth = truth.reshape(2, -1)
+        return X, X @ truth + noise, truth, groups
+
+    def model(self) -> GFMR:
+        return GFMR(Graph.grid(self.shape), threads=1)
+
+    def _noise(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        if self.noise == "skewed":
+            return rng.exponential(size=(n, *self.shape)).reshape(n, -1) - 1
+        noise = rng.standard_normal((n, *self.shape))
+        if self.noise == "smooth":  # a FWHM of three nodes
+            noise = gaussian_filter(noise, (0, *[1.27] * len(self.shape)), mode="wrap")
+            noise /= noise.std()
+        return noise.reshape(n, -1)
+
+
+def in_processes(function: Callable, items: Iterable) -> list:
+    """Many small studies are mostly Python, which threads would not speed up."""
+    with ProcessPoolExecutor(available_threads(), get_context("spawn"), _start) as pool:
+        return list(pool.map(function, items, chunksize=2))
+
+
+def _start() -> None:
+    one_blas_thread().__enter__()

@@ -1,0 +1,77 @@
+"""Replicates on disk, in a file that only grows and so survives a kill at any moment.
+
+The file is one line of JSON, which says what the replicates are of, and then a record for each
+replicate in turn: its values as little-endian float32, and their CRC-32.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+FORMAT = 1
+LONGEST_HEADER = 100_000
+_VALUE = np.dtype("<f4")
+
+
+def read_header(file: IO[bytes]) -> dict[str, Any] | None:
+    """None if the file is empty, or was cut off before its first record."""
+    file.seek(0)
+    line = file.readline(LONGEST_HEADER)
+    try:
+        header = json.loads(line)
+    except ValueError:
+        return None
+    return header if line.endswith(b"\n") and isinstance(header, dict) else None
+
+
+def size_on_disk(n_replicates: int, width: int) -> int:
+    return n_replicates * (width + 1) * _VALUE.itemsize
+
+
+class Checkpoint:
+    """Replicates 0, 1, 2… of `width` values each.
+
+    It keeps what the file holds if that has the same `subject`, up to the first damaged record.
+    Otherwise it starts afresh, so replicates of different things are never mixed.
+    """
+
+    def __init__(self, file: IO[bytes], width: int, subject: Mapping[str, Any]) -> None:
+        self.file, self.width, self.count = file, width, 0
+        header = {**subject, "format": FORMAT, "width": width}
+        if read_header(file) != header:
+            file.seek(0)
+            file.truncate()
+            file.write(json.dumps(header).encode() + b"\n")
+        self._start = file.tell()
+        while (record := file.read(size_on_disk(1, width))) and self._is_whole(record):
+            self.count += 1
+        file.seek(self._start + size_on_disk(self.count, width))
+        file.truncate()
+
+    def append(self, values: NDArray) -> None:
+        content = values.astype(_VALUE).tobytes()
+        self.file.seek(self._start + size_on_disk(self.count, self.width))
+        self.file.write(content + _checksum(content))
+        self.file.flush()
+        self.count += 1
+
+    def read(self, count: int, first: int, last: int) -> NDArray:
+        """Values `first` up to `last` of the first `count` replicates, one replicate a row."""
+        values = np.empty((count, last - first), _VALUE)
+        for r, row in enumerate(values):
+            self.file.seek(self._start + size_on_disk(r, self.width) + first * _VALUE.itemsize)
+            row[:] = np.frombuffer(self.file.read(row.nbytes), _VALUE)
+        return values
+
+    def _is_whole(self, record: bytes) -> bool:
+        return len(record) == size_on_disk(1, self.width) and record[-4:] == _checksum(record[:-4])
+
+
+def _checksum(content: bytes) -> bytes:
+    return isal_zlib.crc32(content).to_bytes(4, "little")

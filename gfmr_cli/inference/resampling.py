@@ -1,0 +1,57 @@
+"""One bootstrap replicate: the fit to subjects, or whole groups, drawn with replacement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from gfmr_cli.model.basis import Reduction
+from gfmr_cli.model.study import Study
+from gfmr_cli.solvers.choice import solve_roughly
+from gfmr_cli.solvers.problem import Problem
+
+REPLICATE_TOL = 0.05  # standard errors; see the bootstrap table in docs/performance.md
+
+
+@dataclass(frozen=True, eq=False)
+class Resample:
+    counts: NDArray  # n: how often each subject was drawn
+    reduction: Reduction
+
+    @classmethod
+    def draw(cls, study: Study, rng: Generator) -> Resample:
+        n_groups = study.n_groups
+        counts = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)
+        counts = counts[study.groups]
+        return cls(counts, Reduction.of(study.basis, np.repeat(np.arange(len(counts)), counts)))
+
+    def least_squares(self, study: Study, directions: NDArray) -> NDArray:
+        """The matrix from the resample's sums to its OLS estimate along each direction.
+
+        A row is NaN if the resample lost a category, or whatever else, that the estimate needs.
+        """
+        spanned = np.hstack([self.reduction.to_free, self.reduction.to_Q])
+        matrix, U = directions @ spanned @ spanned.T, study.basis.U
+        missed = matrix @ ((U.T * self.counts) @ U) - directions
+        matrix[np.linalg.norm(missed, axis=1) > 1e-5 * np.linalg.norm(directions, axis=1)] = np.nan
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """A replicator of the maps `directions · C`, which leave out the study's offset."""
+
+    directions: NDArray  # maps×k, in the study's basis
+    lam: float
+    tol: float = REPLICATE_TOL
+
+    def __call__(self, study: Study, rng: Generator) -> NDArray:
+        resample = Resample.draw(study, rng)
+        part, S = resample.reduction, study.weigh(study.basis.U.T * resample.counts)
+        problem = Problem(part.Q, part.Z(S), study.differences, self.lam, study.sigma)
+        maps = self.directions @ part.C(S, solve_roughly(problem, self.tol))
+        maps[np.isnan(resample.least_squares(study, self.directions)[:, 0])] = np.nan
+        return maps
