@@ -33,7 +33,7 @@ def open_workers(
     try:
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs Dask: pip install "gfmr[cluster]".') from None
+        raise InputError("--scheduler needs Dask: pip install distributed") from None
     try:
         client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import click
-
-from gfmr_cli.cli.console import Console, printable
+from gfmr_cli.cli.console import Console
 from gfmr_cli.cli.flags import Given, command
-from gfmr_cli.cli.summary import conclude
+from gfmr_cli.cli.summary import conclude, show_plan
 from gfmr_cli.options import Options
 
 
@@ -24,9 +22,7 @@ def fit(given: Given) -> None:
     options = Options(**given)
     with Console(options.quiet) as console:
         if options.dry_run:
-            from gfmr_cli.workflows.dry_run import describe_plan
-
-            click.echo(printable(describe_plan(options, console)))
+            show_plan(options, console)
         else:
             from gfmr_cli.workflows.fit import run_fit
 

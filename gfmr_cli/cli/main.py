@@ -10,7 +10,10 @@ from typing import Any
 import click
 
 from gfmr_cli import __version__
+from gfmr_cli.cli.bootstrap import bootstrap
 from gfmr_cli.cli.fit import fit
+from gfmr_cli.cli.permute import permute
+from gfmr_cli.cli.report import report
 from gfmr_cli.cli.simulate import simulate
 from gfmr_cli.errors import InputError
 
@@ -39,7 +42,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[fit, simulate],
+    commands=[fit, bootstrap, permute, report, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gfmr")

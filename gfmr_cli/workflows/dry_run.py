@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gfmr_cli.errors import count
+from gfmr_cli.inference.runner import require_resamplable
 from gfmr_cli.io.results import Results
 from gfmr_cli.io.space import in_words
 from gfmr_cli.limits import in_bytes
 from gfmr_cli.options import Options
 from gfmr_cli.progress import Monitor
 from gfmr_cli.workflows.fit import checked_plan
+from gfmr_cli.workflows.plan import Plan
 from gfmr_cli.workflows.reading import memory_needed
 from gfmr_cli.workflows.record import design_rows
 
 
-def describe_plan(options: Options, monitor: Monitor) -> str:
+def describe_plan(
+    options: Options, monitor: Monitor, inference: Callable[[Plan, Options], str] | None = None
+) -> str:
+    """`inference` checks and describes what would follow the fit."""
     results = Results(options.out)
     plan = checked_plan(options, results, monitor)
-    if results.own_files() and not options.force:
+    if results.own_files() and not (options.force or inference):
         monitor.notice(f"{options.out} already holds results; replacing them takes --force.")
     header, rows = design_rows(plan, absolute=False)
     lines = [f"Pairing and design, by {plan.paired_by}", *_aligned([header, *rows]), ""]
@@ -34,6 +39,9 @@ def describe_plan(options: Options, monitor: Monitor) -> str:
         f" values{masked}.",
         f"Memory: about {in_bytes(memory_needed(plan, options))} at most.",
     ]
+    if inference:
+        require_resamplable(options.method)
+        lines.append(inference(plan, options))
     return "\n".join(lines)
 
 

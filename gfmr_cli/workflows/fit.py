@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.cluster import open_workers
 from gfmr_cli.io.results import Record, Results, claim
 from gfmr_cli.limits import require_memory
 from gfmr_cli.model.fitting import Fit, Recipe, fit_study
@@ -18,41 +21,58 @@ from gfmr_cli.solvers.jit import announce_compiling
 from gfmr_cli.workflows.plan import Plan, make_plan
 from gfmr_cli.workflows.reading import Reading, memory_needed, read_study
 from gfmr_cli.workflows.record import design_file, make_record
+from gfmr_cli.workflows.report import add_report, check_report
 
 # Neighbours lie on one plateau if they differ by less than this share of the certified error.
 RIPPLE = 0.2
 
 
+@dataclass(frozen=True)
+class Run:
+    """What a command works with."""
+
+    options: Options
+    results: Results
+    workers: Workers
+    recorder: Recorder
+
+
+@contextmanager
+def open_run(options: Options, monitor: Monitor) -> Iterator[Run]:
+    with (
+        claim(options.out) as results,
+        one_blas_thread(),
+        announce_compiling(monitor),
+        open_workers(options.threads, options.scheduler, monitor) as workers,
+    ):
+        yield Run(options, results, workers, Recorder(monitor))
+
+
 def run_fit(options: Options, monitor: Monitor) -> Record:
-    recorder = Recorder(monitor)
-    with claim(options.out) as results, one_blas_thread(), announce_compiling(monitor):
-        results.require_room(options.force)
-        workers = Workers(options.threads)
-        plan = checked_plan(options, results, recorder)
+    with open_run(options, monitor) as run:
+        run.results.require_room(options.force)
+        plan = checked_plan(options, run.results, run.recorder)
         keep_images = options.method == "tv-ols"
-        reading = read_study(plan, options, workers.threads, recorder, keep_images)
-        return fit_and_write(plan, reading, options, results, workers, recorder)
+        reading = read_study(plan, options, run.workers.threads, run.recorder, keep_images)
+        record = fit_and_write(run, plan, reading)
+        add_report(run.results, record, options, monitor)
+        return record
 
 
 def checked_plan(options: Options, results: Results, monitor: Monitor) -> Plan:
     plan = make_plan(options, monitor)
     suffix = plan.space.suffix
     results.require_room(True, ["design.tsv", "mask" + suffix, "mean" + suffix])
+    check_report(plan.space, options)
     require_memory(
         memory_needed(plan, options), "This fit", "Give a --mask, --downsample, or fewer terms."
     )
     return plan
 
 
-def fit_and_write(
-    plan: Plan,
-    reading: Reading,
-    options: Options,
-    results: Results,
-    workers: Workers,
-    recorder: Recorder,
-) -> Record:
-    fit = fit_study(reading.study, Recipe.of(options), workers, recorder)
+def fit_and_write(run: Run, plan: Plan, reading: Reading) -> Record:
+    options = run.options
+    fit = fit_study(reading.study, Recipe.of(options), run.workers, run.recorder)
     record = make_record(plan, reading, fit, options)
     effects = (plan.weights @ fit.coefficients).astype(np.float32)
     ranks, sizes = _tails(effects, plan, reading, fit, options)
@@ -63,7 +83,7 @@ def fit_and_write(
         }
         for label, kept in zip(plan.labels, sizes.tolist(), strict=True)
     }
-    record["notices"] = recorder.notices
+    record["notices"] = list(run.recorder.notices)
 
     def files() -> Iterator[tuple[str, bytes]]:
         def maps(values: NDArray, stat: str, tail: str = "") -> Iterator[tuple[str, bytes]]:
@@ -81,7 +101,7 @@ def fit_and_write(
         yield from plan.space.base_files(reading.inside, reading.mean)
         yield design_file(plan)
 
-    results.replace(files(), record)
+    run.results.replace(files(), record)
     return record
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import Findings, InputError, count, listing
+from gfmr_cli.errors import Findings, InputError, count_nodes, listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.io.scratch import scratch_array
 from gfmr_cli.io.space import Loader
@@ -132,13 +132,12 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
     for i, what in screen.empty.items():
         findings.add(f"{subjects[i].image} is all {what}{where}.\nMake it again, or leave it out.")
     findings.raise_any()
-    nouns = space.noun, "vertices" if space.noun == "vertex" else None
     finite, in_all = screen.missing_at == 0, np.count_nonzero(screen.missing_at == len(subjects))
     if not finite.all():
         worst = int(screen.missing_of.argmax())
         own = int(screen.missing_of[worst] - in_all)
         monitor.notice(
-            f"Outside the mask for being NaN or infinite: {count(int((~finite).sum()), *nouns)}, "
+            f"Outside the mask for being NaN or infinite: {count_nodes(int((~finite).sum()), space.kind)}, "
             f"{in_all:,} of them in every subject."
             + (f" {subjects[worst].image} cost most: {own:,}." if own else "")
         )

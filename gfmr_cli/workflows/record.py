@@ -41,12 +41,7 @@ def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Rec
         "iterations": fit.solution.iterations,
         "sigma": study.residual_sd,
         "formula": covariates.formula.text,
-        "terms": [asdict(term) for term in plan.design.terms],
-        "contrasts": [
-            {**asdict(term), "weights": weights.tolist()}
-            for term, weights in zip(plan.terms, plan.weights, strict=True)
-            if term.role == "contrast"
-        ],
+        **term_entries(plan),
         "reference_levels": plan.design.references,
         "cross_validation": fit.selection and _selection(fit.selection, len(study.sums.by_fold)),
         "space": plan.space.record(),
@@ -63,6 +58,17 @@ def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Rec
                 "unusual": i in reading.spread.unusual,
             }
             for i, subject in enumerate(plan.subjects)
+        ],
+    }
+
+
+def term_entries(plan: Plan) -> Record:
+    return {
+        "terms": [asdict(term) for term in plan.design.terms],
+        "contrasts": [
+            {**asdict(term), "weights": weights.tolist()}
+            for term, weights in zip(plan.terms, plan.weights, strict=True)
+            if term.role == "contrast"
         ],
     }
 

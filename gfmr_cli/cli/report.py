@@ -1,0 +1,29 @@
+"""gfmr report"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from gfmr_cli.cli.console import Console
+from gfmr_cli.cli.flags import Given, command
+from gfmr_cli.options import Options
+
+
+@command(click.Argument(["folder"], metavar="DIR", type=click.Path(path_type=Path)))
+def report(given: Given, folder: Path) -> None:
+    """Draw a results folder's report again.
+
+    It needs only the folder, not the images.
+
+    \b
+    Examples:
+      gfmr report results
+      gfmr report results --background T1.nii.gz --atlas aal.nii.gz --atlas-labels aal.txt
+    """
+    from gfmr_cli.workflows.report import run_report
+
+    options = Options(**{**given, "out": folder})
+    with Console(options.quiet) as console:
+        console.status(f"The report is {run_report(options, console)}.")

@@ -1,0 +1,1 @@
+"""Figures, cluster tables and report.html, drawn from a results folder alone."""

@@ -1,0 +1,131 @@
+"""Cluster tables: the connected parts of a tail. They describe a map, and test nothing."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from gfmr_cli.io.atlas import Atlas
+from gfmr_cli.io.curves import Axis
+from gfmr_cli.io.stored import Maps, Stored
+from gfmr_cli.io.surfaces import Surface
+from gfmr_cli.io.volumes import Volume
+
+USUAL_TAIL = 5.0  # percent
+PLATEAU = 0.9  # A cluster's top is where it reaches this share of its largest magnitude.
+MOST_REGIONS = 3
+
+
+@dataclass(frozen=True)
+class ClusterTable:
+    tail: float | None  # percent; None if every tail is empty
+    columns: list[str]
+    rows: list[dict[str, Any]]  # by falling Σ|effect|
+    points: list[int]  # each row's node
+
+
+class ClusterFinder:
+    def __init__(self, stored: Stored, atlas: Atlas | None) -> None:
+        self.stored, self.atlas = stored, atlas
+        self.index = np.argwhere(stored.inside)
+        self.graph = stored.space.graph(stored.inside, replace(stored.options, period=None))
+        degree = np.bincount(self.graph.edges.ravel(), minlength=self.graph.n_nodes)
+        self.full_degree = np.maximum(degree, np.median(degree))
+        self.coordinates, self.size_name, self.sizes = _geometry(stored, self.index)
+
+    def table(self, maps: Maps) -> ClusterTable:
+        """Of the tail nearest to 5% that is not empty."""
+        percents = self.stored.options.tails[: np.abs(maps.tails).max()]
+        tail = min(percents, key=lambda x: abs(np.log(x / USUAL_TAIL)), default=None)
+        rows, points = [], []
+        if tail is not None:
+            side = np.sign(maps.tails) * (np.abs(maps.tails) > percents.index(tail))
+            clusters, depth = self._clusters(side, np.abs(maps.effect))
+            for number, nodes in enumerate(clusters, 1):
+                points.append(self._point(nodes, depth))
+                rows.append({"cluster": number, **self._row(nodes, points[-1], maps)})
+        return ClusterTable(tail, ["cluster", *self._row(np.arange(1), 0, maps)], rows, points)
+
+    def _clusters(self, side: NDArray, height: NDArray) -> tuple[list[NDArray], NDArray]:
+        """Each cluster's nodes; and how deep a node lies in its cluster's top, or −1 off it."""
+        nodes = np.flatnonzero(side)
+        labels = connected_components(self._links(side), directed=False)[1]
+        highest = np.zeros(len(side))
+        np.maximum.at(highest, labels[nodes], height[nodes])
+        top = side * (height >= PLATEAU * highest[labels])
+        links = self._links(top)
+        rim = np.flatnonzero((top != 0) & (links.sum(0) + links.sum(1) < self.full_degree))
+        depth = dijkstra(links, False, rim, unweighted=True, min_only=True) if len(rim) else 0
+        nodes = nodes[np.argsort(labels[nodes], kind="stable")]
+        clusters = np.split(nodes, np.flatnonzero(np.diff(labels[nodes])) + 1)
+        return sorted(clusters, key=lambda x: -height[x].sum()), np.where(top, depth, -1)
+
+    def _links(self, side: NDArray) -> sparse.csr_array:
+        edges = self.graph.edges
+        ends = edges[side[edges[:, 0]] * side[edges[:, 1]] > 0].T.astype(np.int32)
+        return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(side),) * 2)
+
+    def _point(self, nodes: NDArray, depth: NDArray) -> int:
+        """A plateau has no peak. This is its innermost node, and of several the most central."""
+        deepest = nodes[depth[nodes] == depth[nodes].max()]
+        places = np.column_stack([values[deepest] for values in self.coordinates.values()])
+        return int(deepest[((places - places.mean(axis=0)) ** 2).sum(axis=1).argmin()])
+
+    def _row(self, nodes: NDArray, point: int, maps: Maps) -> dict[str, Any]:
+        row: dict[str, Any] = {
+            "sign": "positive" if maps.effect[point] > 0 else "negative",
+            "n_nodes": len(nodes),
+        }
+        if isinstance(self.stored.space, Axis):
+            row["start"], row["end"] = self._ends(nodes)
+        else:  # With a time axis, a voxel counts once.
+            once = np.unique(self.index[nodes, :3], axis=0, return_index=True)[1]
+            row[self.size_name] = round(float(self.sizes[nodes[once]].sum()), 2)
+        if isinstance(self.stored.space, Surface):
+            row["vertex"] = int(self.index[point, 0])
+        row |= {name: values[point].item() for name, values in self.coordinates.items()}
+        row["mean_effect"], row["effect"] = maps.effect[nodes].mean(), maps.effect[point]
+        if maps.lower is not None and maps.upper is not None:
+            row["ci_lower"], row["ci_upper"] = maps.lower[point], maps.upper[point]
+        if maps.logp is not None:
+            row["p_fwe"] = 10 ** -maps.logp[nodes].max()
+        if self.atlas:
+            row["regions"] = _regions(self.atlas, self.index[nodes, :3])
+        return row
+
+    def _ends(self, nodes: NDArray) -> NDArray:
+        """A stretch across the ends of a circular curve starts later than it ends."""
+        gap = np.flatnonzero(np.diff(nodes) > 1)
+        return self.coordinates["position"][nodes[[gap[0] + 1, gap[0]] if len(gap) else [0, -1]]]
+
+
+def _geometry(stored: Stored, index: NDArray) -> tuple[dict[str, NDArray], str, NDArray]:
+    """Each node's coordinates by name, the name of a size, and each node's size."""
+    space = stored.space
+    if isinstance(space, Axis):
+        return {"position": space.positions[stored.inside]}, "", np.ones(len(index))
+    if isinstance(space, Surface):
+        points, faces = space.mesh.points.astype(float), space.mesh.faces
+        a, b, c = np.swapaxes(points[faces], 0, 1)
+        thirds = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6, 3)
+        areas = np.bincount(faces.ravel(), thirds, len(points))[stored.inside]
+        return dict(zip("xyz", points[stored.inside].T.round(2), strict=True)), "size_mm2", areas
+    assert isinstance(space, Volume)
+    axes, affine = min(index.shape[1], 3), space.affine[:3] * space.millimetres
+    world = (index[:, :axes] @ affine[:, :axes].T + affine[:, 3]).round(2) + 0.0
+    coordinates = dict(zip("xyzt", [*world.T, *index.T[3:]], strict=False))
+    return coordinates, "size_mm3", np.full(len(index), abs(np.linalg.det(affine[:, :3])))
+
+
+def _regions(atlas: Atlas, index: NDArray) -> str:
+    counts = Counter(np.maximum(atlas.numbers[tuple(index.T)], 0).tolist())
+    return "; ".join(
+        f"{atlas.name(number) if number else 'no region'} ({n / len(index):.0%})"
+        for number, n in counts.most_common(MOST_REGIONS)
+    )

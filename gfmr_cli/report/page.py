@@ -1,0 +1,81 @@
+"""report.html: one file that needs no network and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import math
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from gfmr_cli.errors import count, count_nodes
+from gfmr_cli.io.space import in_words
+from gfmr_cli.io.stored import Stored
+from gfmr_cli.report.methods import CITATION, methods_paragraph
+from gfmr_cli.report.terms import Picture, Section, is_of_interest
+
+
+def render_page(
+    stored: Stored, sections: Sequence[Section], checks: dict[str, Picture], sources: dict[str, str]
+) -> bytes:
+    """`sources` names the background and the atlas, where given."""
+    record = stored.record
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("gfmr_cli.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(
+        number=_number,
+        count=count,
+        nodes=partial(count_nodes, kind=stored.space.kind),
+        base64=lambda content: base64.b64encode(content).decode(),
+    )
+    header, rows = stored.design()
+    design = np.array([row[-len(record["terms"]) :] for row in rows], float)
+    page = templates.get_template("page.html").render(
+        record=record,
+        options=stored.options,
+        title=stored.folder.resolve().name,
+        noun=stored.space.noun,
+        shape=in_words(stored.space.shape),
+        sections=[section for section in sections if is_of_interest(section.term)],
+        adjusted=[section for section in sections if not is_of_interest(section.term)],
+        checks=checks,
+        sources=sources,
+        columns=[_describe(column) for column in design.T],
+        subjects=_short_paths(rows, header.index("image")),
+        methods=methods_paragraph(record, stored.options),
+        citation=CITATION,
+    )
+    return page.encode("utf-8", "backslashreplace")
+
+
+def _number(value: float, digits: int = 3) -> str:
+    """Large numbers keep all their digits, rather than an exponent."""
+    if math.isnan(value):
+        return "none"
+    text = f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
+    return text.replace("-", "−")
+
+
+def _describe(column: Any) -> str:
+    if np.ptp(column) == 0:
+        return f"{_number(column[0])} for all"
+    if np.isin(column, (0, 1)).all():
+        return f"1 for {column.sum():,.0f} of {len(column):,}"
+    low, mean, high = map(_number, (column.min(), column.mean(), column.max()))
+    return f"{low} to {high}; mean {mean}, SD {_number(column.std(ddof=1))}"
+
+
+def _short_paths(rows: list[list[str]], image: int) -> list[list[str]]:
+    """Each subject's ID, image and line. Reports get passed on, so the common folder is cut."""
+    common = os.path.commonprefix([row[image] for row in rows])
+    cut = common.rfind("/") + 1
+    return [[row[0], row[image][cut:], row[image + 1]] for row in rows]

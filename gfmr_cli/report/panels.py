@@ -1,0 +1,87 @@
+"""Pictures in which each pixel shows one node: 2-D images, and views of a surface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from gfmr_cli.io.stored import Stored
+from gfmr_cli.io.volumes import Volume
+from gfmr_cli.report.style import ANATOMY, INK, PICTURES, WIDTH, Layer, greys
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    title: str
+    nodes: NDArray  # rows×columns, from the bottom up; −1 where there is none
+    base: NDArray  # rows×columns×3: the colour under the layer
+    light: NDArray | float = 1.0
+    aspect: float = 1.0  # a pixel's height over its width
+    is_grid: bool = False  # Its axes count voxels.
+
+
+@dataclass(frozen=True)
+class Panels:
+    panels: list[Panel]
+    overview_shows: str
+    close_up_shows = "The cross marks cluster 1."
+
+    def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
+        figure = self.overview(layer, points)
+        for axes, panel in zip(figure.axes, self.panels, strict=False):
+            if points and len(pixels := np.argwhere(panel.nodes == points[0])):
+                axes.plot(*pixels.mean(axis=0)[::-1], "+", color=INK, markersize=11)
+        return figure
+
+    def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
+        shapes = [x.nodes.shape[1] / (x.nodes.shape[0] * x.aspect) for x in self.panels]
+        figure = Figure((WIDTH, float(np.clip(WIDTH * PICTURES / sum(shapes) + 0.4, 2, 3.6))))
+        frame = {"left": 0.04, "right": PICTURES - 0.01, "top": 0.9, "bottom": 0.1, "wspace": 0.08}
+        grid = figure.add_gridspec(1, len(shapes), width_ratios=shapes, **frame)
+        colours = np.vstack([layer.colours(0.5 + layer.values / (2 * layer.limit)), np.zeros(4)])
+        for i, panel in enumerate(self.panels):
+            over, axes = colours[panel.nodes], figure.add_subplot(grid[i])
+            mixed = (over[..., :3] * over[..., 3:] + panel.base * (1 - over[..., 3:])) * panel.light
+            smoothing = "nearest" if panel.is_grid else "antialiased"
+            axes.imshow(
+                mixed.clip(0, 1), origin="lower", aspect=panel.aspect, interpolation=smoothing
+            )
+            axes.set_title(panel.title, fontsize=9)
+            axes.axis("on" if panel.is_grid else "off")
+            axes.set_anchor("E" if len(shapes) == 1 else "C")
+        layer.add_key(figure)
+        return figure
+
+
+def node_numbers(inside: NDArray) -> NDArray:
+    return np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
+
+
+def is_plane(stored: Stored) -> bool:
+    return np.count_nonzero(np.array(stored.space.shape) > 1) <= 2
+
+
+def plane(stored: Stored, background: NDArray | None) -> Panels:
+    """The image as it is stored: its first axis runs to the right, and its second upwards."""
+    assert isinstance(stored.space, Volume)
+    shape = stored.space.shape
+    if background is not None:
+        background = np.broadcast_to(background.T, shape[::-1]).T
+    nodes, values = (
+        np.atleast_2d(x.squeeze().T)
+        for x in (node_numbers(stored.inside), stored.mean if background is None else background)
+    )
+    # A plane's mean often has the outline of the effects, so it is kept faint.
+    grey = (
+        greys(values, nodes >= 0) if background is not None else 0.8 + greys(values, nodes >= 0) / 5
+    )
+    base = np.where((nodes >= 0)[..., None], ANATOMY(grey)[..., :3], 1.0)
+    sides = np.append(np.linalg.norm(stored.space.affine[:3, :3], axis=0), 1)[: len(shape)]
+    width, *height = sides[np.array(shape) > 1].tolist() or [1.0]
+    aspect = height[0] / width if height else nodes.shape[1] / 8
+    panel = Panel("", nodes, base, aspect=aspect, is_grid=True)
+    return Panels([panel], "The axes count pixels from 0.")

@@ -1,0 +1,74 @@
+"""Views of a mesh. It is rendered once, after which drawing a map is a look-up."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from gfmr_cli.io.stored import Stored
+from gfmr_cli.io.surfaces import Surface
+from gfmr_cli.report.panels import Panel, Panels, node_numbers
+
+PIXELS = 520  # across the mesh's longest side
+_VIEWS = {  # the directions to the right of the picture, and to its top
+    "From the left": ((0, -1, 0), (0, 0, 1)),
+    "From the right": ((0, 1, 0), (0, 0, 1)),
+    "From above": ((1, 0, 0), (0, 1, 0)),
+    "From below": ((-1, 0, 0), (0, 1, 0)),
+}
+_LAMP = np.array([-0.3, 0.4, 0.87])
+
+
+def surface(stored: Stored) -> Panels:
+    assert isinstance(stored.space, Surface)
+    mesh, numbers, panels = stored.space.mesh, node_numbers(stored.inside), []
+    points = mesh.points.astype(float) * (PIXELS / np.ptp(mesh.points, axis=0).max())
+    normals = _normals(points, mesh.faces)
+    for title, (right, up) in _VIEWS.items():
+        turn = np.array([right, up, np.cross(right, up)]).T
+        seen = points @ turn - (points @ turn).min(axis=0) + 2
+        if np.ptp(seen[:, :2], axis=0).min() < 0.02 * PIXELS:  # a flat map, seen edge on
+            continue
+        faces = _nearest_faces(seen, mesh.faces)
+        hit = faces >= 0
+        corners = mesh.faces[faces[hit]]
+        shares = _barycentric(seen[corners, :2], np.argwhere(hit)[:, ::-1] + 0.5)
+        nodes, light, base = np.full(hit.shape, -1), np.ones(hit.shape), np.ones(hit.shape)
+        nodes[hit] = numbers[corners[np.arange(len(corners)), shares.argmax(axis=1)]]
+        lit = np.abs(normals @ turn @ _LAMP)
+        light[hit] = 0.5 + 0.55 * (lit[corners] * shares).sum(axis=1)
+        base[hit] = np.where(nodes[hit] >= 0, 0.86, 0.5)
+        panels.append(Panel(title, nodes, base[..., None].repeat(3, axis=2), light[..., None]))
+    masked = "" if stored.inside.all() else " Dark grey is outside the mask."
+    return Panels(panels, "The whole surface." + masked)
+
+
+def _normals(points: NDArray, faces: NDArray) -> NDArray:
+    a, b, c = np.swapaxes(points[faces], 0, 1)
+    normals = np.zeros_like(points)
+    np.add.at(normals, faces, np.cross(b - a, c - a)[:, None])
+    return normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-12)
+
+
+def _nearest_faces(seen: NDArray, faces: NDArray) -> NDArray:
+    """The triangle at each pixel, or −1. Each is painted, from the back, in its own colour."""
+    width, height = np.ceil(seen[:, :2].max(axis=0)).astype(int) + 2
+    order = np.argsort(seen[faces, 2].sum(axis=1))
+    colours = ((order[:, None] + 1) >> [0, 8, 16] & 255) / 255
+    figure = Figure((width, height), dpi=1, facecolor="black")
+    figure.add_artist(
+        PolyCollection(seen[faces[order], :2], facecolors=colours, linewidths=0, antialiaseds=False)
+    )
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[::-1, :, :3] @ [1, 1 << 8, 1 << 16] - 1
+
+
+def _barycentric(triangles: NDArray, pixels: NDArray) -> NDArray:
+    """Each corner's share in a pixel: the area of the triangle that the other two make with it."""
+    first, second = (np.roll(triangles, k, axis=1) - pixels[:, None] for k in (1, 2))
+    areas = np.abs(first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]) + 1e-12
+    return areas / areas.sum(axis=1, keepdims=True)

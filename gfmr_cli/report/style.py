@@ -1,0 +1,97 @@
+"""The look that all figures share: colours, keys and files."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import matplotlib.style
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, Normalize
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+WIDTH, DPI = 9.0, 150  # inches, and dots to one
+PICTURES = 0.87  # the share of the width that is left of the key
+INK, MUTED = "#1d2733", "#7b8794"
+WARM = LinearSegmentedColormap.from_list("warm", ["#ffe08a", "#fd9b3c", "#e0301e", "#7f0a16"])
+COOL = LinearSegmentedColormap.from_list("cool", ["#aee3f5", "#4fb0e0", "#2166c4", "#102a70"])
+ANATOMY = LinearSegmentedColormap.from_list("anatomy", ["#555555", "#e4e4e4"])
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Values to colour, from −limit to limit. Zero is transparent."""
+
+    values: NDArray
+    limit: float
+    colours: Colormap
+    title: str
+    ticks: dict[float, str] | None = None
+
+    def add_key(self, figure: Figure) -> None:
+        height = min(0.8, 1.9 / figure.get_figheight())
+        axes = figure.add_axes((PICTURES + 0.015, 0.5 - height / 2, 0.016, height))
+        scale = ScalarMappable(Normalize(-self.limit, self.limit), self.colours)
+        key = figure.colorbar(scale, axes, label=self.title, format="%.3g")
+        axes.spines["outline"].set_linewidth(0.4)
+        if self.ticks:
+            key.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
+        else:
+            axes.locator_params(axis="y", nbins=5)
+
+
+def effect_layer(effect: NDArray, points: Sequence[int], title: str = "Coefficient") -> Layer:
+    """Values fade as they near zero. A few extreme nodes do not set the scale."""
+    sizes = np.abs(effect)
+    limit = max([np.quantile(sizes, 0.999), *sizes[list(points)]]) or sizes.max() or 1.0
+    ramp = np.linspace(0, 1, 128)
+    colours = np.vstack([COOL(ramp[::-1]), WARM(ramp)])
+    colours[:, 3] = np.minimum(np.abs(np.linspace(-1, 1, 256)) / 0.4, 1) ** 1.5
+    return Layer(np.clip(effect, -limit, limit), limit, ListedColormap(colours), title)
+
+
+def tail_layer(tails: NDArray, percents: Sequence[float]) -> Layer:
+    """The paper's figure: from light to dark as the tail narrows."""
+    n = len(percents)
+    ramp = np.linspace(0, 1, n) if n > 1 else np.array([0.66])
+    colours = ListedColormap(np.vstack([COOL(ramp[::-1]), [1, 1, 1, 0], WARM(ramp)]))
+    ticks = {
+        float(side * depth): f"{sign} {percent:g}%"
+        for depth, percent in list(enumerate(percents, 1))[:: 1 + n // 6]
+        for side, sign in ((1, "+"), (-1, "−"))
+    }
+    return Layer(tails.astype(float), n + 0.5, colours, "Tail (a rank, not a test)", ticks)
+
+
+def greys(values: NDArray, shown: NDArray) -> NDArray:
+    """An image's values from 0 to 1, by the range of most of those that are shown."""
+    low, high = np.quantile(values[shown], [0.01, 0.99])
+    return np.clip((values - low) / (high - low), 0, 1) if high > low else np.full(shown.shape, 0.7)
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Nothing of the user's own matplotlib settings applies, and a $ in a name stays a $."""
+    settings = {
+        "font.size": 9,
+        "text.parse_math": False,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.edgecolor": MUTED,
+        "legend.frameon": False,
+        **dict.fromkeys(["text.color", "axes.labelcolor", "xtick.color", "ytick.color"], INK),
+    }
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=DPI, pil_kwargs={"compress_level": 4})
+    return content.getvalue()
