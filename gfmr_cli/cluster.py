@@ -125,7 +125,7 @@ class Cluster(Workers):
         return ask
 
     def _share(self, shared: Any) -> Callable[[str], Any]:
-        """A function from a worker to its copy. What earlier calls shared, and this not, is freed."""
+        """A function from a worker to its copy. What only earlier calls shared is freed."""
         parts = shared if isinstance(shared, tuple) else (shared,)
         # Unlike scattered data, a task's result is made again if all who held it are lost.
         copies = self._copies = {

@@ -81,7 +81,7 @@ def permutation_test(
     n_perm, cluster_p = checked("n_perm", n_perm), checked("cluster_p", cluster_p)
     by_clusters = checked("statistic", statistic) == "cluster-mass"
     study = _study(model, X, Y, confounds, groups)
-    p, name = study.basis.n_penalised, f"term {term}"
+    p, name = study.basis.n_penalised, f"term {term!s}"
     if isinstance(term, numbers.Integral):
         if not -p <= int(term) < p:
             raise InputError(f"term is {term}, but the columns of X go from 0 to {p - 1}.")

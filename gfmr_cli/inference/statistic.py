@@ -63,7 +63,7 @@ def averaged(values: NDArray, graph: Graph, steps: int) -> NDArray:
 
 
 def cluster_masses(values: NDArray, graph: Graph, threshold: float) -> NDArray:
-    """For each node, Σ|value| over its cluster: the connected nodes of one sign beyond threshold."""
+    """Σ|value| over each node's cluster: the connected nodes of one sign beyond threshold."""
     side = np.sign(values) * (np.abs(values) > threshold)
     joined = side[graph.edges[:, 0]] * side[graph.edges[:, 1]] > 0
     labels = label_pieces(graph.edges, joined, graph.n_nodes)

@@ -32,7 +32,7 @@ class Atlas:
 def read_atlas(path: Path, labels: Path | None, space: Space) -> Atlas:
     """A volume's atlas is looked up by world coordinates, so it may have any grid."""
     if isinstance(space, Volume):
-        values, names = resampled(*read_picture(path, "--atlas"), space), {}
+        values, names = resampled(*read_picture(path, "--atlas"), space), dict[int, str]()
     elif isinstance(space, Surface):
         values, names = _surface_atlas(path, space)
     else:

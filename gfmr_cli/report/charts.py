@@ -29,8 +29,8 @@ def curve(stored: Stored, maps: Maps, significant: NDArray | None) -> Figure:
     axes = figure.add_axes((0.085, 0.31, 0.9, 0.66))
     strips = figure.add_axes((0.085, 0.165, 0.9, 0.12), sharex=axes)
     if maps.lower is not None and maps.upper is not None:
-        band = {"step": "mid", "color": COOL(0.33), "alpha": 0.35, "linewidth": 0}
-        axes.fill_between(x, whole(maps.lower), whole(maps.upper), **band)
+        ends = whole(maps.lower), whole(maps.upper)
+        axes.fill_between(x, *ends, step="mid", color=COOL(0.33), alpha=0.35, linewidth=0)
     style = "steps-mid" if stored.options.order == 1 else "default"
     axes.plot(x, whole(maps.effect), color=INK, linewidth=1.3, drawstyle=style)
     low, high = axes.get_ylim()

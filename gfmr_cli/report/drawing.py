@@ -17,7 +17,7 @@ from gfmr_cli.report import charts, panels, projection
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.page import render_page
 from gfmr_cli.report.style import house_style
-from gfmr_cli.report.terms import Picture, View, is_of_interest, make_section
+from gfmr_cli.report.terms import Picture, Section, View, is_of_interest, make_section
 
 MOST_ADJUSTED = 12  # unpenalised terms that are drawn; a study may have hundreds of sites
 
@@ -42,7 +42,7 @@ def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, b
     terms, finder = record["terms"] + record["contrasts"], ClusterFinder(stored, atlas)
     undrawn = [term for term in terms if not is_of_interest(term)][MOST_ADJUSTED:]
     with house_style():
-        view, sections = _view(stored, extras.background), []
+        view, sections = _view(stored, extras.background), list[Section]()
         for term in terms:
             monitor.update("Drawing", len(sections), len(terms))
             sections.append(make_section(stored, term, finder, view, term not in undrawn))

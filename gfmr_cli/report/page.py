@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import math
-import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jinja2
 import numpy as np
+from numpy.typing import NDArray
 
 from gfmr_cli.errors import count, count_nodes
 from gfmr_cli.io.space import in_words
@@ -65,7 +65,7 @@ def _number(value: float, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
-def _describe(column: Any) -> str:
+def _describe(column: NDArray) -> str:
     if np.ptp(column) == 0:
         return f"{_number(column[0])} for all"
     if np.isin(column, (0, 1)).all():
@@ -76,6 +76,10 @@ def _describe(column: Any) -> str:
 
 def _short_paths(rows: list[list[str]], image: int) -> list[list[str]]:
     """Each subject's ID, image and line. Reports get passed on, so the common folder is cut."""
-    common = os.path.commonprefix([row[image] for row in rows])
-    cut = common.rfind("/") + 1
-    return [[row[0], row[image][cut:], row[image + 1]] for row in rows]
+    paths = [row[image].split("/") for row in rows]
+    folders = zip(*(path[:-1] for path in paths), strict=False)
+    cut = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
+    return [
+        [row[0], "/".join(path[cut:]), row[image + 1]]
+        for row, path in zip(rows, paths, strict=True)
+    ]

@@ -62,7 +62,7 @@ def node_numbers(inside: NDArray) -> NDArray:
 
 
 def is_plane(stored: Stored) -> bool:
-    return np.count_nonzero(np.array(stored.space.shape) > 1) <= 2
+    return sum(size > 1 for size in stored.space.shape) <= 2
 
 
 def plane(stored: Stored, background: NDArray | None) -> Panels:

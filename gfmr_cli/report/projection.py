@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
@@ -59,8 +61,9 @@ def _nearest_faces(seen: NDArray, faces: NDArray) -> NDArray:
     order = np.argsort(seen[faces, 2].sum(axis=1))
     colours = ((order[:, None] + 1) >> [0, 8, 16] & 255) / 255
     figure = Figure((width, height), dpi=1, facecolor="black")
+    triangles: Any = seen[faces[order], :2]
     figure.add_artist(
-        PolyCollection(seen[faces[order], :2], facecolors=colours, linewidths=0, antialiaseds=False)
+        PolyCollection(triangles, facecolors=colours, linewidths=0, antialiaseds=False)
     )
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

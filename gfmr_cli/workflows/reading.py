@@ -136,8 +136,9 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
     if not finite.all():
         worst = int(screen.missing_of.argmax())
         own = int(screen.missing_of[worst] - in_all)
+        nodes = count_nodes(int((~finite).sum()), space.kind)
         monitor.notice(
-            f"Outside the mask for being NaN or infinite: {count_nodes(int((~finite).sum()), space.kind)}, "
+            f"Outside the mask for being NaN or infinite: {nodes}, "
             f"{in_all:,} of them in every subject."
             + (f" {subjects[worst].image} cost most: {own:,}." if own else "")
         )
