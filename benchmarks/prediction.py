@@ -1,0 +1,81 @@
+"""Held-out prediction on public data. Every method is tuned again inside each outer fold."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import heading, row
+from benchmarks.smoothers import WIDTHS, diffusion, gaussian, tuned
+from gfmr_cli import GFMR
+from gfmr_cli.model.study import number_groups
+from gfmr_cli.model.sums import assign_folds
+from gfmr_cli.options import Options
+from gfmr_cli.progress import SILENT
+from gfmr_cli.workflows.plan import make_plan
+from gfmr_cli.workflows.reading import read_study
+
+
+def studies(data: Path) -> dict[str, Options]:
+    wager, nhanes = data / "wager2008_emoreg/covariates.csv", data / "nhanes_activity"
+    dti, caudate = data / "refund_dti", data / "sudmex_caudate_surface"
+    return {
+        "wager2008_emoreg, X_RVLPFC": Options(covariates=wager, formula="X_RVLPFC"),
+        "wager2008_emoreg, success": Options(covariates=wager, formula="Y_Reappraisal_Success"),
+        "nhanes_activity": Options(
+            curves=nhanes / "activity_counts.csv",
+            covariates=nhanes / "covariates.csv",
+            transform="log1p",
+            circular=True,
+        ),
+        "refund_dti": Options(
+            curves=dti / "cca_all_visits.csv",
+            covariates=dti / "covariates_all_visits.csv",
+            formula="case + sex + visit.time",
+            groups="ID",
+            drop_missing=True,
+        ),
+        "sudmex_caudate_surface, left": Options(
+            covariates=caudate / "covariates.csv",
+            image_column="image_L",
+            mesh=caudate / "caudate_L.surf.gii",
+            formula="C(group) + age",
+            drop_missing=True,
+        ),
+    }
+
+
+def prediction(data: Path) -> None:
+    columns = "Mean alone", "Gaussian", "GFMR", "GFMR − Gaussian (SE)"
+    heading("Held-out squared error, as a share of OLS's", "Study", *columns)
+    for name, options in studies(data).items():
+        errors = _errors(options)
+        errors /= errors[0].mean()
+        gain = errors[3] - errors[2]
+        spread = gain.std(ddof=1) / np.sqrt(len(gain))
+        row(
+            name,
+            *(f"{x:.4f}" for x in errors[1:].mean(axis=1)),
+            f"{gain.mean():+.4f} ({spread:.4f})",
+        )
+
+
+def _errors(options: Options) -> np.ndarray:
+    """Each group's error by OLS, the mean, Gaussian smoothing and GFMR. None smooths the mean."""
+    plan = make_plan(options, SILENT)
+    reading = read_study(plan, options, 1, SILENT, keep_images=True)
+    study, kind = reading.study, plan.space.kind
+    X, Y = plan.design.X[:, study.basis.penalised], study.images.astype(float)
+    widths = [*WIDTHS, 80, 140, 250, 500] if kind == "curve" else [0, *WIDTHS[1::2]]
+    smoother = diffusion(study.graph) if kind == "surface" else gaussian(reading.inside, widths)
+    folds, errors = assign_folds(study.groups, 1), np.empty((4, len(X)))
+    for fold in np.unique(folds):
+        held, groups = folds == fold, number_groups(study.groups[folds != fold])
+        x, y = X - X[~held].mean(axis=0), Y - Y[~held].mean(axis=0)
+        ols = np.linalg.pinv(x[~held]) @ y[~held]
+        smoothed = tuned(smoother, x[~held], y[~held], groups)
+        ours = GFMR(study.graph).fit(x[~held], y[~held], groups=groups).coef_
+        for i, maps in enumerate([ols, 0 * ols, smoothed, ours]):
+            errors[i, held] = np.mean((y[held] - x[held] @ maps) ** 2, axis=1)
+    return np.array([np.bincount(study.groups, by_subject) for by_subject in errors])
