@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -117,6 +118,7 @@ def power(share: float) -> None:
 
 
 def _detect(blocks: Blocks, seed: int) -> dict[str, tuple[float, float, float]]:
+    warnings.filterwarnings("ignore", "Data array used to create a new image")
     import nibabel as nib
     from nilearn.maskers import NiftiMasker
     from nilearn.mass_univariate import permuted_ols

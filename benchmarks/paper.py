@@ -70,8 +70,8 @@ def _errors(scenario: str, n: int, names: list[str], seed: int) -> list[float]:
         "Gaussian": lambda: tuned(gaussian(np.ones(shape, bool)), X, Y),
         "TV_OLS": lambda: ours(method="tv-ols", tol=0.05),
         "OLS_TV": lambda: ours(method="ols-tv"),
-        "B-spline": lambda: tuned(function_on_scalar("b-spline", shape), X, Y),
-        "Fourier": lambda: tuned(function_on_scalar("fourier", shape), X, Y),
+        "B-spline": lambda: function_on_scalar("b-spline", shape, X, Y),
+        "Fourier": lambda: function_on_scalar("fourier", shape, X, Y),
     }
     return [float(np.mean((estimators[name]() - truth) ** 2)) for name in names]
 

@@ -61,10 +61,10 @@ def diffusion(graph: Graph) -> Smoother:
     return smoother
 
 
-def function_on_scalar(kind: str, shape: tuple[int, ...]) -> Smoother:
+def function_on_scalar(kind: str, shape: tuple[int, ...], X, Y) -> np.ndarray:
     """Maps in a B-spline or Fourier basis, with a penalty on their squared second derivative.
 
-    The penalty may fall on the coefficients, as is usual, or on the fitted outcomes, as GFMR's does.
+    The penalty may fall on the coefficients, as is usual, or like GFMR's on the fitted outcomes.
     """
     basis, roughness = _basis(kind, shape)
 
@@ -72,12 +72,12 @@ def function_on_scalar(kind: str, shape: tuple[int, ...]) -> Smoother:
         scale = np.sqrt(np.maximum(np.diag(gram), 1e-12))[:, None]
         energy, axes = np.linalg.eigh(gram / scale / scale.T)
         energy, axes = energy[energy > 1e-9, None], axes[:, energy > 1e-9]
-        projected = axes.T @ (cross @ basis / scale)
+        projected = axes.T @ (cross / scale)
         for weight in 1, energy:
             for penalty in PENALTIES:
-                yield axes @ (projected / (energy + penalty * weight * roughness)) @ basis.T / scale
+                yield axes @ (projected / (energy + penalty * weight * roughness)) / scale
 
-    return smoother
+    return tuned(smoother, X, Y @ basis) @ basis.T
 
 
 @cache
