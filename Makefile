@@ -7,7 +7,7 @@ demo: .venv/.runs
 	$(BIN)/gfmr fit --config configs/sample.toml --out demo_out --force
 
 test: .venv/.develops
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/.develops
 	$(BIN)/ruff check .

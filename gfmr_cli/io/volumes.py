@@ -100,6 +100,11 @@ def open_volumes(
             f"--downsample {options.downsample} takes {in_words(shape)} to {in_words(space.shape)};"
             " the planes left over at the far ends are dropped."
         )
+    if len(shape) > 2 and not _is_oriented(first):
+        monitor.notice(
+            f"{first.path.name} does not record which side is left. Its first axis is taken to run "
+            "from right to left, as nibabel does; check that before naming a hemisphere."
+        )
     if len(paths) == 1:
         names = [f"{first.path}[{i}]" for i in range(first.shape[-1])]
         return Source(space, names, partial(_from_stack, first, space))
@@ -109,6 +114,13 @@ def open_volumes(
         return space.subject(values, (*files[i].shape, 1, 1)[: len(space.fine.shape)], turns[i])
 
     return Source(space, list(map(str, paths)), lambda wanted: (partial(load, i) for i in wanted))
+
+
+def _is_oriented(file: ImageFile) -> bool:
+    header = file.image.header
+    if isinstance(header, nib.Nifti1Header):
+        return bool(header["sform_code"] or header["qform_code"])
+    return not isinstance(header, nib.AnalyzeHeader) or file.path.with_suffix(".mat").exists()
 
 
 def _check_shape(file: ImageFile, shape: tuple[int, ...]) -> None:

@@ -17,6 +17,8 @@ from gfmr_cli.progress import SILENT, Monitor
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Settings, Solution
 
+FLAT = 0.05  # standard errors
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -66,15 +68,21 @@ def fit_study(study: Study, recipe: Recipe, workers: Workers, monitor: Monitor =
     solution = method.solve(lam, recipe.settings, workers, monitor)
     if selection is not None and selection.flat:
         # The folds only show that flat maps win, not how large a λ makes the full fit flat.
-        while solution.converged and _relief(solution, study) > 2 * recipe.settings.tol:
+        while solution.converged and _rms(_relief(solution, study)) > 2 * recipe.settings.tol:
             lam *= 4
             solution = method.solve(lam, recipe.settings, workers, monitor)
         selection = replace(selection, lam=lam)
+    elif selection is not None and lam > 0 and _relief(solution, study).max() < FLAT:
+        selection = replace(selection, flat=True)  # Only some folds' maps had any pattern.
     C = method.reduction.C(study.sums.total, solution.B)
     return Fit(study.coefficients(C), lam, solution, selection)
 
 
-def _relief(solution: Solution, study: Study) -> float:
-    """How far the maps are from flat: RMS, in standard errors."""
-    flat = average_over_pieces(solution.B, study.differences)
-    return float(np.sqrt(np.mean((solution.B - flat) ** 2))) / study.sigma
+def _relief(solution: Solution, study: Study) -> NDArray:
+    """How far each value is from a flat map's, in standard errors."""
+    flat = average_over_pieces(solution.B, study.graph.differences(1))
+    return np.abs(solution.B - flat) / study.sigma
+
+
+def _rms(values: NDArray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import count, count_nodes
-from gfmr_cli.io.space import in_words
 from gfmr_cli.io.stored import Stored
 from gfmr_cli.report.methods import CITATION, methods_paragraph
 from gfmr_cli.report.terms import Picture, Section, is_of_interest
@@ -44,7 +43,6 @@ def render_page(
         options=stored.options,
         title=stored.folder.resolve().name,
         noun=stored.space.noun,
-        shape=in_words(stored.space.shape),
         sections=[section for section in sections if is_of_interest(section.term)],
         adjusted=[section for section in sections if not is_of_interest(section.term)],
         checks=checks,

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from gfmr_cli.io.stored import Stored
 from gfmr_cli.io.volumes import Volume
-from gfmr_cli.report.style import ANATOMY, INK, PICTURES, WIDTH, Layer, greys
+from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
+
+TALLEST = 2.9  # inches
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +34,19 @@ class Panels:
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
         figure = self.overview(layer, points)
-        for axes, panel in zip(figure.axes, self.panels, strict=False):
-            if points and len(pixels := np.argwhere(panel.nodes == points[0])):
-                axes.plot(*pixels.mean(axis=0)[::-1], "+", color=INK, markersize=11)
+        if points:  # It is marked in the view that faces it best.
+            found = [np.argwhere(panel.nodes == points[0]) for panel in self.panels]
+            axes, pixels = max(zip(figure.axes, found, strict=False), key=lambda x: len(x[1]))
+            for colour, size, width in (("white", 12, 2.6), (INK, 10, 1)) if len(pixels) else ():
+                axes.plot(*pixels.mean(axis=0)[::-1], "+", color=colour, ms=size, mew=width)
         return figure
 
     def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
         shapes = [x.nodes.shape[1] / (x.nodes.shape[0] * x.aspect) for x in self.panels]
-        figure = Figure((WIDTH, float(np.clip(WIDTH * PICTURES / sum(shapes) + 0.4, 2, 3.6))))
-        frame = {"left": 0.04, "right": PICTURES - 0.01, "top": 0.9, "bottom": 0.1, "wspace": 0.08}
-        grid = figure.add_gridspec(1, len(shapes), width_ratios=shapes, **frame)
+        width = min(WIDTH, TALLEST * sum(shapes) + KEY_WIDTH + 0.4)
+        figure = Figure((width, max((width - KEY_WIDTH - 0.4) / sum(shapes), 1.7) / 0.8))
+        frame = {"left": 0.4 / width, "right": 1 - KEY_WIDTH / width, "top": 0.9, "bottom": 0.1}
+        grid = figure.add_gridspec(1, len(shapes), width_ratios=shapes, wspace=0.08, **frame)
         colours = np.vstack([layer.colours(0.5 + layer.values / (2 * layer.limit)), np.zeros(4)])
         for i, panel in enumerate(self.panels):
             over, axes = colours[panel.nodes], figure.add_subplot(grid[i])
@@ -52,7 +57,6 @@ class Panels:
             )
             axes.set_title(panel.title, fontsize=9)
             axes.axis("on" if panel.is_grid else "off")
-            axes.set_anchor("E" if len(shapes) == 1 else "C")
         layer.add_key(figure)
         return figure
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.transforms import IdentityTransform
 from numpy.typing import NDArray
 
 from gfmr_cli.io.stored import Stored
@@ -16,10 +17,10 @@ from gfmr_cli.report.panels import Panel, Panels, node_numbers
 
 PIXELS = 520  # across the mesh's longest side
 _VIEWS = {  # the directions to the right of the picture, and to its top
-    "From the left": ((0, -1, 0), (0, 0, 1)),
-    "From the right": ((0, 1, 0), (0, 0, 1)),
-    "From above": ((1, 0, 0), (0, 1, 0)),
-    "From below": ((-1, 0, 0), (0, 1, 0)),
+    "From −x (left)": ((0, -1, 0), (0, 0, 1)),
+    "From +x (right)": ((0, 1, 0), (0, 0, 1)),
+    "From +z (above)": ((1, 0, 0), (0, 1, 0)),
+    "From −z (below)": ((-1, 0, 0), (0, 1, 0)),
 }
 _LAMP = np.array([-0.3, 0.4, 0.87])
 
@@ -45,7 +46,7 @@ def surface(stored: Stored) -> Panels:
         base[hit] = np.where(nodes[hit] >= 0, 0.86, 0.5)
         panels.append(Panel(title, nodes, base[..., None].repeat(3, axis=2), light[..., None]))
     masked = "" if stored.inside.all() else " Dark grey is outside the mask."
-    return Panels(panels, "The whole surface." + masked)
+    return Panels(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
 
 
 def _normals(points: NDArray, faces: NDArray) -> NDArray:
@@ -63,7 +64,13 @@ def _nearest_faces(seen: NDArray, faces: NDArray) -> NDArray:
     figure = Figure((width, height), dpi=1, facecolor="black")
     triangles: Any = seen[faces[order], :2]
     figure.add_artist(
-        PolyCollection(triangles, facecolors=colours, linewidths=0, antialiaseds=False)
+        PolyCollection(
+            triangles,
+            facecolors=colours,
+            linewidths=0,
+            antialiaseds=False,
+            transform=IdentityTransform(),
+        )
     )
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

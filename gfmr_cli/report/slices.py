@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gfmr_cli.io.space import spread
 from gfmr_cli.io.stored import Stored
 from gfmr_cli.io.volumes import Volume
-from gfmr_cli.report.style import ANATOMY, INK, PICTURES, WIDTH, Layer, greys
+from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
 
 N_AXIAL = 6
 
@@ -44,32 +44,32 @@ class Slices:
     def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
         centre = ((self.world - self.world.mean(axis=0)) ** 2).sum(axis=1).argmin()
         point = points[0] if points else int(centre)
-        figure, display = self._draw(OrthoSlicer, self.world[point], layer, point, 2.8)
+        figure, display = self._draw(OrthoSlicer, self.world[point], layer, point, 3.0)
         if points:
             display.draw_cross(color=INK, linewidth=0.5, alpha=0.7)
         return figure
 
     def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
-        """The clusters' heights come first. Then each slice goes where the widest gap is."""
+        """The clusters' heights come first. The other slices fill gaps, where there is colour."""
         z = self.world[:, 2]
-        levels, apart = (
-            np.quantile(z, np.linspace(0.04, 0.96, 47), method="nearest"),
-            np.ptp(z) / 12,
+        levels = np.unique(np.quantile(z, np.linspace(0.02, 0.98, 49), method="nearest"))
+        colour = np.bincount(
+            np.searchsorted((levels[1:] + levels[:-1]) / 2, z), np.abs(layer.values), len(levels)
         )
-        cuts: list[float] = []
+        appeal, cuts = 0.1 + np.sqrt(colour / (colour.max() or 1)), list[float]()
         for height in z[list(points[:N_AXIAL])]:
-            if all(abs(height - cut) > apart for cut in cuts):
+            if all(abs(height - cut) > np.ptp(z) / 12 for cut in cuts):
                 cuts.append(height)
         for _ in range(N_AXIAL - len(cuts)):
-            gaps = np.abs(levels[:, None] - [*cuts, z.min() - 1e-3, z.max() + 1e-3]).min(axis=1)
-            cuts.append(levels[gaps.argmax()])
-        return self._draw(ZSlicer, sorted(set(cuts)), layer, points[0] if points else 0, 2.0)[0]
+            gaps = np.abs(levels[:, None] - [*cuts, z.min() - 1, z.max() + 1]).min(axis=1)
+            cuts.append(levels[(gaps * appeal).argmax()])
+        return self._draw(ZSlicer, sorted(set(cuts)), layer, points[0] if points else 0, 2.1)[0]
 
     def _draw(
         self, slicer: type, cuts: Sequence[float], layer: Layer, point: int, height: float
     ) -> tuple[Figure, OrthoSlicer]:
         figure = Figure((WIDTH, height))
-        axes = figure.add_axes((0.005, 0.02, PICTURES - 0.01, 0.96))
+        axes = figure.add_axes((0.005, 0.02, 0.99 - KEY_WIDTH / WIDTH, 0.96))
         axes.axis("off")
         display = slicer([float(cut) for cut in cuts], axes)
         display.add_overlay(self.background, threshold=0.5, cmap=ANATOMY, vmin=1, vmax=2)
@@ -81,6 +81,10 @@ class Slices:
             # Scaled to ±1, since nilearn takes very small values for none.
             image, scale = _upright(values / layer.limit, self.affine), {"vmin": -1, "vmax": 1}
             display.add_overlay(image, threshold=1e-6, cmap=layer.colours, **scale)
+        for cut in display.axes.values():  # Room between the slices, and for their labels.
+            (left, right), (bottom, top) = cut.ax.get_xlim(), cut.ax.get_ylim()
+            dx, dy = 0.04 * (right - left), 0.1 * (top - bottom)
+            cut.ax.set(xlim=(left - dx, right + dx), ylim=(bottom - dy, top + dy))
         display.annotate(size=8, decimals=int(np.ptp(self.world, axis=0).max() < 30))
         layer.add_key(figure)
         return figure, display

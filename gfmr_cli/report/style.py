@@ -15,12 +15,11 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap,
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-WIDTH, DPI = 9.0, 150  # inches, and dots to one
-PICTURES = 0.87  # the share of the width that is left of the key
+WIDTH, KEY_WIDTH, DPI = 9.0, 1.17, 150  # inches, and dots to one
 INK, MUTED = "#1d2733", "#7b8794"
 WARM = LinearSegmentedColormap.from_list("warm", ["#ffe08a", "#fd9b3c", "#e0301e", "#7f0a16"])
 COOL = LinearSegmentedColormap.from_list("cool", ["#aee3f5", "#4fb0e0", "#2166c4", "#102a70"])
-ANATOMY = LinearSegmentedColormap.from_list("anatomy", ["#555555", "#e4e4e4"])
+ANATOMY = LinearSegmentedColormap.from_list("anatomy", ["#666666", "#eaeaea"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +33,10 @@ class Layer:
     ticks: dict[float, str] | None = None
 
     def add_key(self, figure: Figure) -> None:
-        height = min(0.8, 1.9 / figure.get_figheight())
-        axes = figure.add_axes((PICTURES + 0.015, 0.5 - height / 2, 0.016, height))
+        inch, height = 1 / figure.get_figwidth(), min(0.8, 1.9 / figure.get_figheight())
+        axes = figure.add_axes(
+            (1 - (KEY_WIDTH - 0.14) * inch, 0.5 - height / 2, 0.14 * inch, height)
+        )
         scale = ScalarMappable(Normalize(-self.limit, self.limit), self.colours)
         key = figure.colorbar(scale, axes, label=self.title, format="%.3g")
         axes.spines["outline"].set_linewidth(0.4)
@@ -65,7 +66,7 @@ def tail_layer(tails: NDArray, percents: Sequence[float]) -> Layer:
         for depth, percent in list(enumerate(percents, 1))[:: 1 + n // 6]
         for side, sign in ((1, "+"), (-1, "−"))
     }
-    return Layer(tails.astype(float), n + 0.5, colours, "Tail (a rank, not a test)", ticks)
+    return Layer(tails.astype(float), n + 0.5, colours, "Tail (not a test)", ticks)
 
 
 def greys(values: NDArray, shown: NDArray) -> NDArray:

@@ -14,7 +14,7 @@ from gfmr_cli.io.results import Record
 from gfmr_cli.io.stored import Maps, Stored
 from gfmr_cli.report import charts
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
-from gfmr_cli.report.style import Layer, effect_layer, png, tail_layer
+from gfmr_cli.report.style import WIDTH, Layer, effect_layer, png, tail_layer
 
 
 class View(Protocol):
@@ -33,10 +33,11 @@ class Picture:
     file: str
     caption: str
     content: bytes
+    width: float  # a share of the page's
 
     @classmethod
     def of(cls, name: str, caption: str, figure: Figure) -> Picture:
-        return cls(f"figures/{name}.png", caption, png(figure))
+        return cls(f"figures/{name}.png", caption, png(figure), figure.get_figwidth() / WIDTH)
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,7 @@ def make_section(
             layer = effect_layer(_nearer_end(maps) * excludes_zero, [], "Interval's nearer end")
             yield "interval", caption, view.overview(layer, points)
         if significant is not None and significant.any():
-            caption = (
-                f"The coefficient where the corrected p is {entry['alpha']} or less, on the scale "
-                "of those values."
-            )
+            caption = f"The coefficient, where the corrected p is {entry['alpha']} or less."
             values = np.where(significant, maps.effect, 0)
             shown = [point for point in points if significant[point]]
             shown = shown or [int(np.argmax(np.abs(values)))]
@@ -132,4 +130,4 @@ def _curve_caption(stored: Stored, maps: Maps) -> str:
     return (
         f"The coefficient{band}. The strip marks the {tails} tails from light to dark, warm for "
         "positive and cool for negative; they are ranks, not tests."
-    )
+    ) + " Black marks the points with a small corrected p." * (maps.logp is not None)
