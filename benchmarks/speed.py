@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import platform
+import shutil
 import sys
 import tempfile
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks import cases
+from benchmarks import cases, replicates
 from benchmarks.measure import Cost, heading, measure, row
 from gfmr_cli import Graph
 from gfmr_cli.parallel import Team, Workers, available_threads, one_blas_thread
@@ -152,6 +153,36 @@ def solvers(bench: Bench) -> None:
             row(name, lam, *times)
 
 
+def inference(bench: Bench) -> None:
+    case = cases.main_case(bench.scratch)
+    fixed = [*case.inputs, "--lam", 0.05]
+    heading("Inference on the main case, with the fit", *COLUMNS)
+    base = show("fit", bench.gfmr(*fixed, repeats=3))
+    for command, *options in [
+        ("bootstrap", "--n-boot", 100),
+        ("bootstrap", "--n-boot", 1000),
+        ("bootstrap", "--n-boot", 100, "--interval", "percentile"),
+        ("permute", "--n-perm", 999, "--term", "adhd"),
+    ]:
+        shutil.rmtree(bench.out)
+        cost = bench.gfmr(*fixed, *options, command=command)
+        show(" ".join(map(str, [command, *options])), cost, base, "fit")
+    replicates.compare(case, 0.05)
+
+
+def report(bench: Bench) -> None:
+    heading("Drawing the report", "Case", "Terms", "Time, s", "Seconds a term")
+    inputs = {
+        "Main case": [*cases.main_case(bench.scratch).inputs, "--lam", 0.05],
+        "Whole brain": [*cases.whole_brain(bench.scratch).inputs, "--lam", 0.05],
+    }
+    for name, given in inputs.items():
+        bench.gfmr(*given)
+        seconds = measure([sys.executable, "-m", "gfmr_cli", "report", bench.out], 3).seconds
+        terms = len(bench.record["terms"])
+        row(name, terms, f"{seconds:.1f}", f"{seconds / terms:.1f}")
+
+
 def native(bench: Bench) -> None:
     case = cases.native_grid(bench.scratch)
     heading("The paper's native grid: 770 × 121×145×121, p = 10, λ = 0.05", *COLUMNS)
@@ -160,7 +191,10 @@ def native(bench: Bench) -> None:
     show("--downsample 4", bench.gfmr(*case.inputs, "--lam", 0.05, "--downsample", 4))
 
 
-PARTS = {part.__name__: part for part in (main, small, kernel, subjects, brain, lams, solvers)}
+PARTS = {
+    part.__name__: part
+    for part in (main, small, kernel, subjects, brain, lams, solvers, inference, report)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

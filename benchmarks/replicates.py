@@ -1,0 +1,54 @@
+"""What a bootstrap replicate costs, and what its looser tolerance does to an interval."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from benchmarks.cases import Case
+from benchmarks.measure import heading, row
+from gfmr_cli.inference.intervals import refit_lam
+from gfmr_cli.inference.resampling import REPLICATE_TOL, Refit
+from gfmr_cli.inference.runner import Runner
+from gfmr_cli.model.fitting import Recipe, fit_study
+from gfmr_cli.options import Options
+from gfmr_cli.parallel import Workers, one_blas_thread
+from gfmr_cli.progress import SILENT
+from gfmr_cli.workflows.plan import make_plan
+from gfmr_cli.workflows.reading import read_study
+
+N = 40  # replicates. More would only shrink the shift, which is partly noise.
+
+
+def compare(case: Case, lam: float) -> None:
+    options = Options(images=(case.folder / "*.nii.gz",), covariates=case.table, lam=lam)
+    study = read_study(make_plan(options, SILENT), options, 2, SILENT, keep_images=True).study
+    runner, directions = Runner(study, 0, Workers()), study.basis.to_terms[study.basis.penalised]
+
+    def replicates(lam: float, tol: float, numbers: range) -> np.ndarray:
+        return np.array(list(runner.run(Refit(directions, lam, tol), numbers, "")))
+
+    columns = "Replicate ÷ solve", "Shift of an end", "Its Monte Carlo error at 200", "At 1,000"
+    heading("Replicates on the main case, in interval half-widths", "Interval", *columns)
+    with one_blas_thread():
+        for _ in range(2):  # The first loads the kernels.
+            start = time.perf_counter()
+            fit_study(study, Recipe.of(options), Workers())
+            solve = time.perf_counter() - start
+        for interval in "calibrated", "percentile":
+            lighter, start = refit_lam(study, lam, interval), time.perf_counter()
+            both = replicates(lighter, REPLICATE_TOL, range(2 * N))
+            each = (time.perf_counter() - start) / (2 * N)
+            tight = replicates(lighter, REPLICATE_TOL / 16, range(N))
+            first, second, exact = (_upper_end(x, interval) for x in (both[:N], both[N:], tight))
+            unit = 1.96 * both.std(axis=0)
+            shift, scatter = (np.sqrt(np.mean(((first - x) / unit) ** 2)) for x in (exact, second))
+            errors = (f"{scatter * np.sqrt(N / (2 * n)):.3f}" for n in (200, 1000))
+            row(interval, f"{each / solve:.2f}", f"{shift:.3f}", *errors)
+
+
+def _upper_end(refits: np.ndarray, interval: str) -> np.ndarray:
+    if interval == "percentile":
+        return np.quantile(refits, 0.975, axis=0)
+    return 1.96 * refits.std(axis=0, ddof=1)

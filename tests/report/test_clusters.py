@@ -1,0 +1,124 @@
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from studies import gfmr, run, save
+
+from gfmr_cli.io.atlas import read_atlas
+from gfmr_cli.io.stored import Stored
+from gfmr_cli.report.clusters import ClusterFinder
+
+AFFINE = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -20], [0, 4, 0, 5], [0, 0, 0, 1]])
+FSL = """<?xml version="1.0" encoding="ISO-8859-1"?>
+<atlas><header><type>{}</type></header><data>
+<label index="{}" x="1" y="1" z="1">West, upper</label><label index="{}">East 2</label>
+</data></atlas>"""
+
+
+def fit_to(truth, folder, *options, affine=AFFINE):
+    """A one-sample study with almost no noise, whose map is `truth`."""
+    noise = np.random.default_rng(0).normal(0, 1e-3, (*truth.shape, 8))
+    stack = save(folder / "stack.nii", (truth[..., None] + noise).astype(np.float32), affine)
+    return run(folder / "out", "--images", stack, "--formula", 1, "--report", *options)
+
+
+def table_of(fitted):
+    return pd.read_csv(fitted.folder / "contrast-intercept_clusters.tsv", sep="\t")
+
+
+@pytest.fixture
+def two_blocks(tmp_path):
+    truth = np.zeros((15, 14, 14))
+    truth[1:6, 2:7, 3:8], truth[10:13, 9:12, 1:4] = -2, 3
+    return fit_to(truth, tmp_path, "--lam", 0.02)
+
+
+def test_sizes_and_points_are_in_the_images_own_world(two_blocks):
+    table = table_of(two_blocks)
+    assert table.sign.tolist() == ["negative", "positive"]
+    assert table.size_mm3.tolist() == [125 * 24, 27 * 24]
+    middles = nib.affines.apply_affine(AFFINE, [(3, 4, 5), (11, 10, 2)])
+    np.testing.assert_array_equal(table[["x", "y", "z"]], middles)
+    np.testing.assert_allclose(table.mean_effect, [-2, 3], atol=0.05)
+
+
+def test_the_point_of_a_ring_lies_on_the_ring(tmp_path):
+    truth = np.zeros((50, 50))
+    truth[5:18, 5:18], truth[8:15, 8:15] = 1, 0
+    (cluster,) = table_of(fit_to(truth, tmp_path, "--lam", 0.02, affine=np.eye(4))).itertuples()
+    i, j = int(cluster.x), int(cluster.y)
+    assert (
+        cluster.n_nodes == 120 and truth[i - 1 : i + 2, j].all() and truth[i, j - 1 : j + 2].all()
+    )
+
+
+def test_intervals_and_p_values_join_the_table(two_blocks):
+    gfmr("bootstrap", "--out", two_blocks.folder, "--n-boot", 10, "--no-report")
+    assert not list(two_blocks.folder.glob("*.html")) + list(two_blocks.folder.glob("figures"))
+    gfmr("permute", "--out", two_blocks.folder, "--n-perm", 39)
+    first = table_of(two_blocks).iloc[0]
+    assert first.ci_lower == pytest.approx(two_blocks.map("intercept", "cilower")[3, 4, 5])
+    logp = two_blocks.map("intercept", "logpfwe")[1:6, 2:7, 3:8]
+    assert first.p_fwe == pytest.approx(10 ** -logp.max()) and first.p_fwe < 0.1
+
+
+@pytest.mark.parametrize(
+    "labels, west",
+    [
+        ("7 West 2001\r\n9 East_2 2002\r\n\r\n", "West"),
+        ("# a look-up table\n0 Unknown 0 0 0 0\n7  West  220 20 10 0\n9 East 1 2 3 0", "West"),
+        ("7 West area 4\n9 East", "West area 4"),
+        ("name\tindex\nWest, upper\t7\nEast\t9\n", "West, upper"),
+        ('7,"West, upper"\n9,East\n', "West, upper"),
+        (FSL.format("Probabilistic", 6, 8), "West, upper"),
+        (FSL.format("Label", 7, 9), "West, upper"),
+        (None, "region 7"),
+    ],
+)
+def test_regions_are_looked_up_by_world_coordinates(two_blocks, tmp_path, labels, west):
+    regions = np.zeros((60, 60, 70), np.uint8)  # 1 mm, from −25 mm; x is 20 to 28 in cluster 1
+    regions[25 + 23 :], regions[25 + 15 : 25 + 23] = 7, 9
+    atlas = save(tmp_path / "atlas.nii", regions, nib.affines.from_matvec(np.eye(3), [-25] * 3))
+    names = labels and tmp_path / "names.txt"
+    if labels:
+        names.write_bytes(labels.encode())
+    stored = Stored(two_blocks.folder, two_blocks.record)
+    finder = ClusterFinder(stored, read_atlas(atlas, names, stored.space))
+    first, second = (row["regions"] for row in finder.table(stored.maps("intercept")).rows)
+    assert first.startswith(f"{west} (60%); ") and first.endswith("(40%)")
+    assert second == "no region (100%)"
+
+
+def test_the_atlas_stays_until_it_is_gone(two_blocks, tmp_path):
+    atlas = save(tmp_path / "atlas.nii", np.full((15, 14, 14), 4, np.uint8), AFFINE)
+    (tmp_path / "names.txt").write_text("4 =Everywhere")
+    gfmr("report", two_blocks.folder, "--atlas", atlas, "--atlas-labels", tmp_path / "names.txt")
+    gfmr("report", two_blocks.folder)
+    assert table_of(two_blocks).regions[0] == "'=Everywhere (100%)"
+    atlas.unlink()
+    assert "is gone" in gfmr("report", two_blocks.folder) and "regions" not in table_of(two_blocks)
+
+
+def test_wrong_atlases_and_backgrounds_are_refused_before_the_fit(study):
+    ones, far = np.ones((6, 5, 4), np.float32), nib.affines.from_matvec(np.eye(3), [900] * 3)
+    (study.folder / "names.txt").write_text("Precentral\nPostcentral\n")
+    good = save(study.folder / "good.nii", ones)
+    for options, cause in [
+        (["--atlas", save(study.folder / "a.nii", ones / 3)], "whole region numbers"),
+        (["--atlas", save(study.folder / "b.nii", ones, far)], "No region of the atlas"),
+        (["--atlas", save(study.folder / "c.nii", np.ones((6, 5, 4, 3)))], "one 3-D image"),
+        (["--atlas", good, "--atlas-labels", study.folder / "names.txt"], "names no regions"),
+        (["--atlas-labels", study.folder / "names.txt"], "needs --atlas"),
+        (["--background", study.folder / "b.nii"], "is empty where the images are"),
+    ]:
+        assert cause in study.refusal(*options)
+
+
+def test_a_stretch_of_a_circular_curve_may_cross_midnight(tmp_path):
+    curves = np.random.default_rng(0).normal(0, 1e-3, (8, 220))
+    curves[:, :3] += 1
+    curves[:, -8:] += 1
+    pd.DataFrame(curves).add_prefix("min_").to_csv(tmp_path / "c.csv", index=False)
+    options = "--formula", 1, "--circular", "--lam", 0.02, "--report"
+    table = table_of(run(tmp_path / "out", "--curves", tmp_path / "c.csv", *options))
+    assert table[["start", "end", "position"]].to_numpy().tolist() == [[212, 2, 217]]
