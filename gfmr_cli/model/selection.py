@@ -58,21 +58,25 @@ def choose_lam(
         else:
             break
     best = min(scores, key=lambda tried: tried.error)
-    flat = can_flatten and flat_error <= best.error + NEGLIGIBLE * (ols_error - best.error)
+    slack = NEGLIGIBLE * (ols_error - best.error)
+    flat = can_flatten and flat_error <= best.error + slack
     if ols_error <= min(best.error, flat_error):
         lam, flat = 0.0, False
     else:
-        lam = 2 * scores[-1].lam if flat else _vertex(scores, scores.index(best))
+        lam = 2 * scores[-1].lam if flat else _largest_tied(scores, scores.index(best), slack)
     return Selection(lam, tuple(scores), ols_error, flat_error, bool(flat))
 
 
-def _vertex(scores: list[Score], best: int) -> float:
-    """The lowest point of the parabola, in log λ, through the best score and its neighbours."""
+def _largest_tied(scores: list[Score], best: int, slack: float) -> float:
+    """The largest λ whose error is within `slack` of the least, so that ties go to simpler maps.
+
+    The errors are read off the parabola, in log λ, through the best score and its neighbours.
+    """
     lam = scores[best].lam
     if 0 < best < len(scores) - 1:
         three = scores[best - 1 : best + 2]
         x = np.log([tried.lam / lam for tried in three])
         a, b, _ = np.polyfit(x, [tried.error - three[1].error for tried in three], 2)
         if a > 0:
-            lam *= np.exp(-b / (2 * a))
+            lam *= np.exp(min(-b / (2 * a) + np.sqrt(slack / a), x[2]))
     return float(f"{lam:.4g}")

@@ -3,7 +3,7 @@ import pytest
 from reference import blocks
 
 from gfmr_cli import GFMR, Graph
-from gfmr_cli.model.selection import Score, choose_lam
+from gfmr_cli.model.selection import NEGLIGIBLE, Score, choose_lam
 from gfmr_cli.model.sums import assign_folds
 
 
@@ -12,7 +12,8 @@ def test_the_search_finds_a_minimum_far_from_its_start(best):
     def score(lams):
         return [Score(x, np.log(x / best) ** 2, best / (best + x)) for x in lams]
 
-    assert choose_lam(score, 1.0, 99, 99, True).lam == pytest.approx(best, rel=1e-3)
+    lam = choose_lam(score, 1.0, 99, 99, True).lam
+    assert lam > best and score([lam])[0].error == pytest.approx(99 * NEGLIGIBLE, rel=0.02)
 
 
 def test_held_out_errors_are_those_of_refitting_each_fold():
