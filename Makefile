@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench accuracy
+.PHONY: demo test test-oldest lint bench accuracy
 
 demo: .venv/.runs
 	$(BIN)/gfmr fit --config configs/sample.toml --out demo_out --force
 
 test: .venv/.develops
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[dev]"
+	.venv/oldest/bin/pytest -n 2 --dist loadgroup
 
 lint: .venv/.develops
 	$(BIN)/ruff check .
