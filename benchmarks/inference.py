@@ -38,6 +38,7 @@ NULLS = {  # the study, and the test's options
     "White noise, cluster mass": (_NULL, {"statistic": "cluster-mass"}),
     "Smooth noise": (replace(_NULL, noise="smooth"), {}),
     "Unequal variances": (replace(_NULL, noise="unequal"), {}),
+    "A quarter of subjects, twice as noisy": (replace(_NULL, n=40, noise="unequal", one_in=4), {}),
     "Skewed noise": (replace(_NULL, noise="skewed"), {}),
     "1–4 visits (signs flipped)": (replace(_NULL, noise="repeated"), {}),
     "One sample (signs flipped)": (_NULL, {"one_sample": True}),
@@ -49,6 +50,7 @@ POWER = {
     "4×4×4 of 10×10×10, white noise": Blocks(40, (10, 10, 10), 4, (0.23, 1)),
     "8×8 of 20×20, smooth noise": Blocks(40, heights=(0.6, 1), noise="smooth"),
     "8×8 of 20×20, a strong effect": Blocks(40, heights=(1.5, 1)),
+    "4×4×4 of 10×10×10, a strong effect": Blocks(40, (10, 10, 10), 4, (1.5, 1)),
 }
 N_PERM = 199
 WIDTHS = 0, 2, 3, 4.5, 7  # FWHM in nodes
@@ -111,7 +113,9 @@ def power(share: float) -> None:
         shown = ["gfmr, max", "gfmr, cluster-mass"]
         for kind in "max t", "cluster mass":  # The truth picks nilearn's smoothing.
             rivals = [test for test in means if test.startswith(f"nilearn, {kind}")]
-            shown.append(max(rivals, key=lambda test: (means[test][0], -means[test][2])))
+            shown.append(
+                max(rivals, key=lambda test: (means[test][0], means[test][1] - 10 * means[test][2]))
+            )
         for test in shown:
             found, inside, outside = means[test]
             row(name * (test == shown[0]), test, f"{found:.0%}", f"{inside:.0%}", f"{outside:.1%}")

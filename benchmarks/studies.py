@@ -23,11 +23,12 @@ class Blocks:
     side: int = 8
     heights: tuple[float, float] = (1.0, -0.5)
     noise: str = "white"  # or smooth, unequal, skewed, repeated
+    one_in: int = 2  # of the subjects is in the group
 
     def draw(self, seed: int):
         """X, Y, the true maps, and the groups or None."""
         rng, groups = np.random.default_rng(seed), None
-        in_group = rng.permutation(self.n) % 2
+        in_group = 1.0 * (rng.permutation(self.n) % self.one_in == self.one_in - 1)
         X = np.column_stack([in_group, 0.87 * rng.standard_normal(self.n) + in_group])
         noise = self._noise(rng, self.n)
         if self.noise == "repeated":  # One to four visits, which share half of their variance.

@@ -35,7 +35,8 @@ class _Command(click.Command):
         def section(param: click.Parameter) -> str:
             return SPECS[param.name].section if param.name in SPECS else "Run"
 
-        for title, params in itertools.groupby(self.get_params(ctx), section):
+        flags = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
+        for title, params in itertools.groupby(flags, section):
             if records := list(filter(None, (param.get_help_record(ctx) for param in params))):
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=26)

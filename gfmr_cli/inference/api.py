@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike, NDArray
 from gfmr_cli.cluster import open_workers
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
-from gfmr_cli.inference.intervals import Intervals, bootstrap_intervals, refit_lam, require_groups
+from gfmr_cli.inference.intervals import Intervals, bootstrap_intervals, refit_lam, require_enough
 from gfmr_cli.inference.permutation import Method, PermutationTest, run_test
 from gfmr_cli.inference.runner import Runner, require_resamplable
-from gfmr_cli.inference.schemes import choose_scheme
+from gfmr_cli.inference.validity import choose_scheme, subject_noise
 from gfmr_cli.model.estimator import GFMR
 from gfmr_cli.model.study import Study
 from gfmr_cli.options import Options, checked
@@ -45,9 +45,9 @@ def bootstrap(
     n_boot, level = checked("n_boot", n_boot), checked("level", level)
     interval = checked("interval", interval)
     study = _study(model, X, Y, confounds, groups)
-    require_groups(study.n_groups)
     p = study.basis.n_penalised
     weights = _weights(np.eye(p) if contrasts is None else contrasts, study, "contrasts")
+    require_enough(study.basis, study.groups, weights)
     lam = model.recipe().fixed_lam
     if lam is None:
         lam = (
@@ -89,7 +89,8 @@ def permutation_test(
     weights, *more = _weights(term, study, "term")
     if more:
         raise InputError("term must be one column's number, or one contrast.")
-    scheme = choose_scheme(study.basis, study.groups, weights, checked("scheme", scheme), name)
+    wanted, noise = checked("scheme", scheme), subject_noise(study)
+    scheme = choose_scheme(study.basis, study.groups, weights, wanted, name, noise)
     method = Method(scheme, model.recipe().fixed_lam, cluster_p if by_clusters else None)
     with _running(model, study, seed, 1) as (runner, checkpoint):
         return run_test(runner, checkpoint, weights, method, n_perm)
@@ -103,7 +104,10 @@ def _study(
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    return model.study(X, Y, confounds, groups, keep_images=True)
+    study = model.study(X, Y, confounds, groups, keep_images=True)
+    if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
+        raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
+    return study
 
 
 def _weights(given: ArrayLike, study: Study, name: str) -> NDArray:

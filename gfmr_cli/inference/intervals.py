@@ -4,7 +4,7 @@ The percentile interval is the paper's: quantiles of refits at the fit's own λ.
 of those refits the same way, so it misses effects far more often than it says.
 
 The calibrated interval smooths less, so that the bias is small beside the spread. It is the fit at
-that lighter λ, plus and minus a multiple of its refits' standard deviation.
+that lighter λ, plus and minus a t multiple of a standard error from its refits.
 """
 
 from __future__ import annotations
@@ -18,7 +18,8 @@ from scipy.special import stdtrit
 from gfmr_cli.errors import InputError, count
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.resampling import Refit, Resample
-from gfmr_cli.inference.runner import Runner, generator
+from gfmr_cli.inference.runner import PILOTS, Runner, generator
+from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study
 from gfmr_cli.solvers.problem import Settings
@@ -28,7 +29,7 @@ from gfmr_cli.solvers.problem import Settings
 OF_FITTED, OF_TYPICAL = 0.5, 0.18
 FEWEST_GROUPS = 5
 VALUES_AT_ONCE = 4_000_000
-MOST_FOR_MULTIPLIER = 400  # resamples
+MOST_TO_CALIBRATE = 400  # resamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +56,20 @@ def refit_lam(study: Study, fitted_lam: float, interval: str) -> float:
     return float(f"{min(OF_FITTED * fitted_lam, OF_TYPICAL * study.typical_lam):.4g}")
 
 
-def require_groups(n_groups: int) -> None:
-    if n_groups < FEWEST_GROUPS:
+def require_enough(basis: Basis, groups: NDArray, weights: NDArray) -> None:
+    """Refuse a study that is too small to resample for any of the maps `weights · coefficients`."""
+    if (n_groups := int(groups.max()) + 1) < FEWEST_GROUPS:
         raise InputError(
             f"The bootstrap resamples whole subjects or groups, and needs at least {FEWEST_GROUPS};"
             f" there are only {count(n_groups, 'group')}.\nGroups are for repeated measures of one "
             "person or family. A site belongs in the formula or the confounds."
+        )
+    trials = (Resample.draw(basis, groups, generator(0, r, PILOTS)) for r in range(40))
+    lost = np.isnan([x.least_squares(basis, weights @ basis.to_terms)[:, 0] for x in trials])
+    if lost.mean(axis=0).min() > 0.6:
+        raise InputError(
+            f"A resample holds about {round(0.63 * len(groups))} distinct subjects, mostly too few "
+            f"to estimate the design's {count(len(basis.to_terms), 'term')}.\nDrop some terms."
         )
 
 
@@ -97,13 +106,15 @@ def bootstrap_intervals(
         lower, upper = lower + offset, upper + offset
     else:
         centre = fit_study(study, Recipe("gfmr", lam, Settings()), runner.workers.here())
-        reach = se * _multipliers(runner, refit.directions, n_boot, level)[:, None]
+        bias, df = _calibration(runner, refit.directions, n_boot)
+        se /= np.sqrt(bias)[:, None]
+        reach = se * stdtrit(df, tails[1])[:, None]
         lower, upper = weights @ centre.coefficients - reach, weights @ centre.coefficients + reach
     return Intervals(lower, upper, se, n_lost, n_boot, level, interval, lam)
 
 
-def _multipliers(runner: Runner, directions: NDArray, n_boot: int, level: float) -> NDArray:
-    """For each map, the multiple of the bootstrap SD that would be right for least squares.
+def _calibration(runner: Runner, directions: NDArray, n_boot: int) -> NDArray:
+    """For each map's least squares: the bootstrap variance over the true one, and its freedom.
 
     A resample's OLS estimate is a weighted sum of the subjects, and the weights depend on the
     design alone. So in even noise the bootstrap variance has a known mean and, by Satterthwaite's
@@ -111,16 +122,16 @@ def _multipliers(runner: Runner, directions: NDArray, n_boot: int, level: float)
     replicates alike.
     """
     study, matrices, counts = runner.study, [], []
-    for number in range(min(n_boot, MOST_FOR_MULTIPLIER)):
-        resample = Resample.draw(study, generator(runner.seed, number))
-        matrices.append(resample.least_squares(study, directions))
+    for number in range(min(n_boot, MOST_TO_CALIBRATE)):
+        resample = Resample.draw(study.basis, study.groups, generator(runner.seed, number))
+        matrices.append(resample.least_squares(study.basis, directions))
         counts.append(resample.counts)
-    multipliers = np.full(len(directions), np.nan)
+    found = np.full((2, len(directions)), np.nan)
     for j, matrix in enumerate(np.swapaxes(matrices, 0, 1)):
         weights = (matrix @ study.basis.U.T * np.array(counts))[~np.isnan(matrix[:, 0])]
         if len(weights) > 1:
             weights -= weights.mean(axis=0)
             gram = weights @ weights.T / ((len(weights) - 1) * directions[j] @ directions[j])
             if (bias := np.trace(gram)) > 1e-12:
-                multipliers[j] = stdtrit(bias**2 / np.sum(gram**2), (1 + level) / 2) / np.sqrt(bias)
-    return multipliers
+                found[:, j] = bias, bias**2 / np.sum(gram**2)
+    return found

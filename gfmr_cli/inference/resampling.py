@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from gfmr_cli.model.basis import Reduction
+from gfmr_cli.model.basis import Basis, Reduction
 from gfmr_cli.model.study import Study
 from gfmr_cli.solvers.choice import solve_roughly
 from gfmr_cli.solvers.problem import Problem
@@ -22,19 +22,18 @@ class Resample:
     reduction: Reduction
 
     @classmethod
-    def draw(cls, study: Study, rng: Generator) -> Resample:
-        n_groups = study.n_groups
-        counts = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)
-        counts = counts[study.groups]
-        return cls(counts, Reduction.of(study.basis, np.repeat(np.arange(len(counts)), counts)))
+    def draw(cls, basis: Basis, groups: NDArray, rng: Generator) -> Resample:
+        n_groups = int(groups.max()) + 1
+        counts = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)[groups]
+        return cls(counts, Reduction.of(basis, np.repeat(np.arange(len(counts)), counts)))
 
-    def least_squares(self, study: Study, directions: NDArray) -> NDArray:
+    def least_squares(self, basis: Basis, directions: NDArray) -> NDArray:
         """The matrix from the resample's sums to its OLS estimate along each direction.
 
         A row is NaN if the resample lost a category, or whatever else, that the estimate needs.
         """
         spanned = np.hstack([self.reduction.to_free, self.reduction.to_Q])
-        matrix, U = directions @ spanned @ spanned.T, study.basis.U
+        matrix, U = directions @ spanned @ spanned.T, basis.U
         missed = matrix @ ((U.T * self.counts) @ U) - directions
         matrix[np.linalg.norm(missed, axis=1) > 1e-5 * np.linalg.norm(directions, axis=1)] = np.nan
         return matrix
@@ -49,9 +48,9 @@ class Refit:
     tol: float = REPLICATE_TOL
 
     def __call__(self, study: Study, rng: Generator) -> NDArray:
-        resample = Resample.draw(study, rng)
+        resample = Resample.draw(study.basis, study.groups, rng)
         part, S = resample.reduction, study.weigh(study.basis.U.T * resample.counts)
         problem = Problem(part.Q, part.Z(S), study.differences, self.lam, study.sigma)
         maps = self.directions @ part.C(S, solve_roughly(problem, self.tol))
-        maps[np.isnan(resample.least_squares(study, self.directions)[:, 0])] = np.nan
+        maps[np.isnan(resample.least_squares(study.basis, self.directions)[:, 0])] = np.nan
         return maps

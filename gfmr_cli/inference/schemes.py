@@ -12,41 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import InputError
-from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.study import Study
-
-FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
-VALUES_AT_ONCE = 4_000_000
-
-
-def choose_scheme(basis: Basis, groups: NDArray, weights: NDArray, wanted: str, name: str) -> str:
-    """'permute' or 'flip', or a refusal if the scheme is not valid for this effect."""
-    x = basis.U @ basis.direction(weights)
-    is_mean = abs(x.sum()) > 1e-6 * np.sqrt(len(x))
-    is_grouped = groups.max() + 1 < len(groups)
-    if wanted == "permute" and (is_mean or is_grouped):
-        cause = (
-            "rows of one group are not independent, so they cannot be exchanged"
-            if is_grouped
-            else "it is partly a mean, which permuting subjects leaves as it is"
-        )
-        raise InputError(f"'{name}' cannot be tested by permuting: {cause}.\nUse --scheme flip.")
-    if wanted != "flip" and not is_mean and not is_grouped:
-        return "permute"
-    shares = np.bincount(groups, x**2)
-    units, carriers = "groups" if is_grouped else "subjects", np.count_nonzero(shares > 1e-12)
-    if carriers < FEWEST_TO_FLIP or shares.max() > 0.5:
-        cause = (
-            f"only {carriers} {units} bear on it, and the test needs {FEWEST_TO_FLIP}"
-            if carriers < FEWEST_TO_FLIP
-            else f"one of the {units} holds {shares.max():.0%} of the information on it"
-        )
-        raise InputError(
-            f"'{name}' cannot be tested by flipping signs: {cause}.\n"
-            "Choose other terms with --term, or merge rare categories."
-        )
-    return "flip"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +51,10 @@ class Flipped(Permuted):
         assert study.images is not None
         U, order = study.basis.U, np.argsort(study.groups)
         x, starts = U @ direction, np.searchsorted(study.groups[order], range(study.n_groups))
-        total, step = study.total_with_offset, max(1, VALUES_AT_ONCE // len(U))
+        total = study.total_with_offset
         nuisance = total - np.outer(direction, direction @ total)
         squares = np.empty(study.graph.n_nodes)
-        for first in range(0, len(squares), step):
-            nodes = slice(first, first + step)
+        for nodes in study.node_chunks():
             residuals = study.images[:, nodes] + study.sums.offset[nodes] - U @ nuisance[:, nodes]
             scores = np.add.reduceat((x[:, None] * residuals)[order], starts)
             squares[nodes] = np.einsum("ij,ij->j", scores, scores)

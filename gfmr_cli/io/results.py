@@ -22,6 +22,7 @@ RECORD = "fit.json"
 CHECKPOINTS = "checkpoints"
 _STAGING, _READY, _STALE, _LOCK = ".gfmr-staging", ".gfmr-ready", "stale.json", ".gfmr-lock"
 _ONLY_OURS = ("contrast-*_stat-*_statmap.*", "contrast-*_clusters.tsv", "coefficients*.csv")
+_NEEDED = ("lam", "terms", "contrasts", "space", "options", "inputs", "subjects", "files")
 
 Record = dict[str, Any]
 
@@ -44,6 +45,13 @@ class Results:
             raise InputError(f"{file} is damaged, or was not written by gfmr.") from None
         if newer:
             raise InputError(f"{file} has format {record['format']}, from a newer gfmr. Upgrade.")
+        return record
+
+    def whole_record(self) -> Record | None:
+        """The same, for those who build on it."""
+        record = self.record()
+        if record is not None and (lost := [key for key in _NEEDED if key not in record]):
+            raise InputError(f"{self.path / RECORD} is damaged: it lacks {listing(lost)}.")
         return record
 
     def own_files(self) -> list[str]:

@@ -20,7 +20,7 @@ from gfmr_cli.options import Options, from_json
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """One term's maps, on the nodes of the mask. Those not yet computed are None."""
+    """One term's maps, on the nodes of the mask. Those not computed, or deleted, are None."""
 
     label: str
     effect: NDArray
@@ -43,11 +43,13 @@ class Stored:
             whole = self.space.read_map(self.folder, label, stat).reshape(self.space.shape)
             return whole[self.inside].astype(float)
 
-        lower, upper = (
-            (read("cilower"), read("ciupper")) if "bootstrap" in self.record else (None, None)
-        )
+        def kept(stat: str) -> bool:
+            return (self.folder / self.space.map_name(label, stat)).exists()
+
+        has_interval = "bootstrap" in self.record and kept("cilower") and kept("ciupper")
+        lower, upper = (read("cilower"), read("ciupper")) if has_interval else (None, None)
         tested = label in self.record.get("permutation", {}).get("tests", {})
-        logp = read("logpfwe") if tested else None
+        logp = read("logpfwe") if tested and kept("logpfwe") else None
         return Maps(label, read("effect"), read("tails").astype(int), lower, upper, logp)
 
     def design(self) -> tuple[list[str], list[list[str]]]:

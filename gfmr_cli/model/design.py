@@ -31,6 +31,10 @@ class Term:
     label: str
     role: str  # "penalised", "intercept" (unpenalised), "confound" or "contrast"
 
+    @property
+    def is_of_interest(self) -> bool:
+        return self.role in ("penalised", "contrast")
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from gfmr_cli.errors import InputError, nearest
 
 MAX_LABEL = 80
+_PLAIN = str.maketrans({"ß": "ss", "æ": "ae", "œ": "oe", "ø": "o", "ł": "l", "Ø": "O", "Ł": "L"})
 _ALIAS = re.compile(r"\b_v(\d+)_\b")
 _QUOTED = re.compile(r"""`([^`]*)`|Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)""")
 _OTHER = re.compile(r"""'[^']*'|"[^"]*"|[\w.]+|.""", re.DOTALL)
@@ -86,7 +87,9 @@ def make_labels(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """ASCII letters and digits, camel-cased, and distinct even where file names ignore case."""
     used, labels = {label.lower() for label in taken}, []
     for name in names:
-        letters = unicodedata.normalize("NFKD", re.sub(r"(?<=\d)\.(?=\d)", "p", name))
+        letters = unicodedata.normalize(
+            "NFKD", re.sub(r"(?<=\d)\.(?=\d)", "p", name).translate(_PLAIN)
+        )
         plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
         first, *rest = re.findall(r"[A-Za-z0-9]+", plain) or ["term"]
         label = stem = (first + "".join(word[0].upper() + word[1:] for word in rest))[:MAX_LABEL]

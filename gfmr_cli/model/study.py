@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from gfmr_cli.graph import Differences, Graph
 from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.sums import Sums
+
+VALUES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,11 @@ class Study:
     def total_with_offset(self) -> NDArray:
         """UᵀY."""
         return self.sums.total + np.outer(self.basis.U.sum(axis=0), self.sums.offset)
+
+    def node_chunks(self) -> Iterator[slice]:
+        """Ranges of nodes at which all subjects' values fit in a little memory."""
+        step = max(1, VALUES_AT_ONCE // len(self.groups))
+        return (slice(first, first + step) for first in range(0, self.graph.n_nodes, step))
 
     def weigh(self, weights: NDArray) -> NDArray:
         """weights · images, in float64 but at the images' own precision."""

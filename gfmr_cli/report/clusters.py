@@ -1,4 +1,4 @@
-"""Cluster tables: the connected parts of a tail. They describe a map, and test nothing."""
+"""Cluster tables: the connected parts of a tail, or of where a test is significant."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ MOST_REGIONS = 3
 
 @dataclass(frozen=True)
 class ClusterTable:
-    tail: float | None  # percent; None if every tail is empty
+    tail: float | None  # the percentage, if the clusters are a tail's
     columns: list[str]
     rows: list[dict[str, Any]]  # by falling Σ|effect|
     points: list[int]  # each row's node
@@ -43,14 +43,18 @@ class ClusterFinder:
         """Of the tail nearest to 5% that is not empty."""
         percents = self.stored.options.tails[: np.abs(maps.tails).max()]
         tail = min(percents, key=lambda x: abs(np.log(x / USUAL_TAIL)), default=None)
+        depth = np.inf if tail is None else percents.index(tail)
+        return replace(self.table_within(np.abs(maps.tails) > depth, maps), tail=tail)
+
+    def table_within(self, chosen: NDArray, maps: Maps) -> ClusterTable:
         rows, points = [], []
-        if tail is not None:
-            side = np.sign(maps.tails) * (np.abs(maps.tails) > percents.index(tail))
+        if chosen.any():
+            side = np.where(maps.effect < 0, -1, 1) * chosen
             clusters, depth = self._clusters(side, np.abs(maps.effect))
             for number, nodes in enumerate(clusters, 1):
                 points.append(self._point(nodes, depth))
                 rows.append({"cluster": number, **self._row(nodes, points[-1], maps)})
-        return ClusterTable(tail, ["cluster", *self._row(np.arange(1), 0, maps)], rows, points)
+        return ClusterTable(None, ["cluster", *self._row(np.arange(1), 0, maps)], rows, points)
 
     def _clusters(self, side: NDArray, height: NDArray) -> tuple[list[NDArray], NDArray]:
         """Each cluster's nodes; and how deep a node lies in its cluster's top, or −1 off it."""
@@ -79,7 +83,7 @@ class ClusterFinder:
 
     def _row(self, nodes: NDArray, point: int, maps: Maps) -> dict[str, Any]:
         row: dict[str, Any] = {
-            "sign": "positive" if maps.effect[point] > 0 else "negative",
+            "sign": "negative" if maps.effect[point] < 0 else "positive",
             "n_nodes": len(nodes),
         }
         if isinstance(self.stored.space, Axis):
@@ -94,7 +98,7 @@ class ClusterFinder:
         if maps.lower is not None and maps.upper is not None:
             row["ci_lower"], row["ci_upper"] = maps.lower[point], maps.upper[point]
         if maps.logp is not None:
-            row["p_fwe"] = 10 ** -maps.logp[nodes].max()
+            row["p_fwe"] = float(f"{10 ** -maps.logp[nodes].max():.5g}")
         if self.atlas:
             row["regions"] = _regions(self.atlas, self.index[nodes, :3])
         return row

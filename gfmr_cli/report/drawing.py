@@ -53,7 +53,12 @@ def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, b
     return {
         "report.html": render_page(stored, sections, checks, sources),
         **{picture.file: picture.content for picture in pictures},
-        **{f"contrast-{x.term['label']}_clusters.tsv": _tsv(x.clusters) for x in sections},
+        **{
+            f"contrast-{x.term['label']}{kind}_clusters.tsv": _tsv(table)
+            for x in sections
+            for kind, table in (("", x.clusters), ("_desc-significant", x.significant))
+            if table
+        },
     }
 
 

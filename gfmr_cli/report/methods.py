@@ -61,7 +61,7 @@ def _preparation(options: Options) -> list[str]:
 
 def _penalty(record: Record, options: Options) -> list[str]:
     validation = record["cross_validation"]
-    how = "was fixed beforehand"
+    how = "was set by hand"
     if validation:
         units = "groups" if record["n_groups"] < record["n_subjects"] else "subjects"
         how = f"was chosen by {validation['n_folds']}-fold cross-validation over {units}"
@@ -95,8 +95,8 @@ def _intervals(record: Record) -> str:
     if options["interval"] == "percentile":
         return f"{start} are percentiles of fits to {resamples}, at the same λ."
     return (
-        f"{start} are centred on a fit at λ = {entry['lam']:.4g}, which has less bias, and extend "
-        f"by a small-sample t multiple of its standard deviation over {resamples}."
+        f"{start} are centred on a fit at λ = {entry['lam']:.4g}{', which has less bias,' * bool(entry['lam'])} and extend "
+        f"by a small-sample t multiple of its standard error, from {resamples}."
     )
 
 

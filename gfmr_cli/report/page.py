@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jinja2
@@ -22,7 +22,8 @@ def render_page(
     stored: Stored, sections: Sequence[Section], checks: dict[str, Picture], sources: dict[str, str]
 ) -> bytes:
     """`sources` names the background and the atlas, where given."""
-    record = stored.record
+    record, (header, rows) = stored.record, stored.design()
+    image = header.index("image")
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("gfmr_cli.report", "."),
         autoescape=True,
@@ -33,10 +34,10 @@ def render_page(
     templates.filters.update(
         number=_number,
         count=count,
+        short=_shortener([row[image] for row in rows]),
         nodes=partial(count_nodes, kind=stored.space.kind),
         base64=lambda content: base64.b64encode(content).decode(),
     )
-    header, rows = stored.design()
     design = np.array([row[-len(record["terms"]) :] for row in rows], float)
     page = templates.get_template("page.html").render(
         record=record,
@@ -48,7 +49,7 @@ def render_page(
         checks=checks,
         sources=sources,
         columns=[_describe(column) for column in design.T],
-        subjects=_short_paths(rows, header.index("image")),
+        subjects=[(row[0], *row[image : image + 2]) for row in rows],
         methods=methods_paragraph(record, stored.options),
         citation=CITATION,
     )
@@ -72,12 +73,9 @@ def _describe(column: NDArray) -> str:
     return f"{low} to {high}; mean {mean}, SD {_number(column.std(ddof=1))}"
 
 
-def _short_paths(rows: list[list[str]], image: int) -> list[list[str]]:
-    """Each subject's ID, image and line. Reports get passed on, so the common folder is cut."""
-    paths = [row[image].split("/") for row in rows]
-    folders = zip(*(path[:-1] for path in paths), strict=False)
-    cut = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
-    return [
-        [row[0], "/".join(path[cut:]), row[image + 1]]
-        for row, path in zip(rows, paths, strict=True)
-    ]
+def _shortener(paths: list[str]) -> Callable[[str], str]:
+    """Reports get passed on, so the folder that holds all images is cut from any text."""
+    folders = zip(*(path.split("/")[:-1] for path in paths), strict=False)
+    shared = itertools.takewhile(lambda names: len(set(names)) == 1, folders)
+    folder = "".join(names[0] + "/" for names in shared)
+    return lambda text: text.replace(folder, "") if len(folder) > 1 else text

@@ -17,6 +17,7 @@ from gfmr_cli.io.volumes import Volume
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
 
 N_AXIAL = 6
+_PLANES = {"x": [1, 2], "y": [0, 2], "z": [0, 1]}  # the axes across and up each kind of slice
 
 
 class Slices:
@@ -40,6 +41,9 @@ class Slices:
             )
             values, shown, affine = values.mean(axis=3), shown.any(axis=3), self.affine
         self.background = _upright((1 + greys(values, shown)) * shown, affine)
+        self.bounds = _edges(self.background, np.asarray(self.background.dataobj) > 0)
+        self.bounds[:, 0] = np.minimum(self.bounds[:, 0], self.world.min(axis=0))
+        self.bounds[:, 1] = np.maximum(self.bounds[:, 1], self.world.max(axis=0))
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
         centre = ((self.world - self.world.mean(axis=0)) ** 2).sum(axis=1).argmin()
@@ -72,7 +76,7 @@ class Slices:
         axes = figure.add_axes((0.005, 0.02, 0.99 - KEY_WIDTH / WIDTH, 0.96))
         axes.axis("off")
         display = slicer([float(cut) for cut in cuts], axes)
-        display.add_overlay(self.background, threshold=0.5, cmap=ANATOMY, vmin=1, vmax=2)
+        _overlay(display, self.background, threshold=0.5, cmap=ANATOMY, vmin=1, vmax=2)
         values = spread(layer.values, self.inside)[self.box]
         if values.ndim == 4:
             values = values[..., self.index[point, 3]]
@@ -80,16 +84,38 @@ class Slices:
         if values.any():
             # Scaled to ±1, since nilearn takes very small values for none.
             image, scale = _upright(values / layer.limit, self.affine), {"vmin": -1, "vmax": 1}
-            display.add_overlay(image, threshold=1e-6, cmap=layer.colours, **scale)
+            _overlay(display, image, threshold=1e-6, cmap=layer.colours, **scale)
+        display.annotate(positions=False, size=8)
         for cut in display.axes.values():  # Room between the slices, and for their labels.
-            (left, right), (bottom, top) = cut.ax.get_xlim(), cut.ax.get_ylim()
-            dx, dy = 0.04 * (right - left), 0.1 * (top - bottom)
+            (left, right), (bottom, top) = (self.bounds[axis] for axis in _PLANES[cut.direction])
+            dx, dy = 0.04 * (right - left), 0.12 * max(top - bottom, (right - left) / 2)
             cut.ax.set(xlim=(left - dx, right + dx), ylim=(bottom - dy, top + dy))
-        display.annotate(size=8, decimals=int(np.ptp(self.world, axis=0).max() < 30))
+            label = f"{cut.direction} = {round(cut.coord, 1):g}".replace("-", "−")
+            cut.ax.text(0.5, 0, label, transform=cut.ax.transAxes, ha="center", size=8)
         layer.add_key(figure)
         return figure, display
 
 
+def _overlay(display: OrthoSlicer, image: nib.Nifti1Image, **how: object) -> None:
+    """nilearn stretches an image between its outer voxels' centres. This moves it to their edges."""
+    before = [len(cut.ax.images) for cut in display.axes.values()]
+    display.add_overlay(image, **how)
+    edges = _edges(image, np.ones(image.shape, bool))
+    for cut, n in zip(display.axes.values(), before, strict=True):
+        for drawn in cut.ax.images[n:]:
+            drawn.set_extent(edges[_PLANES[cut.direction]].ravel())
+
+
+def _edges(image: nib.Nifti1Image, shown: NDArray) -> NDArray:
+    """Where the shown voxels of an upright image begin and end, along x, y and z."""
+    index = [np.flatnonzero(shown.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    ends = np.array([(along[0] - 0.5, along[-1] + 0.5) for along in index])
+    return nib.affines.apply_affine(image.affine, ends.T).T
+
+
 def _upright(values: NDArray, affine: NDArray) -> nib.Nifti1Image:
     """Oblique images take their nearest values, which keeps edges sharp and tails whole."""
-    return reorder_img(nib.Nifti1Image(values.astype(np.float32), affine), resample="nearest")
+    # The margin gives a single slice some thickness for nilearn.
+    to_unpadded = nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
+    image = nib.Nifti1Image(np.pad(values.astype(np.float32), 1), affine @ to_unpadded)
+    return reorder_img(image, resample="nearest")

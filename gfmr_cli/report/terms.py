@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.io.results import Record
 from gfmr_cli.io.stored import Maps, Stored
+from gfmr_cli.model.design import Term
 from gfmr_cli.report import charts
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.style import WIDTH, Layer, effect_layer, png, tail_layer
@@ -40,7 +41,7 @@ class Picture:
         return cls(f"figures/{name}.png", caption, png(figure), figure.get_figwidth() / WIDTH)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Section:
     term: Record
     low: float
@@ -49,11 +50,12 @@ class Section:
     n_excluding_zero: int | None  # nodes whose interval does
     test: Record | None
     clusters: ClusterTable
+    significant: ClusterTable | None
     pictures: list[Picture]
 
 
 def is_of_interest(term: Record) -> bool:
-    return term["role"] in ("penalised", "contrast")
+    return Term(term["name"], term["label"], term["role"]).is_of_interest
 
 
 def make_section(
@@ -64,8 +66,9 @@ def make_section(
     clusters, entry = finder.table(maps), stored.record.get("permutation", {})
     test = entry.get("tests", {}).get(maps.label)
     significant = None if maps.logp is None else maps.logp >= -np.log10(entry["alpha"]) - 1e-6
+    found = None if significant is None else finder.table_within(significant, maps)
     excludes_zero = None
-    if maps.lower is not None and maps.upper is not None:
+    if maps.lower is not None and maps.upper is not None and not np.isnan(maps.lower).all():
         excludes_zero = (maps.lower > 0) | (maps.upper < 0)
     # Islands of the mask keep levels of their own, so a few nodes may differ.
     middle = float(np.median(maps.effect))
@@ -93,12 +96,10 @@ def make_section(
             )
             layer = effect_layer(_nearer_end(maps) * excludes_zero, [], "Interval's nearer end")
             yield "interval", caption, view.overview(layer, points)
-        if significant is not None and significant.any():
+        if significant is not None and found and found.points:
             caption = f"The coefficient, where the corrected p is {entry['alpha']} or less."
-            values = np.where(significant, maps.effect, 0)
-            shown = [point for point in points if significant[point]]
-            shown = shown or [int(np.argmax(np.abs(values)))]
-            yield "significant", caption, view.overview(effect_layer(values, shown), shown)
+            layer = effect_layer(np.where(significant, maps.effect, 0), found.points)
+            yield "significant", caption, view.overview(layer, found.points)
 
     pictures = [
         Picture.of(f"contrast-{maps.label}_{kind}", caption, figure)
@@ -112,6 +113,7 @@ def make_section(
         None if excludes_zero is None else int(excludes_zero.sum()),
         test,
         clusters,
+        found,
         pictures,
     )
 

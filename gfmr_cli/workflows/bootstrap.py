@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from gfmr_cli.inference.intervals import bootstrap_intervals, refit_lam, require_groups
+from gfmr_cli.inference.intervals import bootstrap_intervals, refit_lam, require_enough
 from gfmr_cli.io.results import Record
 from gfmr_cli.options import Options
 from gfmr_cli.progress import Monitor
@@ -18,11 +18,10 @@ MANY_LOST = 0.05  # of the replicates
 
 def check_bootstrap(plan: Plan, options: Options) -> str:
     """What will be done, or a refusal."""
-    n = len(plan.subjects)
-    n_groups = int(plan.covariates.groups(n).max()) + 1
-    require_groups(n_groups)
-    units = "subjects" if n_groups == n else "groups"
-    return f"Bootstrap: {options.n_boot:,} resamples of {n_groups:,} {units}."
+    groups = plan.covariates.groups(len(plan.subjects))
+    require_enough(plan.design.basis, groups, plan.weights[[x.is_of_interest for x in plan.terms]])
+    units = "subjects" if groups.max() + 1 == len(groups) else "groups"
+    return f"Bootstrap: {options.n_boot:,} resamples of {groups.max() + 1:,} {units}."
 
 
 def run_bootstrap(options: Options, monitor: Monitor) -> Record:
@@ -53,6 +52,8 @@ def run_bootstrap(options: Options, monitor: Monitor) -> Record:
                 yield from plan.space.map_files(job.reading.inside, by_label, stat)
 
         job.results.add(files(), record, drop=report_files(record))
+        if options.n_boot * (1 - options.level) < 2:
+            monitor.notice(f"--n-boot {options.n_boot} is too few for a reliable interval.")
         _notice_losses(lost, options.n_boot, monitor)
         add_report(job.results, record, options, monitor)
         return record
@@ -61,9 +62,9 @@ def run_bootstrap(options: Options, monitor: Monitor) -> Record:
 def _notice_losses(lost: dict[str, int], n_boot: int, monitor: Monitor) -> None:
     if counts := [f"{label} {n:,}" for label, n in lost.items() if n]:
         text = (
-            "Some resamples lacked a category that a term needs, and are left out for that term "
+            "Some resamples lacked the subjects that a term needs, and are left out for that term "
             f"alone. Of {n_boot:,}: {', '.join(counts)}."
         )
         if max(lost.values()) > MANY_LOST * n_boot:
-            text += " Intervals that rest on so few subjects are unreliable; merge rare categories."
+            text += " Such intervals are unreliable: merge rare categories, or drop terms."
         monitor.notice(text)

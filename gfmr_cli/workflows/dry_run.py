@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from gfmr_cli.errors import count
-from gfmr_cli.inference.runner import require_resamplable
 from gfmr_cli.io.results import Results
 from gfmr_cli.io.space import in_words
 from gfmr_cli.limits import in_bytes
@@ -15,6 +14,7 @@ from gfmr_cli.workflows.fit import checked_plan
 from gfmr_cli.workflows.plan import Plan
 from gfmr_cli.workflows.reading import memory_needed
 from gfmr_cli.workflows.record import design_rows
+from gfmr_cli.workflows.resampling import rehearse
 
 
 def describe_plan(
@@ -40,7 +40,7 @@ def describe_plan(
         f"Memory: about {in_bytes(memory_needed(plan, options))} at most.",
     ]
     if inference:
-        require_resamplable(options.method)
+        rehearse(plan, options)
         lines.append(inference(plan, options))
     return "\n".join(lines)
 

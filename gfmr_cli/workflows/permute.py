@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import Findings, InputError, listing, nearest
 from gfmr_cli.inference.permutation import Method, run_test
-from gfmr_cli.inference.schemes import choose_scheme
+from gfmr_cli.inference.validity import choose_scheme, is_noisier, subject_noise
 from gfmr_cli.io.results import Record
 from gfmr_cli.model.fitting import Recipe
 from gfmr_cli.options import Options
@@ -32,12 +34,19 @@ def run_permute(options: Options, monitor: Monitor) -> Record:
         plan, record = job.plan, job.record
         cluster_p = options.cluster_p if options.statistic == "cluster-mass" else None
         shared = {"seed": options.seed, "statistic": options.statistic, "cluster_p": cluster_p}
-        schemes, tests = _schemes(plan, options), record.get(ENTRY, {}).get("tests", {})
+        noise, tests = subject_noise(job.runner.study), record.get(ENTRY, {}).get("tests", {})
+        schemes = _schemes(plan, options, noise)
         for label, scheme in schemes.items():
             job.require_same(f"permute-{label}", {**shared, "scheme": scheme}, tests.get(label))
         maps = _stored_maps(job, [label for label in tests if label not in schemes])
         for label, scheme in schemes.items():
             settings, weights = {**shared, "scheme": scheme}, plan.weights[plan.labels.index(label)]
+            uneven = is_noisier(plan.design.basis, weights, noise)
+            if uneven and scheme == "permute":
+                monitor.notice(
+                    f"The subjects who weigh most on {label} are noisier than the others, so its p "
+                    "values are too small. Merge rare categories, or use --scheme flip."
+                )
             method = Method(scheme, Recipe.of(options).fixed_lam, cluster_p)
             with job.checkpoint(f"permute-{label}", options.n_perm, 1, settings) as checkpoint:
                 stage = f"Testing {label}"
@@ -47,6 +56,7 @@ def run_permute(options: Options, monitor: Monitor) -> Record:
                 **settings,
                 "n_perm": options.n_perm,
                 "lam": test.lam,
+                "uneven_noise": uneven,
                 "smallest_p": float(test.p_fwe.min()),
                 "n_significant": int(np.count_nonzero(test.p_fwe <= ALPHA)),
             }
@@ -64,10 +74,10 @@ def run_permute(options: Options, monitor: Monitor) -> Record:
         return record
 
 
-def _schemes(plan: Plan, options: Options) -> dict[str, str]:
+def _schemes(plan: Plan, options: Options, noise: NDArray | None = None) -> dict[str, str]:
     """The scheme for each term to test, by label."""
     by_name = {term.name: term.label for term in plan.terms} | {x: x for x in plan.labels}
-    usual = [term.label for term in plan.terms if term.role in ("penalised", "contrast")]
+    usual = [term.label for term in plan.terms if term.is_of_interest]
     groups, findings, schemes = plan.covariates.groups(len(plan.subjects)), Findings(), {}
     for name in options.term or usual:
         with findings.collect():
@@ -76,7 +86,7 @@ def _schemes(plan: Plan, options: Options) -> dict[str, str]:
             label = by_name[name]
             weights = plan.weights[plan.labels.index(label)]
             schemes[label] = choose_scheme(
-                plan.design.basis, groups, weights, options.scheme, label
+                plan.design.basis, groups, weights, options.scheme, label, noise
             )
     findings.raise_any()
     return schemes
@@ -85,8 +95,8 @@ def _schemes(plan: Plan, options: Options) -> dict[str, str]:
 def _stored_maps(job: Resampling, labels: list[str]) -> dict[str, NDArray]:
     """Earlier tests' maps. They are written again, since curves keep all terms in one table."""
     space, folder = job.plan.space, job.results.path
-    return {
-        label: space.read_map(folder, label, STAT)[job.reading.inside]
-        for label in labels
-        if (folder / space.map_name(label, STAT)).exists()
-    }
+    maps = {}
+    for label in labels:
+        with suppress(InputError):  # A lost map's test is forgotten; its checkpoint restores it.
+            maps[label] = space.read_map(folder, label, STAT)[job.reading.inside]
+    return maps

@@ -24,8 +24,6 @@ _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic")
 
 def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Record:
     study, covariates = reading.study, plan.covariates
-    # A glob or a list may later name other files, so the files themselves are recorded.
-    images = tuple(expand(options.images, options.encoding)) if options.images else ()
     return {
         "format": FORMAT,
         "version": __version__,
@@ -47,7 +45,7 @@ def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Rec
         "space": plan.space.record(),
         "paired_by": plan.paired_by,
         "exclusions": [asdict(exclusion) for exclusion in plan.excluded],
-        "options": to_json(replace(options, images=images)),
+        "options": option_entries(options),
         "versions": {"python": platform.python_version(), **{x: version(x) for x in _LIBRARIES}},
         "inputs": reading.digests(plan),
         "subjects": [
@@ -60,6 +58,12 @@ def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Rec
             for i, subject in enumerate(plan.subjects)
         ],
     }
+
+
+def option_entries(options: Options) -> Record:
+    """A glob or a list may later name other files, so the files themselves are recorded."""
+    images = tuple(expand(options.images, options.encoding)) if options.images else ()
+    return to_json(replace(options, images=images))
 
 
 def term_entries(plan: Plan) -> Record:

@@ -61,7 +61,7 @@ def add_report(results: Results, record: Record, options: Options, monitor: Moni
         _write(results, Stored(results.path, record), options, monitor)
     except Exception as error:
         monitor.notice(
-            f"The results are complete, but the report could not be drawn ({error!s:.300}). "
+            f"The results are saved, but the report could not be drawn ({error!s:.300}). "
             f"To try again: gfmr report {results.path}"
         )
 
@@ -70,7 +70,7 @@ def run_report(options: Options, monitor: Monitor) -> Path:
     if not options.out.is_dir():
         raise InputError(f"{options.out} is not a folder. Give the --out of a fit.")
     with claim(options.out) as results:
-        if (record := results.record()) is None:
+        if (record := results.whole_record()) is None:
             raise InputError(f"{options.out} holds no fit.json. Give the --out of a fit.")
         _write(results, Stored(results.path, record), options, monitor)
     return options.out / "report.html"

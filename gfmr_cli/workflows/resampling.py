@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from gfmr_cli.io.results import CHECKPOINTS, Record, Results, claim
 from gfmr_cli.io.scratch import require_disk
 from gfmr_cli.options import SPECS, Options, flag, from_json, to_json
 from gfmr_cli.progress import Monitor
-from gfmr_cli.workflows.fit import Run, checked_plan, fit_and_write, open_run
+from gfmr_cli.workflows.fit import checked_plan, fit_and_write, open_run
 from gfmr_cli.workflows.plan import Plan
 from gfmr_cli.workflows.reading import Reading, read_study
-from gfmr_cli.workflows.record import term_entries
+from gfmr_cli.workflows.record import option_entries, term_entries
 
 # The options that change a fit without changing its inputs' digests or its terms.
 _SHAPE_THE_FIT = ("lam", "method", "tails", "order", "solver", "tol", "max_iter")
+_INPUT_PATHS = ("images", "curves", "covariates", "mask", "mesh", "edges")
 
 
 def resolve_options(given: Mapping[str, Any], entry: str) -> Options:
@@ -30,15 +32,27 @@ def resolve_options(given: Mapping[str, Any], entry: str) -> Options:
     if options.images or options.curves or options.covariates:
         return options
     with claim(options.out) as results:
-        record = results.record()
+        record = results.whole_record()
     if record is None:
         raise InputError(
             f"{options.out} holds no fit to take the inputs from.\n"
             "Give the --out of an earlier fit, or --images and --covariates."
         )
     stored = record["options"] | record.get(entry, {}).get("options", {})
-    kept = [name for name, spec in SPECS.items() if spec.section not in ("Run", "Report")]
-    return replace(from_json({name: stored[name] for name in [*kept, "seed"]}), **given)
+    kept = {x for x, spec in SPECS.items() if spec.section not in ("Run", "Report")} - {"term"}
+    for name in _INPUT_PATHS:
+        stored[name] = _followed(stored[name], stored["out"], options.out)
+    return replace(from_json({x: stored[x] for x in stored if x in kept or x == "seed"}), **given)
+
+
+def _followed(paths: Any, was: str, folder: Path) -> Any:
+    """Inputs that were moved or copied together with the results are taken from their new place."""
+    if not isinstance(paths, str):
+        return paths and [_followed(path, was, folder) for path in paths]
+    with suppress(ValueError):  # Another drive has no relative path.
+        if os.path.exists(moved := os.path.abspath(folder / os.path.relpath(paths, was))):
+            return moved
+    return paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +106,15 @@ def open_resampling(
     """Read the images, and fit them unless the folder holds that very fit."""
     require_resamplable(options.method)
     with open_run(options, monitor) as run:
-        record = _earlier_record(run)
+        record = _earlier_record(run.results, options)
         plan = checked_plan(options, run.results, run.recorder)
+        record = _check_model(record, plan, options)
         check(plan, options)
-        record = _unless_changed(record, options, lambda old: _changed_model(old, plan, options))
         reading = read_study(plan, options, run.workers.threads, run.recorder, keep_images=True)
         record = _unless_changed(record, options, lambda old: _changed_inputs(old, plan, reading))
         record = record or fit_and_write(run, plan, reading)
+        now = option_entries(options)  # The inputs are the fit's, wherever they are today.
+        record["options"] |= {name: now[name] for name in (*_INPUT_PATHS, "out")}
         runner = Runner(reading.study, options.seed, run.workers, monitor)
         try:
             yield Resampling(options, run.results, plan, reading, record, runner)
@@ -107,15 +123,25 @@ def open_resampling(
             raise
 
 
-def _earlier_record(run: Run) -> Record | None:
+def rehearse(plan: Plan, options: Options) -> None:
+    """For a dry run, the checks of `open_resampling` that need no images."""
+    require_resamplable(options.method)
+    _check_model(_earlier_record(Results(options.out), options), plan, options)
+
+
+def _check_model(record: Record | None, plan: Plan, options: Options) -> Record | None:
+    return _unless_changed(record, options, lambda old: _changed_model(old, plan, options))
+
+
+def _earlier_record(results: Results, options: Options) -> Record | None:
     try:
-        record = run.results.record()
+        record = results.whole_record()
     except InputError:
-        if not run.options.force:
+        if not options.force:
             raise
         record = None
     if record is None:
-        run.results.require_room(run.options.force)
+        results.require_room(options.force)
     return record
 
 
@@ -136,7 +162,10 @@ def _changed_model(record: Record, plan: Plan, options: Options) -> list[str]:
     plain = to_json(options)
     changes = _differences(record["options"], {name: plain[name] for name in _SHAPE_THE_FIT})
     entries = term_entries(plan)
-    return changes + [f"the {key} have changed" for key in entries if entries[key] != record[key]]
+    changes += [f"the {key} have changed" for key in entries if entries[key] != record[key]]
+    maps = {plan.space.map_name(x, stat) for x in plan.labels for stat in ("effect", "tails")}
+    gone = [name for name in record["files"] if name in maps and not (options.out / name).exists()]
+    return changes + [f"it lacks {listing(gone, 2)}"] * bool(gone)
 
 
 def _changed_inputs(record: Record, plan: Plan, reading: Reading) -> list[str]:

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import subprocess
 import sys
@@ -114,6 +115,37 @@ def test_changes_are_noticed_and_never_mixed_in(study, change, cause):
     assert contents(fitted.folder) == before
     fresh = study.fit(*options, lam=0.3, command="bootstrap")
     assert maps_of(again(fitted, *options, "--force").folder) == maps_of(fresh.folder)
+
+
+def test_a_copied_project_uses_its_own_inputs(study, tmp_path_factory):
+    fitted = study.fit()
+    copy = shutil.copytree(study.folder, tmp_path_factory.mktemp("copy") / "study")
+    shutil.rmtree(study.folder / "imgs")
+    record = run(copy / fitted.folder.name, "--n-boot", 5, command="bootstrap").record
+    assert record["options"]["covariates"] == str(copy / "cov.csv")
+
+
+def test_missing_files_are_named_or_made_again(study):
+    fitted = study.fit("--term", "age", "--n-perm", 19, command="permute")
+    before = maps_of(fitted.folder)
+    (fitted.folder / "contrast-age_stat-logpfwe_statmap.nii.gz").unlink()
+    gfmr("report", fitted.folder)
+    assert list(again(fitted, command="permute").record["permutation"]["tests"]) == ["age", "sexM"]
+    assert before.items() < maps_of(fitted.folder).items()
+    (fitted.folder / "contrast-age_stat-effect_statmap.nii.gz").unlink()
+    assert "it lacks contrast-age_stat-effect" in again(fitted, "--dry-run", status=2).said
+    study.check(again(fitted, "--force"))
+    (fitted.folder / "fit.json").write_text('{"format": 1}')
+    assert "is damaged: it lacks lam" in again(fitted, status=2).said
+
+
+def test_permuting_in_uneven_noise_is_flagged(study):
+    for i in range(0, 12, 3):
+        save(study.images[i], study.Y[i] + np.random.default_rng(i).normal(0, 4, SHAPE))
+    options = "--term", "sexM", "--n-perm", 19
+    assert "are too small" in study.fit(*options, "--scheme", "permute", command="permute").said
+    test = study.fit(*options, command="permute").record["permutation"]["tests"]["sexM"]
+    assert test["scheme"] == "flip" and test["uneven_noise"]
 
 
 def test_a_new_fit_takes_the_old_inference_away(study):

@@ -62,6 +62,15 @@ def test_the_calibrated_interval_of_least_squares_is_as_wide_as_students():
     np.testing.assert_allclose((ci.upper - ci.lower).mean(axis=1), students, rtol=0.2)
 
 
+def test_the_standard_error_is_right_with_many_terms():
+    rng = np.random.default_rng(0)
+    X, Y, model = rng.normal(size=(24, 10)), rng.normal(size=(24, 400)), GFMR(Graph.chain(400), 0)
+    true = np.linalg.norm(np.linalg.pinv(X - X.mean(axis=0)), axis=1)
+    np.testing.assert_allclose(np.sqrt((bootstrap(model, X, Y).se ** 2).mean(axis=1)), true, 0.1)
+    with pytest.raises(InputError, match="too few to estimate the design's 21 terms"):
+        bootstrap(model, rng.normal(size=(24, 20)), Y)
+
+
 def test_the_default_covers_where_the_percentile_interval_does_not():
     results = []
     for seed in range(5):

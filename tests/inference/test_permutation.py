@@ -80,6 +80,19 @@ def test_null_p_values_are_uniform():
     assert abs(np.mean(smallest) - 0.525) < 0.11 and np.mean(np.less_equal(smallest, 0.1)) < 0.22
 
 
+def test_a_small_noisy_group_is_tested_by_flipping():
+    rng, in_group, rejected = np.random.default_rng(0), np.arange(40) < 8, []
+    for _ in range(30):
+        Y = rng.normal(size=(40, 100)) * (1 + 2 * in_group[:, None])
+        tests = [
+            permutation_test(GFMR(GRAPH, lam=0), in_group, Y, n_perm=19, scheme=scheme)
+            for scheme in ("auto", "permute")
+        ]
+        rejected.append([test.p_fwe.min() <= 0.05 for test in tests])
+    by_default, by_permuting = np.mean(rejected, axis=0)
+    assert tests[0].scheme == "flip" and by_default < 0.2 and by_permuting > 0.6
+
+
 def test_cluster_masses_are_scipys():
     values = np.random.default_rng(0).normal(size=(10, 10))
     expected = np.zeros((10, 10))

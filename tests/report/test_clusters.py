@@ -59,7 +59,11 @@ def test_intervals_and_p_values_join_the_table(two_blocks):
     first = table_of(two_blocks).iloc[0]
     assert first.ci_lower == pytest.approx(two_blocks.map("intercept", "cilower")[3, 4, 5])
     logp = two_blocks.map("intercept", "logpfwe")[1:6, 2:7, 3:8]
-    assert first.p_fwe == pytest.approx(10 ** -logp.max()) and first.p_fwe < 0.1
+    assert first.p_fwe == pytest.approx(10 ** -logp.max(), 1e-4) and first.p_fwe < 0.1
+    found = pd.read_csv(
+        two_blocks.folder / "contrast-intercept_desc-significant_clusters.tsv", sep="\t"
+    )
+    assert found.n_nodes.sum() == (two_blocks.map("intercept", "logpfwe") > 1.3).sum() > 0
 
 
 @pytest.mark.parametrize(

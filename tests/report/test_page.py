@@ -10,6 +10,10 @@ from matplotlib.image import imread
 from scipy.spatial import ConvexHull
 from studies import contents, gfmr, run, save
 
+from gfmr_cli.io.stored import Stored
+from gfmr_cli.report.slices import Slices
+from gfmr_cli.report.style import effect_layer
+
 
 class Page(HTMLParser):
     def __init__(self, fitted):
@@ -42,6 +46,7 @@ def one_sample(folder, truth, *options, affine=None):
 
 def test_the_page_stands_alone_and_says_what_was_done(study):
     study.write_table(study.table.assign(age=study.table.age.mask(study.table.index == 4)))
+    save(study.images[2], np.where(study.Y[2] == study.Y[2].max(), np.nan, study.Y[2]))
     save(study.images[7], study.Y[7] + 20 * np.random.default_rng(0).normal(size=(6, 5, 4)))
     fitted = study.fit("--drop-missing", "--report", lam="auto")
     page, record = Page(fitted), fitted.record
@@ -95,6 +100,17 @@ def test_left_is_drawn_on_the_left_however_it_is_stored(tmp_path, x_step, turn):
     fitted = one_sample(tmp_path, truth, "--lam", 0.05, affine=affine)
     warm, cool = (places[places[:, 1] > 0.7] for places in colours(fitted))  # the axial slice
     assert warm[:, 1].max() < cool[:, 1].min()
+
+
+def test_voxels_are_drawn_where_they_are(tmp_path):
+    truth = np.zeros((9, 8, 3))
+    truth[:3, :3, 0] = 1
+    fitted = one_sample(tmp_path, truth, "--lam", 0.05, affine=np.diag([2, 2, 10, 1]))
+    stored = Stored(fitted.folder, fitted.record)
+    figure = Slices(stored, None).close_up(effect_layer(stored.maps("intercept").effect, [0]), [0])
+    extents = {tuple(image.get_extent()) for axes in figure.axes for image in axes.images}
+    # The images are drawn with one voxel of margin.
+    assert extents == {(-3, 17, -15, 35), (-3, 19, -15, 35), (-3, 19, -3, 17)}
 
 
 @pytest.mark.parametrize("shape", [(14, 9), (9, 1, 14), (8, 7, 6, 4), (40,)])
