@@ -86,7 +86,7 @@ def _cover(blocks: Blocks, seed: int) -> list[float]:
 
 
 def errors(share: float) -> None:
-    studies = max(2, round(2000 * share))
+    studies = max(2, round(1500 * share))
     heading(f"Family-wise error at 0.05, {studies:,} null studies each", "Study", "Error rate")
     for name, case in NULLS.items():
         row(name, f"{np.mean(in_processes(partial(_rejects, *case), range(studies))):.3f}")

@@ -94,9 +94,10 @@ def _intervals(record: Record) -> str:
     resamples = f"{options['n_boot']:,} bootstrap resamples of {units}"
     if options["interval"] == "percentile":
         return f"{start} are percentiles of fits to {resamples}, at the same λ."
+    centre = f"a less smoothed fit (λ = {entry['lam']:.4g})" if entry["lam"] else "the estimate"
     return (
-        f"{start} are centred on a fit at λ = {entry['lam']:.4g}{', which has less bias,' * bool(entry['lam'])} and extend "
-        f"by a small-sample t multiple of its standard error, from {resamples}."
+        f"{start} are centred on {centre}, and extend by a small-sample t multiple of its "
+        f"standard error, from {resamples}."
     )
 
 

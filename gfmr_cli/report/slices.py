@@ -97,7 +97,7 @@ class Slices:
 
 
 def _overlay(display: OrthoSlicer, image: nib.Nifti1Image, **how: object) -> None:
-    """nilearn stretches an image between its outer voxels' centres. This moves it to their edges."""
+    """nilearn ends an image at its outer voxels' centres. This stretches it to their edges."""
     before = [len(cut.ax.images) for cut in display.axes.values()]
     display.add_overlay(image, **how)
     edges = _edges(image, np.ones(image.shape, bool))
