@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
-from nilearn.image import reorder_img
+from nilearn.image import reorder_img, resample_img
 from nilearn.plotting.displays import OrthoSlicer, ZSlicer
 from numpy.typing import NDArray
 
@@ -17,6 +17,7 @@ from gfmr_cli.io.volumes import Volume
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
 
 N_AXIAL = 6
+FINEST = 120  # voxels a side, when an oblique image is resampled
 _PLANES = {"x": [1, 2], "y": [0, 2], "z": [0, 1]}  # the axes across and up each kind of slice
 
 
@@ -118,4 +119,11 @@ def _upright(values: NDArray, affine: NDArray) -> nib.Nifti1Image:
     # The margin gives a single slice some thickness for nilearn.
     to_unpadded = nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
     image = nib.Nifti1Image(np.pad(values.astype(np.float32), 1), affine @ to_unpadded)
+    linear = np.abs(affine[:3, :3])
+    if np.count_nonzero(linear > 1e-4 * linear.max()) > 3:
+        sides = np.linalg.norm(linear, axis=0)
+        side = max(sides.min() / 2, (sides * values.shape).max() / FINEST)
+        image = resample_img(
+            image, np.eye(3) * side, interpolation="nearest", force_resample=True, copy_header=True
+        )
     return reorder_img(image, resample="nearest")

@@ -42,11 +42,8 @@ def run_permute(options: Options, monitor: Monitor) -> Record:
         for label, scheme in schemes.items():
             settings, weights = {**shared, "scheme": scheme}, plan.weights[plan.labels.index(label)]
             uneven = is_noisier(plan.design.basis, weights, noise)
-            if uneven and scheme == "permute":
-                monitor.notice(
-                    f"The subjects who weigh most on {label} are noisier than the others, so its p "
-                    "values are too small. Merge rare categories, or use --scheme flip."
-                )
+            if uneven:
+                _notice_uneven(label, scheme, monitor)
             method = Method(scheme, Recipe.of(options).fixed_lam, cluster_p)
             with job.checkpoint(f"permute-{label}", options.n_perm, 1, settings) as checkpoint:
                 stage = f"Testing {label}"
@@ -90,6 +87,16 @@ def _schemes(plan: Plan, options: Options, noise: NDArray | None = None) -> dict
             )
     findings.raise_any()
     return schemes
+
+
+def _notice_uneven(label: str, scheme: str, monitor: Monitor) -> None:
+    start = f"The subjects who weigh most on {label} are noisier than the others"
+    if scheme == "flip":
+        monitor.status(f"{start}. Its test flips signs, which allows for that.")
+    else:
+        monitor.notice(
+            f"{start}, so its p values are too small. Merge rare categories, or use --scheme flip."
+        )
 
 
 def _stored_maps(job: Resampling, labels: list[str]) -> dict[str, NDArray]:
