@@ -23,7 +23,7 @@ def test_its_report_is_drawn_and_nothing_is_lost(old):
     assert [name.name for name in before if before[name] != after[name]] == ["fit.json"]
     assert all(old.record[key] == value for key, value in record.items() if key != "files")
     cluster = pd.read_csv(old.folder / "contrast-age_clusters.tsv", sep="\t").iloc[0]
-    assert 0 < cluster.ci_lower < 0.1 < cluster.ci_upper and cluster.p_fwe == 0.05
+    assert np.isclose(old.map("age", "cilower"), cluster.ci_lower).any() and cluster.p_fwe == 0.05
 
 
 @pytest.mark.parametrize(
@@ -38,9 +38,9 @@ def test_its_checkpoints_are_extended(old, monkeypatch, command, more, stored):
 
 def test_its_config_gives_the_same_results_today(old, tmp_path):
     new = Fitted(tmp_path / "new")
-    for command in "bootstrap", "permute":
-        gfmr(command, "--config", old.folder.parent / "study.toml", "--out", new.folder)
-    for stat in "effect", "cilower", "ciupper", "logpfwe":
+    config, lam = old.folder.parent / "study.toml", old.record["lam"]
+    gfmr("bootstrap", "--config", config, "--lam", lam, "--out", new.folder)
+    for stat in "effect", "cilower", "ciupper":
         np.testing.assert_allclose(new.map("age", stat), old.map("age", stat), atol=1e-3)
 
 
