@@ -57,7 +57,7 @@ WIDTHS = 0, 2, 3, 4.5, 7  # FWHM in nodes
 
 
 def coverage(share: float) -> None:
-    studies = max(2, round(100 * share))
+    studies = max(2, round(50 * share))
     columns = [f"{x}: {y}" for x in ("Calibrated", "Percentile") for y in ("in", "out", "width")]
     heading(f"Coverage at nominal 95%, {studies} studies each", "Study", *columns)
     for name, blocks in COVERAGE.items():
