@@ -97,7 +97,6 @@ def _rejects(blocks: Blocks, options: dict, seed: int) -> bool:
     model, options = blocks.model(), dict(options)
     if options.pop("one_sample", False):
         X[:, 0], model.center = 1, False
-    model.fit(X, Y, groups=groups)
     return (
         permutation_test(model, X, Y, 0, N_PERM, seed, groups=groups, **options).p_fwe.min() <= 0.05
     )

@@ -50,7 +50,7 @@ class _Statistic:
     lam: float
 
     def __call__(self, study: Study, rng: Generator | None) -> NDArray:
-        return denoised(self.scheme.t_map(study, rng), study, self.lam)
+        return denoised(self.scheme.t_map(study, rng, self.lam > 0), study, self.lam)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from gfmr_cli.inference.statistic import averaged, neighbourhood
 from gfmr_cli.model.study import Study
 
 
@@ -26,7 +27,7 @@ class Permuted:
     def of(cls, study: Study, direction: NDArray) -> Permuted:
         return cls(direction, null_squares(study, direction))
 
-    def t_map(self, study: Study, rng: Generator | None) -> NDArray:
+    def t_map(self, study: Study, rng: Generator | None, to_smooth: bool) -> NDArray:
         """Of the data as they are, or of one rearrangement."""
         U = study.basis.U
         C = _weigh_residuals(study, self.direction, (U if rng is None else rng.permutation(U)).T)
@@ -44,6 +45,10 @@ class Flipped(Permuted):
 
     With x the effect's regressor and R the residuals, a group's score is a = Σ xᵢRᵢ. After the
     refit C it is ±a − H·C, with H = Σ xᵢUᵢ, and the sum of the scores' squares is the variance.
+
+    In skewed noise a node's variance moves with its effect, which shifts every t the same way.
+    Smoothing would keep that shift and remove the noise around it, so the variance of a map that is
+    to be smoothed is pooled over each neighbourhood.
     """
 
     @classmethod
@@ -60,7 +65,7 @@ class Flipped(Permuted):
             squares[nodes] = np.einsum("ij,ij->j", scores, scores)
         return cls(direction, squares * (null_squares(study, direction) > 0))
 
-    def t_map(self, study: Study, rng: Generator | None) -> NDArray:
+    def t_map(self, study: Study, rng: Generator | None, to_smooth: bool) -> NDArray:
         U, groups = study.basis.U, study.groups
         x, H = U @ self.direction, np.zeros((study.n_groups, U.shape[1]))
         np.add.at(H, groups, x[:, None] * U)
@@ -68,6 +73,8 @@ class Flipped(Permuted):
         weights = np.vstack([U.T, H[groups].T * x]) * signs
         C, crossed = np.split(_weigh_residuals(study, self.direction, weights), 2)
         left = self.squares + np.einsum("ij,ij->j", C, H.T @ H @ C - 2 * crossed)
+        if to_smooth:
+            left = averaged(left, study.graph, neighbourhood(study.graph) // 2)
         return self._ratio(self.direction @ C, left)
 
 

@@ -45,9 +45,13 @@ def denoised(t: NDArray, study: Study, lam: float) -> NDArray:
         return t
     graph = study.graph
     own = solve_roughly(Problem(np.ones((1, 1)), t[None], study.differences, lam, 1.0), TOL)[0]
-    # Sparser graphs take more steps to reach as many nodes: 8 on a 3-D grid, 24 on a chain.
-    around = averaged(own, graph, int(np.clip(24 * graph.n_nodes / (graph.n_edges or 1), 4, 24)))
+    around = averaged(own, graph, neighbourhood(graph))
     return np.clip(own, np.minimum(around, 0), np.maximum(around, 0))
+
+
+def neighbourhood(graph: Graph) -> int:
+    """Steps of averaging. Sparser graphs need more to reach as many nodes: a chain 24, 3-D 8."""
+    return int(np.clip(24 * graph.n_nodes / (graph.n_edges or 1), 4, 24))
 
 
 def averaged(values: NDArray, graph: Graph, steps: int) -> NDArray:

@@ -80,6 +80,15 @@ def test_null_p_values_are_uniform():
     assert abs(np.mean(smallest) - 0.525) < 0.11 and np.mean(np.less_equal(smallest, 0.1)) < 0.22
 
 
+def test_skewed_noise_is_not_taken_for_a_mean():
+    rng, model = np.random.default_rng(0), GFMR(GRAPH, center=False)
+    tests = [
+        permutation_test(model, np.ones(20), rng.exponential(size=(20, 100)) - 1, n_perm=19)
+        for _ in range(25)
+    ]
+    assert np.mean([test.p_fwe.min() <= 0.05 for test in tests]) < 0.2
+
+
 def test_a_small_noisy_group_is_tested_by_flipping():
     rng, in_group, rejected = np.random.default_rng(0), np.arange(40) < 8, []
     for _ in range(30):
