@@ -33,16 +33,17 @@ COVERAGE = {
     "1–4 visits, 200 people": Blocks(200, noise="repeated"),
 }
 _NULL = Blocks(30, (12, 12), 5, (0, 1))
-NULLS = {  # the study, and the test's options
-    "White noise": (_NULL, {}),
-    "White noise, cluster mass": (_NULL, {"statistic": "cluster-mass"}),
-    "Smooth noise": (replace(_NULL, noise="smooth"), {}),
-    "Unequal variances": (replace(_NULL, noise="unequal"), {}),
-    "A quarter of subjects, twice as noisy": (replace(_NULL, n=40, noise="unequal", one_in=4), {}),
-    "Skewed noise": (replace(_NULL, noise="skewed"), {}),
-    "1–4 visits (signs flipped)": (replace(_NULL, noise="repeated"), {}),
-    "One sample (signs flipped)": (_NULL, {"one_sample": True}),
-    "One sample, skewed noise": (replace(_NULL, noise="skewed"), {"one_sample": True}),
+_QUARTER = replace(_NULL, n=40, noise="unequal", one_in=4)
+NULLS = {  # how many studies, of what kind, and the test's options
+    "White noise": (1500, _NULL, {}),
+    "White noise, cluster mass": (1500, _NULL, {"statistic": "cluster-mass"}),
+    "Smooth noise": (1500, replace(_NULL, noise="smooth"), {}),
+    "Unequal variances": (1500, replace(_NULL, noise="unequal"), {}),
+    "Skewed noise": (1500, replace(_NULL, noise="skewed"), {}),
+    "A quarter of subjects, twice as noisy": (500, _QUARTER, {}),
+    "1–4 visits": (500, replace(_NULL, noise="repeated"), {}),
+    "One sample": (500, _NULL, {"one_sample": True}),
+    "One sample, skewed noise": (500, replace(_NULL, noise="skewed"), {"one_sample": True}),
 }
 POWER = {
     "8×8 of 20×20, white noise": Blocks(40, heights=(0.2, 1)),
@@ -86,10 +87,10 @@ def _cover(blocks: Blocks, seed: int) -> list[float]:
 
 
 def errors(share: float) -> None:
-    studies = max(2, round(1500 * share))
-    heading(f"Family-wise error at 0.05, {studies:,} null studies each", "Study", "Error rate")
-    for name, case in NULLS.items():
-        row(name, f"{np.mean(in_processes(partial(_rejects, *case), range(studies))):.3f}")
+    heading("Family-wise error at 0.05", "Null study", "Studies", "Error rate")
+    for name, (studies, *case) in NULLS.items():
+        rejected = in_processes(partial(_rejects, *case), range(max(2, round(studies * share))))
+        row(name, f"{len(rejected):,}", f"{np.mean(rejected):.3f}")
 
 
 def _rejects(blocks: Blocks, options: dict, seed: int) -> bool:
@@ -103,7 +104,7 @@ def _rejects(blocks: Blocks, options: dict, seed: int) -> bool:
 
 
 def power(share: float) -> None:
-    studies = max(2, round(100 * share))
+    studies = max(2, round(50 * share))
     columns = "Found", "Of the effect", "Outside it"
     heading(f"Power at 0.05, {studies} studies each", "Effect", "Test", *columns)
     for name, blocks in POWER.items():
