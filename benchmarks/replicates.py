@@ -18,7 +18,7 @@ from gfmr_cli.progress import SILENT
 from gfmr_cli.workflows.plan import make_plan
 from gfmr_cli.workflows.reading import read_study
 
-N = 40  # replicates. More would only shrink the shift, which is partly noise.
+N = 24  # replicates. More would only shrink the shift, which is partly noise.
 
 
 def compare(case: Case, lam: float) -> None:

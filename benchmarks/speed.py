@@ -171,16 +171,11 @@ def inference(bench: Bench) -> None:
 
 
 def report(bench: Bench) -> None:
-    heading("Drawing the report", "Case", "Terms", "Time, s", "Seconds a term")
-    inputs = {
-        "Main case": [*cases.main_case(bench.scratch).inputs, "--lam", 0.05],
-        "Whole brain": [*cases.whole_brain(bench.scratch).inputs, "--lam", 0.05],
-    }
-    for name, given in inputs.items():
-        bench.gfmr(*given)
-        seconds = measure([sys.executable, "-m", "gfmr_cli", "report", bench.out], 3).seconds
-        terms = len(bench.record["terms"])
-        row(name, terms, f"{seconds:.1f}", f"{seconds / terms:.1f}")
+    bench.gfmr(*cases.main_case(bench.scratch).inputs, "--lam", 0.05)
+    seconds = measure([sys.executable, "-m", "gfmr_cli", "report", bench.out], 3).seconds
+    terms = len(bench.record["terms"])
+    heading("Drawing the main case's report", "Terms", "Time, s", "Seconds a term")
+    row(terms, f"{seconds:.1f}", f"{seconds / terms:.1f}")
 
 
 def native(bench: Bench) -> None:
