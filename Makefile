@@ -35,5 +35,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.develops: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/.runs
