@@ -9,12 +9,12 @@ import numpy as np
 from benchmarks.measure import heading, row
 from benchmarks.smoothers import WIDTHS, diffusion, gaussian, tuned
 from gfmr_cli import GFMR
+from gfmr_cli.intake.reading import read_study
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.model.sums import assign_folds
 from gfmr_cli.options import Options
-from gfmr_cli.progress import SILENT
-from gfmr_cli.workflows.plan import make_plan
-from gfmr_cli.workflows.reading import read_study
+from gfmr_cli.runtime.progress import SILENT
+from gfmr_cli.workflows.planning import make_plan
 
 
 def studies(data: Path) -> dict[str, Options]:

@@ -11,12 +11,12 @@ from benchmarks.measure import heading, row
 from gfmr_cli.inference.intervals import refit_lam
 from gfmr_cli.inference.resampling import REPLICATE_TOL, Refit
 from gfmr_cli.inference.runner import Runner
+from gfmr_cli.intake.reading import read_study
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.options import Options
-from gfmr_cli.parallel import Workers, one_blas_thread
-from gfmr_cli.progress import SILENT
-from gfmr_cli.workflows.plan import make_plan
-from gfmr_cli.workflows.reading import read_study
+from gfmr_cli.runtime.progress import SILENT
+from gfmr_cli.runtime.threads import Workers, one_blas_thread
+from gfmr_cli.workflows.planning import make_plan
 
 N = 24  # replicates. More would only shrink the shift, which is partly noise.
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gfmr_cli.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor
 
 FIRST_BAR = 0.3  # seconds that a stage runs before it gets a bar
 FIRST_LINE, BETWEEN_LINES = 2.0, 15.0  # the same in a log file, and between its lines

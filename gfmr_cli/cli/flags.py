@@ -50,7 +50,7 @@ def command(*arguments: click.Argument) -> Callable[[Callable[..., None]], click
             ctx = click.get_current_context()
             given: Given = {}
             if config:
-                from gfmr_cli.io.config import read_config
+                from gfmr_cli.workflows.config import read_config
 
                 given = read_config(Path(config))
             for name, value in values.items():

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gfmr_cli.cluster import open_workers
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.intervals import Intervals, bootstrap_intervals, refit_lam, require_enough
@@ -21,7 +20,8 @@ from gfmr_cli.inference.validity import choose_scheme, subject_noise
 from gfmr_cli.model.estimator import GFMR
 from gfmr_cli.model.study import Study
 from gfmr_cli.options import Options, checked
-from gfmr_cli.parallel import one_blas_thread
+from gfmr_cli.runtime.threads import one_blas_thread
+from gfmr_cli.runtime.workers import open_workers
 
 
 def bootstrap(

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.resampling import Refit, Resample
 from gfmr_cli.inference.runner import PILOTS, Runner, generator
-from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study
 from gfmr_cli.solvers.problem import Settings

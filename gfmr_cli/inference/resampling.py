@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from gfmr_cli.model.basis import Basis, Reduction
+from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.study import Study
 from gfmr_cli.solvers.choice import solve_roughly
 from gfmr_cli.solvers.problem import Problem

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.model.study import Study
-from gfmr_cli.parallel import Workers
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Workers
 
 REPLICATES, PILOTS = 0, 1  # independent streams of random numbers
 VALUES_IN_A_TASK, MOST_IN_A_TASK = 50_000, 16  # Small replicates go several to a task.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError
-from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.study import Study
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.

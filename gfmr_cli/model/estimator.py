@@ -8,15 +8,15 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gfmr_cli.cluster import open_workers
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import ConvergenceWarning, InputError
 from gfmr_cli.graph import Graph
-from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study, number_groups
 from gfmr_cli.model.sums import Accumulator, assign_folds
 from gfmr_cli.options import Options, checked
-from gfmr_cli.parallel import one_blas_thread
+from gfmr_cli.runtime.threads import one_blas_thread
+from gfmr_cli.runtime.workers import open_workers
 
 
 @dataclass(eq=False)

@@ -12,8 +12,8 @@ from gfmr_cli.model.selection import Selection
 from gfmr_cli.model.study import Study
 from gfmr_cli.model.validation import cross_validate
 from gfmr_cli.options import Options
-from gfmr_cli.parallel import Workers
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Settings, Solution
 

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.basis import Reduction
+from gfmr_cli.design.basis import Reduction
 from gfmr_cli.model.study import Study
-from gfmr_cli.parallel import Workers
-from gfmr_cli.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.choice import solve, solve_roughly
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
 

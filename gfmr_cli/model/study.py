@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.graph import Differences, Graph
-from gfmr_cli.model.basis import Basis
 from gfmr_cli.model.sums import Sums
 
 VALUES_AT_ONCE = 4_000_000

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
-from gfmr_cli.model.basis import Basis
 
 N_FOLDS = 5
 

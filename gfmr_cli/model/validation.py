@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.basis import Reduction
+from gfmr_cli.design.basis import Reduction
 from gfmr_cli.model.methods import GraphFused
 from gfmr_cli.model.selection import Score, Selection, choose_lam
 from gfmr_cli.model.study import Study
-from gfmr_cli.parallel import Workers
-from gfmr_cli.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.pieces import average_over_pieces
 
 

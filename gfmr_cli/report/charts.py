@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from gfmr_cli.io.curves import Axis
-from gfmr_cli.io.results import Record
-from gfmr_cli.io.stored import Maps, Stored
 from gfmr_cli.report.style import COOL, INK, MUTED, WARM, WIDTH, tail_layer
+from gfmr_cli.results.folder import Record
+from gfmr_cli.results.stored import Maps, Stored
+from gfmr_cli.spaces.curves import Axis
 
 
 def curve(stored: Stored, maps: Maps, significant: NDArray | None) -> Figure:

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gfmr_cli.io.atlas import Atlas
-from gfmr_cli.io.curves import Axis
-from gfmr_cli.io.stored import Maps, Stored
-from gfmr_cli.io.surfaces import Surface
-from gfmr_cli.io.volumes import Volume
+from gfmr_cli.results.stored import Maps, Stored
+from gfmr_cli.spaces.atlas import Atlas
+from gfmr_cli.spaces.curves import Axis
+from gfmr_cli.spaces.surfaces import Surface
+from gfmr_cli.spaces.volumes import Volume
 
 USUAL_TAIL = 5.0  # percent
 PLATEAU = 0.9  # A cluster's top is where it reaches this share of its largest magnitude.

@@ -7,17 +7,17 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from gfmr_cli.io.atlas import read_atlas, read_picture, resampled
-from gfmr_cli.io.stored import Stored
-from gfmr_cli.io.surfaces import Surface
-from gfmr_cli.io.tabular import table_bytes
-from gfmr_cli.io.volumes import Volume
-from gfmr_cli.progress import Monitor
 from gfmr_cli.report import charts, panels, projection
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.page import render_page
 from gfmr_cli.report.style import house_style
 from gfmr_cli.report.terms import Picture, Section, View, is_of_interest, make_section
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.atlas import read_atlas, read_picture, resampled
+from gfmr_cli.spaces.surfaces import Surface
+from gfmr_cli.spaces.volumes import Volume
+from gfmr_cli.tables.writing import table_bytes
 
 MOST_ADJUSTED = 12  # unpenalised terms that are drawn; a study may have hundreds of sites
 

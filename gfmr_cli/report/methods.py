@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from gfmr_cli.errors import count, count_nodes
-from gfmr_cli.io.results import Record
 from gfmr_cli.options import Options
+from gfmr_cli.results.folder import Record
 
 CITATION = (
     "Liu Y, Yan B, Merikangas K, Shou H (2020). Graph-Fused Multivariate Regression via Total "

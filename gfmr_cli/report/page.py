@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import count, count_nodes
-from gfmr_cli.io.stored import Stored
 from gfmr_cli.report.methods import CITATION, methods_paragraph
 from gfmr_cli.report.terms import Picture, Section, is_of_interest
+from gfmr_cli.results.stored import Stored
 
 
 def render_page(

@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from gfmr_cli.io.stored import Stored
-from gfmr_cli.io.volumes import Volume
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.spaces.volumes import Volume
 
 TALLEST = 2.9  # inches
 

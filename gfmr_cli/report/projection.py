@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import IdentityTransform
 from numpy.typing import NDArray
 
-from gfmr_cli.io.stored import Stored
-from gfmr_cli.io.surfaces import Surface
 from gfmr_cli.report.panels import Panel, Panels, node_numbers
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.spaces.surfaces import Surface
 
 PIXELS = 520  # across the mesh's longest side
 _VIEWS = {  # the directions to the right of the picture, and to its top

@@ -11,10 +11,10 @@ from nilearn.image import reorder_img, resample_img
 from nilearn.plotting.displays import OrthoSlicer, ZSlicer
 from numpy.typing import NDArray
 
-from gfmr_cli.io.space import spread
-from gfmr_cli.io.stored import Stored
-from gfmr_cli.io.volumes import Volume
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.spaces.base import spread
+from gfmr_cli.spaces.volumes import Volume
 
 N_AXIAL = 6
 FINEST = 120  # voxels a side, when an oblique image is resampled

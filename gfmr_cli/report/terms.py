@@ -10,12 +10,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from gfmr_cli.io.results import Record
-from gfmr_cli.io.stored import Maps, Stored
-from gfmr_cli.model.design import Term
+from gfmr_cli.design.matrix import Term
 from gfmr_cli.report import charts
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.style import WIDTH, Layer, effect_layer, png, tail_layer
+from gfmr_cli.results.folder import Record
+from gfmr_cli.results.stored import Maps, Stored
 
 
 class View(Protocol):

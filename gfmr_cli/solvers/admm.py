@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.limits import in_bytes, require_memory
-from gfmr_cli.parallel import Team, Workers
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.limits import in_bytes, require_memory
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Team, Workers
 from gfmr_cli.solvers import fused_lasso
 from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Certifier
 from gfmr_cli.solvers.layout import aligned_zeros, pad

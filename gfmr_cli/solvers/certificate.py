@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.parallel import Team
+from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.kernels import edge_norms
 from gfmr_cli.solvers.layout import in_fours, layout_of, pad, unpad
 from gfmr_cli.solvers.pieces import average_over_pieces

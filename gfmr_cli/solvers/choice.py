@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.parallel import Workers
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers import admm, dual, interior
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Problem, Settings, Solution

@@ -19,8 +19,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.parallel import Team
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers import kernels
 from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Bound, Certifier
 from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros, unpad

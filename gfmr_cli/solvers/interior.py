@@ -17,8 +17,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gfmr_cli.graph import Differences
-from gfmr_cli.parallel import Team
-from gfmr_cli.progress import SILENT, Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.certificate import Certifier
 from gfmr_cli.solvers.layout import pad
 from gfmr_cli.solvers.problem import Problem, Solution

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from gfmr_cli.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from gfmr_cli.inference.intervals import bootstrap_intervals, refit_lam, require_enough
-from gfmr_cli.io.results import Record
 from gfmr_cli.options import Options
-from gfmr_cli.progress import Monitor
-from gfmr_cli.workflows.plan import Plan
+from gfmr_cli.results.folder import Record
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.workflows.planning import Plan
 from gfmr_cli.workflows.report import add_report, report_files
 from gfmr_cli.workflows.resampling import open_resampling
 

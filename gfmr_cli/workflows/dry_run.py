@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from gfmr_cli.errors import count
-from gfmr_cli.io.results import Results
-from gfmr_cli.io.space import in_words
-from gfmr_cli.limits import in_bytes
+from gfmr_cli.intake.reading import memory_needed
 from gfmr_cli.options import Options
-from gfmr_cli.progress import Monitor
+from gfmr_cli.results.folder import Results
+from gfmr_cli.runtime.limits import in_bytes
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.base import in_words
 from gfmr_cli.workflows.fit import checked_plan
-from gfmr_cli.workflows.plan import Plan
-from gfmr_cli.workflows.reading import memory_needed
+from gfmr_cli.workflows.planning import Plan
 from gfmr_cli.workflows.record import design_rows
 from gfmr_cli.workflows.resampling import rehearse
 

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.cluster import open_workers
-from gfmr_cli.io.results import Record, Results, claim
-from gfmr_cli.limits import require_memory
+from gfmr_cli.intake.reading import Reading, memory_needed, read_study
 from gfmr_cli.model.fitting import Fit, Recipe, fit_study
 from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
-from gfmr_cli.parallel import Workers, one_blas_thread
-from gfmr_cli.progress import Monitor, Recorder
+from gfmr_cli.results.folder import Record, Results, claim
+from gfmr_cli.runtime.limits import require_memory
+from gfmr_cli.runtime.progress import Monitor, Recorder
+from gfmr_cli.runtime.threads import Workers, one_blas_thread
+from gfmr_cli.runtime.workers import open_workers
 from gfmr_cli.solvers.jit import announce_compiling
-from gfmr_cli.workflows.plan import Plan, make_plan
-from gfmr_cli.workflows.reading import Reading, memory_needed, read_study
+from gfmr_cli.workflows.planning import Plan, make_plan
 from gfmr_cli.workflows.record import design_file, make_record
 from gfmr_cli.workflows.report import add_report, check_report
 

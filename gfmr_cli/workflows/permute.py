@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import Findings, InputError, listing, nearest
 from gfmr_cli.inference.permutation import Method, run_test
 from gfmr_cli.inference.validity import choose_scheme, is_noisier, subject_noise
-from gfmr_cli.io.results import Record
 from gfmr_cli.model.fitting import Recipe
 from gfmr_cli.options import Options
-from gfmr_cli.progress import Monitor
-from gfmr_cli.workflows.plan import Plan
+from gfmr_cli.results.folder import Record
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.workflows.planning import Plan
 from gfmr_cli.workflows.report import add_report, report_files
 from gfmr_cli.workflows.resampling import Resampling, open_resampling
 

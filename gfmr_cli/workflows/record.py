@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from gfmr_cli import __version__
-from gfmr_cli.io.paths import expand
-from gfmr_cli.io.results import FORMAT, Record
-from gfmr_cli.io.tabular import table_bytes
+from gfmr_cli.intake.paths import expand
+from gfmr_cli.intake.reading import Reading
 from gfmr_cli.model.fitting import Fit
 from gfmr_cli.model.selection import Selection
 from gfmr_cli.options import Options, to_json
-from gfmr_cli.workflows.plan import Plan
-from gfmr_cli.workflows.reading import Reading
+from gfmr_cli.results.folder import FORMAT, Record
+from gfmr_cli.tables.writing import table_bytes
+from gfmr_cli.workflows.planning import Plan
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic")
 

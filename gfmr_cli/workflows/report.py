@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from gfmr_cli.errors import Findings, InputError
-from gfmr_cli.io.atlas import read_atlas, read_picture, resampled
-from gfmr_cli.io.results import Record, Results, claim
-from gfmr_cli.io.space import Space
-from gfmr_cli.io.stored import Stored
-from gfmr_cli.io.volumes import Volume
 from gfmr_cli.options import Options, to_json
-from gfmr_cli.progress import Monitor
+from gfmr_cli.results.folder import Record, Results, claim
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.atlas import read_atlas, read_picture, resampled
+from gfmr_cli.spaces.base import Space
+from gfmr_cli.spaces.volumes import Volume
 
 ENTRY = "report"  # in fit.json
 _EXTRAS = ("background", "atlas", "atlas_labels")

@@ -12,13 +12,13 @@ from typing import Any
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.checkpoint import Checkpoint, read_header, size_on_disk
 from gfmr_cli.inference.runner import Runner, require_resamplable
-from gfmr_cli.io.results import CHECKPOINTS, Record, Results, claim
-from gfmr_cli.io.scratch import require_disk
+from gfmr_cli.intake.reading import Reading, read_study
+from gfmr_cli.intake.scratch import require_disk
 from gfmr_cli.options import SPECS, Options, flag, from_json, to_json
-from gfmr_cli.progress import Monitor
+from gfmr_cli.results.folder import CHECKPOINTS, Record, Results, claim
+from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.workflows.fit import checked_plan, fit_and_write, open_run
-from gfmr_cli.workflows.plan import Plan
-from gfmr_cli.workflows.reading import Reading, read_study
+from gfmr_cli.workflows.planning import Plan
 from gfmr_cli.workflows.record import option_entries, term_entries
 
 # The options that change a fit without changing its inputs' digests or its terms.

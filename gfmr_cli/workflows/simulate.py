@@ -13,10 +13,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
-from gfmr_cli.io.curves import Axis
-from gfmr_cli.io.results import claim
-from gfmr_cli.io.tabular import table_bytes
+from gfmr_cli.results.folder import claim
 from gfmr_cli.simulation import BRAIN_VOXEL_MM, SCENARIOS, Simulation
+from gfmr_cli.spaces.curves import Axis
+from gfmr_cli.tables.writing import table_bytes
 
 _MARK = "Synthetic data, made by"
 _OWN = ("README.md", "fit.toml", "covariates.csv", "curves.csv", "truth/coefficients.csv")

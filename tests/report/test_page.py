@@ -10,9 +10,9 @@ from matplotlib.image import imread
 from scipy.spatial import ConvexHull
 from studies import contents, gfmr, run, save
 
-from gfmr_cli.io.stored import Stored
 from gfmr_cli.report.slices import Slices
 from gfmr_cli.report.style import effect_layer
+from gfmr_cli.results.stored import Stored
 
 
 class Page(HTMLParser):

@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import blocks, distance, incidence, optimum
 
-from gfmr_cli import GFMR, Graph, InputError, limits
+from gfmr_cli import GFMR, Graph, InputError
+from gfmr_cli.runtime import limits
 from gfmr_cli.solvers.fused_lasso import solve_chains
 from gfmr_cli.solvers.simd import LANES
 

@@ -1,0 +1,1 @@
+"""From formulas and columns to a design matrix, with a label for each term."""

@@ -1,0 +1,139 @@
+"""One factor of a formula, such as `log(age)`: checked, then interpreted. It is never `eval`ed."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gfmr_cli.design.names import Aliases
+from gfmr_cli.design.transforms import CODINGS, TRANSFORMS, Category
+from gfmr_cli.errors import InputError
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_KEEP_THE_NAME = ("C", "I", "cut", "poly", "bs")  # Their labels are those of their first argument.
+
+
+class Expression:
+    """`columns` maps each column that it reads to whether it is read only as `C(column)`."""
+
+    def __init__(self, code: str, aliases: Aliases) -> None:
+        self.aliases, self.columns = aliases, dict[str, bool]()
+        try:
+            self.tree = ast.parse(code.strip(), mode="eval").body
+        except SyntaxError:
+            raise InputError(f"'{aliases.show(code)}' is not a column or a transform.") from None
+        self._check(self.tree)
+        self.name = self._show(self.tree)
+        if not self.columns:
+            raise InputError(f"'{self.name}' uses no column.")
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    @property
+    def short_name(self) -> str:
+        node = self.tree
+        while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _KEEP_THE_NAME:
+            node = node.args[0]
+        return self.aliases.show(ast.unparse(node).replace("np.", ""))
+
+    def evaluate(self, data: Mapping[str, Any]) -> Any:
+        """A Category, or numbers with one row a subject."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self._evaluate(self.tree, data)
+            return value if isinstance(value, Category) else np.asarray(value, float)
+        except (ArithmeticError, AttributeError, TypeError, ValueError) as error:
+            raise InputError(f"'{self.name}' cannot be computed. {error}") from None
+
+    def _show(self, node: ast.AST) -> str:
+        return self.aliases.show(ast.unparse(node))
+
+    def _check(self, node: ast.AST, as_category: bool = False) -> None:
+        parts: list[ast.expr] = []
+        match node:
+            case ast.Name() | ast.Attribute() if ast.unparse(node) in CODINGS:
+                pass
+            case ast.Name(id=identifier):
+                name = self.aliases.name_of(identifier)
+                self.columns[name] = as_category and self.columns.get(name, True)
+            case ast.Attribute(value=ast.Name()):  # A misspelt name with a dot in it.
+                self.aliases.name_of(self._show(node))
+            case ast.Constant(value=int() | float() | str()):
+                pass
+            case ast.Call(func=function) if ast.unparse(function) in TRANSFORMS:
+                parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+                if ast.unparse(function) == "C" and parts:
+                    self._check(parts.pop(0), as_category=True)
+            case ast.List() | ast.Tuple():
+                parts = node.elts
+            case ast.UnaryOp(op=sign) if type(sign) in _OPERATORS:
+                parts = [node.operand]
+            case ast.BinOp(op=sign) if type(sign) in _OPERATORS:
+                parts = [node.left, node.right]
+            case ast.Compare(ops=[sign]) if type(sign) in _OPERATORS:
+                parts = [node.left, *node.comparators]
+            case _:
+                offered = ", ".join(name for name in TRANSFORMS if "." not in name)
+                raise InputError(
+                    f"'{self._show(node)}' is not allowed. A formula may use columns, numbers, "
+                    f"arithmetic, comparisons and these functions: {offered}."
+                )
+        for part in parts:
+            self._check(part)
+
+    def _evaluate(self, node: ast.AST, data: Mapping[str, Any]) -> Any:
+        def value(part: ast.AST) -> Any:
+            return self._evaluate(part, data)
+
+        def number(part: ast.AST) -> Any:
+            result = value(part)
+            if isinstance(result, Category | str | list):
+                raise InputError(f"'{self._show(part)}' is not numeric.")
+            return np.asarray(result, float)[()]  # Floats: 9**9**9 must overflow, not run for ever.
+
+        match node:
+            case ast.Name() | ast.Attribute() if ast.unparse(node) in CODINGS:
+                return CODINGS[ast.unparse(node)]
+            case ast.Name(id=identifier):
+                return data[self.aliases.name_of(identifier)]
+            case ast.Constant(value=constant):
+                return constant
+            case ast.Call():
+                name = ast.unparse(node.func)
+                read = value if name == "C" or name in CODINGS else number
+                given = [*map(read, node.args[:1]), *map(value, node.args[1:])]
+                return TRANSFORMS[name](
+                    *given, **{str(k.arg): value(k.value) for k in node.keywords}
+                )
+            case ast.List() | ast.Tuple():
+                return [value(part) for part in node.elts]
+            case ast.UnaryOp():
+                return _OPERATORS[type(node.op)](number(node.operand))
+            case ast.BinOp():
+                return _OPERATORS[type(node.op)](number(node.left), number(node.right))
+            case ast.Compare(left=left, ops=[sign], comparators=[right]):
+                category = value(left)
+                if isinstance(category, Category) and isinstance(sign, ast.Eq | ast.NotEq):
+                    return _OPERATORS[type(sign)](category.values, category.level(value(right)))
+                return _OPERATORS[type(sign)](number(left), number(right))
+        raise AssertionError(f"{ast.dump(node)} passed the check")

@@ -1,0 +1,151 @@
+"""The design matrix, with a name and a label for each column."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gfmr_cli.design.basis import Basis
+from gfmr_cli.design.expression import Expression
+from gfmr_cli.design.formula import Formula
+from gfmr_cli.design.names import make_labels
+from gfmr_cli.design.transforms import Category
+from gfmr_cli.errors import InputError, listing
+from gfmr_cli.runtime.limits import MAX_LEVELS, MAX_TERMS
+
+# formulaic's name for a column of factor f3: f3, f3[T.1], f3[0] or C(f3, contr.sum)[S.1].
+_PART = re.compile(r"(?:C\()?f(\d+)[^[:]*(?:\[([TS]\.)?(\d+)\])?")
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    label: str
+    role: str  # "penalised", "intercept" (unpenalised), "confound" or "contrast"
+
+    @property
+    def is_of_interest(self) -> bool:
+        return self.role in ("penalised", "contrast")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    X: NDArray
+    terms: tuple[Term, ...]
+    basis: Basis
+    references: dict[str, str]  # each treatment-coded category's reference level
+
+
+def build_design(
+    formula: Formula,
+    confounds: Formula | None,
+    center: bool,
+    data: Mapping[str, Any],
+    subjects: Sequence[str],
+    reserved: Sequence[str] = (),
+) -> Design:
+    """`data` holds each used column, as floats or a Category. Labels avoid the `reserved` ones."""
+    centred = center and formula.intercept and bool(formula.terms)
+    wanted = [(term, "penalised") for term in formula.terms]
+    wanted += [(term, "confound") for term in (confounds.terms if confounds else ())]
+    if formula.intercept:
+        wanted.insert(0, ((), "intercept" if centred else "penalised"))
+    elif not formula.terms:
+        raise InputError(f"The formula {formula.text!r} has no terms.")
+    _refuse_overlap([term for term, _ in wanted])
+    # One design for both formulas, simple terms first, so that categories are coded to full rank.
+    wanted.sort(key=lambda pair: len(pair[0]))
+    factors = list({factor.name: factor for term, _ in wanted for factor in term}.values())
+    values = [_checked(factor, factor.evaluate(data), subjects) for factor in factors]
+    position = {factor.name: i for i, factor in enumerate(factors)}
+    products = [[position[factor.name] for factor in term] for term, _ in wanted]
+    X, columns, sizes = _materialise(products, values, len(subjects))
+    names, short = zip(*(_names(column, factors, values) for column in columns), strict=True)
+    roles = np.repeat([role for _, role in wanted], sizes).tolist()
+    terms = tuple(map(Term, names, make_labels(short, reserved), roles))
+    references = {
+        factor.short_name: value.levels[0]
+        for i, (factor, value) in enumerate(zip(factors, values, strict=True))
+        if any(f"f{i}[T." in column for column in columns)
+    }
+    return Design(X, terms, Basis.of(X, np.array(roles) == "penalised", names), references)
+
+
+def _refuse_overlap(terms: list[tuple[Expression, ...]]) -> None:
+    keys = [":".join(sorted(factor.name for factor in term)) for term in terms]
+    twice = sorted({key for key in keys if keys.count(key) > 1})
+    if twice:
+        raise InputError(
+            f"{listing(twice)} is in both --formula and --confounds.\nKeep each term in one."
+        )
+
+
+def _checked(factor: Expression, value: Any, subjects: Sequence[str]) -> Any:
+    if isinstance(value, Category):
+        if len(value.levels) == 1:
+            raise InputError(
+                f"'{factor.name}' is constant: every subject has '{value.levels[0]}'.\n"
+                "Leave it out of the formula."
+            )
+        if len(value.levels) > MAX_LEVELS:
+            raise InputError(
+                f"'{factor.name}' has {len(value.levels):,} levels; the limit is {MAX_LEVELS}."
+            )
+        return value
+    if value.ndim not in (1, 2) or len(value) != len(subjects):
+        raise InputError(f"'{factor.name}' does not give one value for each subject.")
+    bad = np.flatnonzero(~np.isfinite(value.reshape(len(value), -1)).all(axis=1)).tolist()
+    if bad:
+        raise InputError(f"'{factor.name}' is not finite for {listing(subjects[i] for i in bad)}.")
+    return value
+
+
+def _materialise(
+    products: list[list[int]], values: list[Any], n: int
+) -> tuple[NDArray, list[str], list[int]]:
+    """The matrix, formulaic's names for its columns, and the number of columns of each term.
+
+    formulaic sees only names and levels of our own making, so no user's text is evaluated.
+    """
+    frame, matrices, codes, widths = pd.DataFrame(index=range(n)), {}, [], []
+    for i, value in enumerate(values):
+        codes.append(f"C(f{i}, contr.sum)" if getattr(value, "sum_coded", False) else f"f{i}")
+        if isinstance(value, Category):
+            number = {level: j for j, level in enumerate(value.levels)}
+            frame[f"f{i}"] = pd.Categorical([number[level] for level in value.values])
+            widths.append(len(number) - 1)
+        else:
+            matrices[f"f{i}"] = dict(enumerate(value.T, 1)) if value.ndim == 2 else value
+            widths.append(value.size // n)
+    least = sum(math.prod(widths[i] for i in product) for product in products)
+    if least <= MAX_TERMS:
+        terms = [":".join(codes[i] for i in product) or "1" for product in products]
+        formula = formulaic.Formula(terms, _ordering="none")
+        matrix = formula.get_model_matrix(frame, context=matrices, output="numpy")
+        spec = matrix.model_spec
+        least = len(spec.column_names)
+    if least > MAX_TERMS:
+        raise InputError(f"The design has at least {least:,} terms; the limit is {MAX_TERMS}.")
+    sizes = [len(indices) for indices in spec.term_indices.values()]
+    return np.array(matrix, float), list(spec.column_names), sizes
+
+
+def _names(column: str, factors: list[Expression], values: list[Any]) -> tuple[str, str]:
+    """A column's name in the user's words, and a shorter form to make its label from."""
+    if column == "Intercept":
+        return "Intercept", "intercept"
+    names, short = [], []
+    for number, coding, index in _PART.findall(column):
+        factor, value = factors[int(number)], values[int(number)]
+        level = value.levels[int(index)] if isinstance(value, Category) else index
+        names.append(f"{factor.name}[{coding}{level}]" if index else factor.name)
+        short.append(f"{factor.short_name} {level}")
+    return ":".join(names), " ".join(short)

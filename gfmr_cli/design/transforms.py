@@ -1,0 +1,128 @@
+"""The functions that a formula may call. Nothing else can be reached from one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import basis_spline, poly
+from numpy.typing import NDArray
+
+from gfmr_cli.design.names import natural
+from gfmr_cli.errors import InputError, nearest
+from gfmr_cli.runtime.limits import MAX_TERMS
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """A categorical column. Its first level is the reference."""
+
+    values: NDArray  # n strings
+    levels: tuple[str, ...]
+    sum_coded: bool = False
+
+    @classmethod
+    def of(cls, values: NDArray) -> Category:
+        if values.dtype.kind in "fiu":
+            names = {number: _level_name(number) for number in sorted(set(values.tolist()))}
+            return cls(np.array([names[number] for number in values]), tuple(names.values()))
+        values = values.astype(str)
+        return cls(values, tuple(sorted(set(values.tolist()), key=lambda x: (natural(x), x))))
+
+    def level(self, wanted: object) -> str:
+        name = _level_name(wanted).casefold()
+        for level in self.levels:
+            if level.casefold() == name:
+                return level
+        raise InputError(f"It has no level '{wanted}'. {nearest(name, self.levels)}")
+
+    def with_reference(self, reference: object) -> Category:
+        first = self.level(reference)
+        return replace(self, levels=(first, *(other for other in self.levels if other != first)))
+
+
+@dataclass(frozen=True)
+class Coding:
+    reference: object = None
+    sum_coded: bool = False
+
+
+def _level_name(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
+
+
+def _treatment(reference: object = None, base: object = None) -> Coding:
+    return Coding(base if reference is None else reference)
+
+
+def _categorical(
+    x: NDArray | Category,
+    coding: Coding | Callable[[], Coding] = _treatment,
+    ref: object = None,
+    levels: Sequence[object] | None = None,
+) -> Category:
+    category = x if isinstance(x, Category) else Category.of(x)
+    chosen = coding if isinstance(coding, Coding) else coding()
+    for level in reversed(levels or []):
+        category = category.with_reference(level)
+    if levels is not None and len(set(levels)) != len(category.levels):
+        raise InputError(f"'levels' must list every level: {', '.join(category.levels)}.")
+    reference = chosen.reference if ref is None else ref
+    category = replace(category, sum_coded=chosen.sum_coded)
+    return category if reference is None else category.with_reference(reference)
+
+
+def _cut(x: NDArray, breaks: Sequence[float], ref: float | str | None = None) -> Category:
+    """Bands that include their lower end. `ref` is a band's name, or a value inside it."""
+    if not breaks or any(low >= high for low, high in pairwise(breaks)):
+        raise InputError("The breaks must be a rising list, such as [18, 40, 60].")
+    middle = [f"{low:g}to{high:g}" for low, high in pairwise(breaks)]
+    names = np.array([f"under{breaks[0]:g}", *middle, f"{breaks[-1]:g}up"])
+    band = np.searchsorted(breaks, x, side="right")
+    category = Category(names[band], tuple(names[np.unique(band)].tolist()))
+    if isinstance(ref, int | float):
+        ref = str(names[np.searchsorted(breaks, ref, side="right")])
+    return category if ref is None else category.with_reference(ref)
+
+
+def _few(number: int) -> int:
+    if not 1 <= number <= MAX_TERMS:
+        raise InputError(f"It can make 1 to {MAX_TERMS} columns, not {number:g}.")
+    return int(number)
+
+
+def _polynomial(x: NDArray, degree: int = 1) -> NDArray:
+    if _few(degree) >= len(np.unique(x)):
+        raise InputError("The degree must be less than the number of distinct values.")
+    return np.asarray(poly(x, int(degree)))
+
+
+def _spline(x: NDArray, df: int = 4, degree: int = 3) -> NDArray:
+    return np.column_stack(list(basis_spline(x, df=_few(df), degree=_few(degree)).values()))
+
+
+def _elementwise(name: str) -> Callable[[NDArray], NDArray]:
+    return lambda x: getattr(np, name)(x)  # One argument only: numpy would write to a second.
+
+
+_ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
+CODINGS: dict[str, Callable[..., Coding]] = {
+    "Treatment": _treatment,
+    "contr.treatment": _treatment,
+    "Sum": lambda: Coding(sum_coded=True),
+    "contr.sum": lambda: Coding(sum_coded=True),
+}
+TRANSFORMS: dict[str, Callable[..., Any]] = {
+    "C": _categorical,
+    "I": lambda x: x,
+    "center": lambda x: x - np.mean(x),
+    "scale": lambda x: (x - np.mean(x)) / np.std(x, ddof=1),
+    "cut": _cut,
+    "poly": _polynomial,
+    "bs": _spline,
+    **{prefix + name: _elementwise(name) for prefix in ("", "np.") for name in _ELEMENTWISE},
+    **CODINGS,
+}

@@ -1,0 +1,71 @@
+"""From what follows --images, or stands in a path column, to a list of files."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from gfmr_cli.errors import InputError, listing
+from gfmr_cli.tables.text import read_text
+
+IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mgh|mgz|gii|head|brik)(\.gz|\.bz2)?$", re.IGNORECASE)
+_DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
+
+
+def expand(given: Sequence[Path], encoding: str | None = None) -> list[Path]:
+    """Expand globs and .txt lists, and count a pair of files as one image."""
+    files: list[Path] = []
+    for item in given:
+        if item.suffix.lower() in (".txt", ".lst"):
+            lines = [line.strip().strip('"') for line in read_text(item, encoding).splitlines()]
+            listed = [locate(line, item.parent) for line in lines if line and line[0] != "#"]
+            if not listed:
+                raise InputError(f"{item} lists no images.")
+            files += [file for entry in listed for file in _globbed(entry)]
+        else:
+            files += _globbed(item)
+    refuse_repeats(files)
+    return list(dict.fromkeys(map(main_file, files)))
+
+
+def locate(text: str, folder: Path) -> Path:
+    """A path written in a file: relative to that file, or else to the working directory."""
+    written = Path(os.path.expanduser(text.replace("\\", "/")))
+    beside = folder / written
+    return written if os.path.lexists(written) and not os.path.lexists(beside) else beside
+
+
+def main_file(path: Path) -> Path:
+    """The same path for either half of an Analyze or AFNI pair."""
+    half = re.fullmatch(r"(.*\.)(hdr|HDR|BRIK)(\.gz)?", path.name)
+    if not half:
+        return path
+    return path.with_name(half[1] + _DATA_HALF[half[2]] + (half[3] or "") * (half[2] != "BRIK"))
+
+
+def refuse_repeats(files: Iterable[Path]) -> None:
+    seen: dict[str, Path] = {}
+    repeats = []
+    for file in files:
+        real = os.path.realpath(file)
+        if real in seen:
+            repeats.append(file if seen[real] == file else f"{file} (which is {seen[real]})")
+        seen[real] = file
+    if repeats:
+        raise InputError(
+            f"The same file is given twice: {listing(repeats)}.\nGive each image once."
+        )
+
+
+def _globbed(path: Path) -> list[Path]:
+    if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the images in it, as in {path}/*.nii.gz.")
+        return [path]
+    found = sorted(glob.glob(str(path), recursive=True))
+    if not found:
+        raise InputError(f"No file matches {path}.")
+    return [Path(name) for name in found]

@@ -1,1 +1,0 @@
-"""Files in and out. Volumes, curves and surfaces differ here and nowhere else."""

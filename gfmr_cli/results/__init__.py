@@ -1,0 +1,1 @@
+"""The results folder: its files' names, safe writing, and the record."""

@@ -1,0 +1,1 @@
+"""The machine: threads, Dask workers, progress and limits."""

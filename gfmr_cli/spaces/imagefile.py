@@ -1,0 +1,165 @@
+"""One image file: its header, checked, and its values, read in order and once."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel.arrayproxy import ArrayProxy
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import InputError
+from gfmr_cli.intake.paths import main_file
+from gfmr_cli.runtime.limits import MAX_NODES
+from gfmr_cli.spaces.base import in_words
+from gfmr_cli.tables.text import first_bytes
+
+_FORMATS = "gfmr reads NIfTI, Analyze, MGH, AFNI and GIFTI files."
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFile:
+    path: Path
+    image: Any  # nibabel's image, for its header only: files with equal headers share one
+    shape: tuple[int, ...]  # without axes of length 1 after the third
+
+    def whole(self) -> NDArray:
+        (values,) = self.parts(1)
+        return values.reshape(self.shape, order="F")
+
+    def parts(self, n: int) -> Iterator[NDArray]:
+        """The values in n equal runs along the last axis, each flat and scaled."""
+        size, proxy = math.prod(self.shape) // n, self.image.dataobj
+        with reading(self.path):
+            if type(proxy) is not ArrayProxy or self.path.suffix in (".bz2", ".zst"):
+                yield from np.asarray(proxy, float).ravel("F").reshape(n, size)
+                return
+            with _open(self.path) as file:
+                file.read(proxy.offset)
+                for part in range(n):
+                    raw = file.read(size * proxy.dtype.itemsize)
+                    if len(raw) < size * proxy.dtype.itemsize:
+                        raise EOFError("it holds less data than its header says")
+                    if part == n - 1:
+                        file.read(1 << 16)  # Reaching the end makes gzip verify its checksum.
+                    yield _scaled(np.frombuffer(raw, proxy.dtype), proxy.slope, proxy.inter)
+
+
+class Opener:
+    """Opens image files. Parsing a header takes longer than reading a small image, so each
+    distinct NIfTI header is parsed once."""
+
+    def __init__(self) -> None:
+        self._seen: dict[bytes, ImageFile] = {}
+
+    def __call__(self, path: Path) -> ImageFile:
+        path = main_file(path)
+        start = first_bytes(path, 4096)
+        key = _nifti_header(path, start)
+        file = replace(self._seen[key], path=path) if key in self._seen else _parse(path)
+        if key:
+            self._seen[key] = file
+        _check_length(file)
+        return file
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame the file for whatever a library raises on it."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except nib.filebasedimages.ImageFileError:
+        raise InputError(
+            f"{path} is truncated or damaged, or is not an image.\n{_FORMATS}"
+        ) from None
+    except FileNotFoundError as error:
+        raise InputError(f"{path} cannot be read without {error.filename or error}.") from None
+    except Exception as error:
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise InputError(
+            f"{path} is truncated or damaged: {cause.rstrip('.')}.\nCopy it again, or leave it out."
+        ) from None
+
+
+def _open(path: Path) -> IO[bytes]:
+    return igzip.open(path, "rb") if path.suffix.lower() in (".gz", ".mgz") else path.open("rb")
+
+
+def _scaled(values: NDArray, slope: float, inter: float) -> NDArray:
+    if slope != 1 or inter != 0:
+        return values * np.float64(slope) + np.float64(inter)
+    return values.astype(np.result_type(values.dtype, np.float32), copy=False)
+
+
+def _nifti_header(path: Path, start: bytes) -> bytes:
+    """The header of a single-file NIfTI-1 image, or nothing."""
+    try:
+        if path.name.endswith(".nii.gz"):
+            start = zlib.decompressobj(31).decompress(start, 348)
+    except zlib.error:
+        return b""
+    is_nifti = path.name.endswith((".nii", ".nii.gz")) and start[344:348] == b"n+1\0"
+    return start[:348] if is_nifti else b""
+
+
+def _parse(path: Path) -> ImageFile:
+    with (
+        reading(path),
+        warnings.catch_warnings(action="ignore"),
+        nib.imageglobals.LoggingOutputSuppressor(),
+    ):
+        image: Any = nib.load(path)
+    if isinstance(image, nib.Cifti2Image):
+        raise InputError(
+            f"{path} is a CIFTI file, which mixes surfaces and volumes.\n"
+            "Split it with `wb_command -cifti-separate`, and fit each part."
+        )
+    if isinstance(image, nib.GiftiImage):
+        raise InputError(f"{path} is a GIFTI surface file, not a volume.")
+    dtype, shape = image.get_data_dtype(), tuple(int(size) for size in image.shape)
+    if dtype.kind not in "biuf":
+        held = "RGB colours" if dtype.names else "complex numbers"
+        raise InputError(f"{path} holds {held}.\nConvert it to one real number a voxel.")
+    shape = shape[:3] + tuple(size for size in shape[3:] if size != 1)
+    if min(shape, default=0) < 1 or len(shape) > 5:
+        raise InputError(f"{path} has the shape {in_words(shape)}, which gfmr cannot use.")
+    if math.prod(shape[:3]) > MAX_NODES:
+        raise too_large(path, shape[:3])
+    if not np.isfinite(image.affine).all() or np.linalg.det(image.affine) == 0:
+        raise InputError(f"{path} has an affine that does not place its voxels. Mend its header.")
+    return ImageFile(path, image, shape)
+
+
+def too_large(path: Path, shape: tuple[int, ...]) -> InputError:
+    size = math.prod(shape)
+    return InputError(
+        f"The header of {path} claims {in_words(shape)}: {size:,} voxels, or {size * 4e-9:,.1f} GB "
+        f"an image. The limit is {MAX_NODES:,} voxels."
+    )
+
+
+def _check_length(file: ImageFile) -> None:
+    """Find a truncated file now, rather than late in the long read."""
+    proxy = file.image.dataobj
+    if type(proxy) is not ArrayProxy or file.path.suffix.lower() in (".bz2", ".zst"):
+        return
+    needed = proxy.offset + math.prod(file.shape) * proxy.dtype.itemsize
+    held = os.path.getsize(file.path)
+    # Deflate packs at most 1,032 bytes into one.
+    if held * (1040 if file.path.suffix.lower() in (".gz", ".mgz") else 1) < needed:
+        raise InputError(
+            f"{file.path} is truncated: its header claims {in_words(file.shape)}, which needs "
+            f"{needed:,} bytes, but the file has {held:,}.\nCopy it again, or leave it out."
+        )

@@ -1,0 +1,182 @@
+"""Images on a voxel grid: 2-D, 3-D, or 3-D over time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import Findings, InputError, count
+from gfmr_cli.graph import Graph
+from gfmr_cli.options import Options
+from gfmr_cli.runtime.limits import MAX_NODES
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.base import Loader, Source, Space, in_words
+from gfmr_cli.spaces.grids import Blocks, Grid, Turn
+from gfmr_cli.spaces.imagefile import ImageFile, Opener, too_large
+
+
+class Volume(Space):
+    kind, noun, suffix = "volume", "voxel", ".nii.gz"
+
+    def __init__(self, file: ImageFile, shape: tuple[int, ...], downsample: int = 1) -> None:
+        """`shape` is one subject's, in `file`."""
+        self.fine = Grid.of(shape, file.image.affine)
+        self.blocks = Blocks.of(downsample, self.fine.shape)
+        self.shape = self.blocks.shape(self.fine.shape)[: len(shape)]
+        self.affine = self.fine.affine @ self.blocks.to_fine
+        self._header = _fresh_header(file.image, self.shape, self.blocks.to_fine)
+
+    def graph(self, inside: NDArray, options: Options) -> Graph:
+        return Graph.grid(inside, options.connectivity)
+
+    def read_mask(self, path: Path) -> NDArray:
+        """On the images' grid, or on the coarse one. A block is in if half of its voxels are."""
+        file = Opener()(path)
+        grid = Grid.of(file.shape, file.image.affine)
+        axes = 3 if len(grid.shape) == 3 else None  # A 3-D mask serves every time point.
+        fine = Grid(self.fine.shape[:axes], self.fine.affine)
+        to_fine = grid.turn_onto(fine)
+        turn = to_fine or grid.turn_onto(Grid(self.blocks.shape(fine.shape), self.affine))
+        if turn is None:
+            raise InputError(
+                f"The mask {path} {grid.difference(fine, 'the images are')}.\n"
+                "Resample it to the images' grid."
+            )
+        values = turn(file.whole().reshape(grid.shape))
+        if to_fine and fine.shape[:3] != self.blocks.shape(fine.shape)[:3]:
+            values = self.blocks.average(np.isfinite(values) & (values != 0)) >= 0.5
+        spread = values.reshape(self.shape[:axes] + (1,) * (len(self.shape) - values.ndim))
+        return np.broadcast_to(spread, self.shape)
+
+    def encode(self, values: NDArray) -> bytes:
+        kind = nib.Nifti2Image if isinstance(self._header, nib.Nifti2Header) else nib.Nifti1Image
+        image = kind(values, None, self._header, dtype=values.dtype)
+        return igzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+
+    def decode(self, path: Path) -> NDArray:
+        return Opener()(path).whole()
+
+    def geometry(self) -> bytes:
+        return (self.affine.round(4) + 0.0).tobytes()
+
+    @property
+    def millimetres(self) -> float:
+        """The length of the affine's unit."""
+        return {"meter": 1e3, "micron": 1e-3}.get(self._header.get_xyzt_units()[0], 1.0)
+
+    def subject(self, values: NDArray, shape: tuple[int, ...], turn: Turn) -> NDArray:
+        """A file's flat values as this space's: turned, coarsened, and flat again."""
+        return self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F")
+
+
+def open_volumes(
+    paths: Sequence[Path], options: Options, findings: Findings, monitor: Monitor
+) -> Source | None:
+    """Check every header. One path is a stack whose last axis is subjects.
+
+    With findings the source cannot be read, but its space still serves for other checks.
+    """
+    opener, files = Opener(), []
+    for done, path in enumerate(paths, 1):
+        with findings.collect():
+            files.append(opener(path))
+        monitor.update("Checking headers", done, len(paths))
+    if not files:
+        return None
+    first, turns = _align(files, findings)
+    shape = first.shape if len(paths) > 1 else first.shape[:-1]
+    _check_shape(first, shape)
+    space = Volume(first, shape, options.downsample)
+    if any(np.array(space.fine.shape[:3]) % space.blocks.sides):
+        monitor.notice(
+            f"--downsample {options.downsample} takes {in_words(shape)} to {in_words(space.shape)};"
+            " the planes left over at the far ends are dropped."
+        )
+    if len(shape) > 2 and not _is_oriented(first):
+        monitor.notice(
+            f"{first.path.name} does not record which side is left. Its first axis is taken to run "
+            "from right to left, as nibabel does; check that before naming a hemisphere."
+        )
+    if len(paths) == 1:
+        names = [f"{first.path}[{i}]" for i in range(first.shape[-1])]
+        return Source(space, names, partial(_from_stack, first, space))
+
+    def load(i: int) -> NDArray:
+        (values,) = files[i].parts(1)
+        return space.subject(values, (*files[i].shape, 1, 1)[: len(space.fine.shape)], turns[i])
+
+    return Source(space, list(map(str, paths)), lambda wanted: (partial(load, i) for i in wanted))
+
+
+def _is_oriented(file: ImageFile) -> bool:
+    header = file.image.header
+    if isinstance(header, nib.Nifti1Header):
+        return bool(header["sform_code"] or header["qform_code"])
+    return not isinstance(header, nib.AnalyzeHeader) or file.path.with_suffix(".mat").exists()
+
+
+def _check_shape(file: ImageFile, shape: tuple[int, ...]) -> None:
+    if isinstance(file.image, nib.MGHImage) and file.shape[1:3] == (1, 1):
+        raise InputError(
+            f"{file.path} is {in_words(file.shape)}, as values on a surface are.\n"
+            "Give the surface with --mesh."
+        )
+    if not 1 <= len(shape) <= 4:
+        raise InputError(f"{file.path} is {in_words(file.shape)}; a subject may have 1 to 4 axes.")
+    if math.prod(shape) > MAX_NODES:
+        raise too_large(file.path, shape)
+
+
+def _from_stack(file: ImageFile, space: Volume, wanted: Sequence[int]) -> Iterator[Loader]:
+    kept = set(wanted)
+    for i, values in enumerate(file.parts(file.shape[-1])):
+        if i in kept:
+            yield partial(space.subject, values, space.fine.shape, Turn((0, 1, 2), ()))
+
+
+def _align(files: list[ImageFile], findings: Findings) -> tuple[ImageFile, list[Turn]]:
+    """The first file on the commonest grid, and how to store each as that one is stored."""
+    grids = {id(file.image): Grid.of(file.shape, file.image.affine) for file in files}
+    home: dict[int, tuple[Grid, Turn]] = {}
+    members: dict[Grid, list[ImageFile]] = {}
+    for file in files:
+        if id(file.image) not in home:
+            grid = grids[id(file.image)]
+            fits = ((other, grid.turn_onto(other)) for other in [*list(members)[:20], grid])
+            home[id(file.image)] = next((other, turn) for other, turn in fits if turn)
+        members.setdefault(home[id(file.image)][0], []).append(file)
+    usual = max(members, key=lambda grid: len(members[grid]))
+    others = count(len(members[usual]), "other image is", "other images are")
+    for grid, odd in members.items():
+        for file in odd if grid is not usual else ():
+            findings.add(
+                f"{file.path} {grid.difference(usual, others)}.\n"
+                "Resample it to the same grid, or leave it out."
+            )
+    return members[usual][0], [home[id(file.image)][1] for file in files]
+
+
+def _fresh_header(image: Any, shape: tuple[int, ...], to_fine: NDArray) -> Any:
+    """Only the affines, their space codes and the units carry over: no scaling, range or intent."""
+    header = nib.Nifti2Header() if max(shape) > 32767 else nib.Nifti1Header()
+    header.set_data_shape(shape)
+    affine, old = image.affine @ to_fine, image.header
+    qform, qform_code, sform_code = None, 0, 2
+    if isinstance(old, nib.Nifti1Header):
+        header["xyzt_units"], header["pixdim"][4] = old["xyzt_units"], old["pixdim"][4]
+        qform, qform_code = old.get_qform(coded=True)
+        placed = qform_code or np.array_equal(to_fine, np.eye(4))
+        sform_code = int(old["sform_code"]) or (0 if placed else 2)
+    else:
+        header.set_xyzt_units("mm")
+    header.set_qform(affine if qform is None else qform @ to_fine, qform_code)
+    header.set_sform(affine, sform_code)
+    return header

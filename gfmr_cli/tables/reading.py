@@ -1,0 +1,227 @@
+"""Reading a CSV, TSV or xlsx file into a header and rows of text."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gfmr_cli.errors import InputError, listing, nearest
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.tables.cells import is_missing, looks_numeric
+from gfmr_cli.tables.text import first_bytes, read_text
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+SAMPLE_ROWS = 60
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table whose rows have not been read yet. Every row is as long as the header."""
+
+    path: Path
+    header: list[str]  # "" for a column without a name
+    rows: Iterator[Row]
+    delimiter: str
+    header_line: int
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.header if name]
+
+    def column(self, name: str, option: str = "") -> list[str]:
+        name = tidy(name)
+        if name not in self.names:
+            asked = f", which {option} names" if option else ""
+            raise InputError(
+                f"{self.path} has no column '{name}'{asked}. {nearest(name, self.names)}"
+            )
+        if self.header.count(name) > 1:
+            raise InputError(f"{self.path} has two columns named '{name}'. Rename one.")
+        return self.at(self.header.index(name))
+
+    def at(self, position: int) -> list[str]:
+        return [row[position] for row in self.rows]
+
+
+def tidy(cell: str) -> str:
+    """One Unicode form, and no padding."""
+    if not cell.isascii():
+        cell = re.sub("[\u200b\u200e\u200f\u2060]", "", unicodedata.normalize("NFC", cell))
+    return cell.strip()
+
+
+def read_table(path: Path, encoding: str | None = None, monitor: Monitor = SILENT) -> Table:
+    sheet = open_sheet(path, encoding, monitor)
+    if all(looks_numeric(name) for name in sheet.header[len(sheet.header) > 1 :] if name):
+        raise InputError(
+            f"{path} has no header: line {sheet.header_line} holds {listing(sheet.header)}.\n"
+            "Add a first row that names the columns."
+        )
+    numbered = list(sheet.rows)
+    if not numbered:
+        raise InputError(f"{path} has a header, but no rows.")
+    rows = [[tidy(cell) for cell in cells] for _, cells in numbered]
+    return Table(path, sheet.header, rows, [line for line, _ in numbered], sheet.delimiter)
+
+
+def open_sheet(
+    path: Path, encoding: str | None = None, monitor: Monitor = SILENT, bare: bool = False
+) -> Sheet:
+    """A `bare` table may have no header, in which case `header` holds its first row."""
+    start = first_bytes(path, 8)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if start.startswith(b"PK\x03\x04"):
+        delimiter, rows = "", _workbook_rows(path, monitor)
+    else:
+        delimiter, rows = _text_rows(read_text(path, encoding, monitor), path, bare)
+    rows = (row for row in rows if any(cell.strip() for cell in row[1]))
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
+    if not sample:
+        raise InputError(f"{path} holds no table.")
+    top = _header_position([cells for _, cells in sample])
+    if top:
+        monitor.notice(f"{path.name}: the header is taken from line {sample[top][0]}.")
+    header = [re.sub(r"\s+", " ", tidy(cell)) for cell in sample[top][1]]
+    below = [cells for _, cells in sample[top + 1 :]]
+    if below and all(len(cells) == len(header) + 1 and cells[-1].strip() for cells in below):
+        header.insert(0, "")  # R's write.table gives the row names no header.
+    header = ["" if re.fullmatch(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+", x) else x for x in header]
+    body = _body(itertools.chain(sample[top + 1 :], rows), header, path, monitor)
+    return Sheet(path, header, body, delimiter, sample[top][0])
+
+
+def _text_rows(text: str, path: Path, bare: bool) -> tuple[str, Iterator[Row]]:
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = _delimiter(text, bare)
+
+    def rows() -> Iterator[Row]:
+        reader = _reader(text, delimiter)
+        line = 1
+        try:
+            for cells in reader:
+                if reader.line_num > line:
+                    _refuse_open_quote(cells, delimiter, path, line)
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"{path}, line {line}: {error}. Is a quote left open?") from None
+
+    return delimiter, rows()
+
+
+def _refuse_open_quote(cells: list[str], delimiter: str, path: Path, line: int) -> None:
+    """A quote that is never closed swallows the rows below it."""
+    for cell in cells:
+        later = cell.splitlines()[1:]
+        if later and all(part.count(delimiter) >= max(len(cells) - 1, 1) for part in later):
+            raise InputError(f"{path}, line {line}: a quote is opened and not closed.")
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(text: str, bare: bool) -> str:
+    """The one that splits the most lines into equally many cells. Spaces are the last resort."""
+    start = "".join(itertools.islice(io.StringIO(text[:4_000_000], newline=""), SAMPLE_ROWS))
+
+    def agreement(delimiter: str) -> float:
+        try:
+            rows = [row for row in _reader(start, delimiter) if "".join(row).strip()]
+        except csv.Error:
+            return 0
+        width, lines = max(Counter(map(len, rows)).items(), key=lambda x: x[::-1], default=(1, 0))
+        # One column of decimal commas splits every line but its header.
+        splits_header = any(len(row) > 1 and _has_words(row) for row in rows)
+        return lines / len(rows) if width > 2 or (width == 2 and (bare or splits_header)) else 0
+
+    share = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
+    best = max(share, key=lambda delimiter: share[delimiter])
+    if share[best] > 0:
+        return best
+    return " " if agreement(" ") > 0.8 else "\t"
+
+
+def _has_words(cells: list[str]) -> bool:
+    return any(cell.strip() and not looks_numeric(cell) for cell in cells)
+
+
+def _workbook_rows(path: Path, monitor: Monitor) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            for sheet in sheets:
+                sheet.reset_dimensions()  # Some programs record a wrong size.
+                values = list(sheet.values)
+                if any(value is not None for row in values for value in row):
+                    break
+    except Exception as error:  # openpyxl lets through whatever zipfile and the XML parser raise.
+        raise InputError(f"{path} cannot be read as an xlsx workbook: {error}") from None
+    if len(sheets) > 1:
+        monitor.notice(f"{path.name} has {len(sheets)} sheets; '{sheet.title}' was read.")
+    rows = [["" if value is None else str(value) for value in row] for row in values]
+    width = max(map(len, rows), default=0)
+    return enumerate((row + [""] * (width - len(row)) for row in rows), 1)
+
+
+def _header_position(rows: list[list[str]]) -> int:
+    """The first row that is not a title or a comment."""
+    filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+    usual = sorted(map(len, filled))[len(rows) // 2]
+    for i, (cells, following) in enumerate(itertools.pairwise(filled)):
+        unnamed_index = not rows[i][0].strip() and len(cells) == len(following) - 1
+        names_follow = not any(looks_numeric(x) or is_missing(x) for x in following)
+        is_title = (
+            len(cells) <= (usual - 1) / 2
+            or (len(cells) < max(usual, len(following)) and names_follow and not unnamed_index)
+            or (len(cells) == 1 < usual and not unnamed_index and not following[0].isdecimal())
+            or (cells[0].startswith("#") and len(rows[i]) != len(rows[-1]))
+        )
+        if not is_title:
+            return i
+    return 0
+
+
+def _body(rows: Iterator[Row], header: list[str], path: Path, monitor: Monitor) -> Iterator[Row]:
+    width = len(header)
+    named = max((i + 1 for i, name in enumerate(header) if name), default=0)
+    for line, cells in rows:
+        if cells[0].strip() == header[0] and [tidy(cell) for cell in cells] == header:
+            continue  # Two files were joined, each with its header.
+        is_remark = cells[0].startswith("#") or (len(cells) == 1 and not looks_numeric(cells[0]))
+        if len(cells) < named and is_remark:
+            monitor.notice(f"{path.name}: line {line} is not a row, and was skipped: {cells[0]!r}.")
+            continue
+        if len(cells) < named or any(cell.strip() for cell in cells[width:]):
+            raise InputError(
+                f"{path}, line {line} has {len(cells)} cells, but the header has {width}.\n"
+                "Give each row one cell a column, and quote any cell that holds the separator."
+            )
+        yield line, cells if len(cells) == width else (cells + [""] * width)[:width]

@@ -1,0 +1,46 @@
+"""Options from a TOML file."""
+
+from __future__ import annotations
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gfmr_cli.errors import Findings, InputError, nearest
+from gfmr_cli.options import SPECS, checked
+from gfmr_cli.tables.text import read_text
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    """Checked values by option name. Paths are taken relative to the file."""
+    try:
+        entries = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    findings, values = Findings(), {}
+    for key, value in entries.items():
+        name = key.replace("-", "_")
+        with findings.collect():
+            if name in values:
+                raise InputError(f"{path} sets '{name}' twice.")
+            values[name] = _value(name, key, value, path)
+    findings.raise_any()
+    return values
+
+
+def _value(name: str, key: str, value: Any, path: Path) -> Any:
+    if name not in SPECS:
+        if isinstance(value, dict):
+            advice = "Options stand at the top of the file, not in a [table]."
+        elif name.removeprefix("no_") in SPECS:
+            advice = f"Write {name.removeprefix('no_')} = false."
+        else:
+            advice = nearest(name, SPECS)
+        raise InputError(f"{path} has the unknown key '{key}'. {advice}")
+    kind = SPECS[name].kind
+    if isinstance(value, str) and not kind.is_text:
+        raise InputError(f"In {path}, {key} must be {kind.wanted}, not the text {value!r}.")
+    value = checked(name, value, f"In {path}, {key}")
+    if not kind.is_path:
+        return value
+    return tuple(path.parent / item for item in value) if kind.many else path.parent / value

@@ -1,0 +1,105 @@
+"""Real Dask workers: processes on this machine."""
+
+import os
+import signal
+import socket
+import uuid
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from studies import contents
+
+from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
+from gfmr_cli.inference.resampling import Refit
+from gfmr_cli.inference.runner import Runner
+from gfmr_cli.runtime.threads import Workers
+from gfmr_cli.runtime.workers import open_workers
+
+pytestmark = pytest.mark.xdist_group("dask")
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(24, 2))
+Y = np.outer(X[:, 0], np.arange(64) < 24) + rng.normal(size=(24, 64))
+GRAPH = Graph.grid((8, 8))
+
+
+@pytest.fixture(scope="module")
+def client():
+    where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **where) as own,
+        Client(own, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def address(client):
+    client.wait_for_workers(2, timeout=60)
+    return client.scheduler.address
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 0.3, "solver": "admm", "batch_size": 5}])
+def test_folds_and_subject_batches_give_the_local_fit(client, address, options):
+    def executed():
+        return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+    before, there = executed(), GFMR(GRAPH, scheduler=address, **options).fit(X, Y)
+    here = GFMR(GRAPH, **options).fit(X, Y)
+    assert there.lam_ == here.lam_ and there.n_iter_ == here.n_iter_
+    np.testing.assert_allclose(there.coef_, here.coef_, atol=1e-10)
+    assert all(n > before[worker] + 5 for worker, n in executed().items())
+
+
+def test_replicates_are_the_local_ones(address):
+    here, there = GFMR(GRAPH, lam=0.3), GFMR(GRAPH, lam=0.3, scheduler=address)
+    np.testing.assert_array_equal(bootstrap(there, X, Y, 40).lower, bootstrap(here, X, Y, 40).lower)
+    tests = [permutation_test(model, X, Y, n_perm=49) for model in (here, there)]
+    np.testing.assert_array_equal(tests[0].null, tests[1].null)
+
+
+def test_the_commands_write_the_same_maps(study, address):
+    folders = []
+    for where in [], ["--scheduler", address]:
+        fitted = study.fit("--n-boot", 20, *where, lam="auto", command="bootstrap")
+        folders.append({k: v for k, v in contents(fitted.folder).items() if k.name != "fit.json"})
+    assert folders[0] == folders[1]
+
+
+def test_shared_data_reaches_each_worker_once(address):
+    class Parcel:
+        def __reduce__(self):  # Each arrival makes a new value.
+            return uuid.uuid4, ()
+
+    with open_workers(1, address) as workers:
+        parcel = Parcel()
+        seen = {
+            arrival
+            for _ in range(2)
+            for arrival in workers.map(lambda got, _: (os.getpid(), got), parcel, range(40))
+        }
+    assert len(seen) == len({pid for pid, _ in seen}) == 2
+
+
+def test_a_killed_worker_changes_nothing(client, address):
+    study = GFMR(GRAPH).study(X, Y, None, None, keep_images=True)
+    refit, pids = Refit(study.basis.to_terms, 0.3), list(client.run(os.getpid).values())
+    with open_workers(1, address) as workers:
+        there = []
+        for replicate in Runner(study, 0, workers).run(refit, range(300), ""):
+            there.append(replicate)
+            if len(there) == 20:
+                os.kill(pids[0], signal.SIGKILL)
+    np.testing.assert_array_equal(
+        there, list(Runner(study, 0, Workers()).run(refit, range(300), ""))
+    )
+
+
+def test_an_unreachable_scheduler_is_named(study, monkeypatch):
+    monkeypatch.setattr("gfmr_cli.runtime.workers.CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:  # It is ours, and does not listen.
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert f"No Dask scheduler answers at {address}" in study.refusal("--scheduler", address)

@@ -1,0 +1,78 @@
+"""Public data sets, where GFMR_REAL_DATA names a folder of them."""
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from studies import run, save
+
+from gfmr_cli.spaces.imagefile import Opener
+
+
+@pytest.mark.parametrize("term, flat", [("X_RVLPFC", False), ("Y_Reappraisal_Success", True)])
+def test_emotion_regulation(real, tmp_path, term, flat):
+    table = real / "wager2008_emoreg/covariates.csv"
+    record = run(tmp_path, "--covariates", table, "--formula", term).record
+    assert record["n_nodes"] == 75_919 and record["cross_validation"]["flat"] == flat
+
+
+def test_activity(real, tmp_path):
+    counts, table = (real / f"nhanes_activity/{x}.csv" for x in ("activity_counts", "covariates"))
+    options = "--transform", "log1p", "--circular", "--lam", 0
+    fitted = run(tmp_path, "--curves", counts, "--covariates", table, *options)
+    joined = pd.read_csv(table).merge(pd.read_csv(counts))
+    X = np.column_stack([np.ones(50), joined.age, joined.gender.str.lower() == "male"])
+    expected = np.linalg.pinv(X) @ np.log1p(joined.filter(like="min_").to_numpy())
+    np.testing.assert_allclose(fitted.curves().to_numpy().T[1:], expected, atol=1e-5)
+
+
+def test_tract_profiles(real, tmp_path):
+    curves, table = (real / f"refund_dti/{x}_all_visits.csv" for x in ("cca", "covariates"))
+    inputs = "--curves", curves, "--covariates", table, "--groups", "ID", "--drop-missing"
+    said = run(tmp_path, *inputs, "--formula", "case + pasat", status=2).said
+    assert "'case' is constant" in said and "missing pasat" in said
+    fitted = run(tmp_path, *inputs, "--formula", "case + sex + visit.time")
+    assert (fitted.record["n_subjects"], fitted.record["n_groups"]) == (376, 142)
+    assert (fitted.curves().case < 0).all()  # Multiple sclerosis lowers anisotropy.
+
+
+def test_caudate_thickness(real, tmp_path):
+    folder = real / "sudmex_caudate_surface"
+    inputs = "--covariates", folder / "covariates.csv", "--image-column", "image_R"
+    inputs += "--formula", "C(group) + age", "--drop-missing", "--mesh"
+    assert "3,440" in run(tmp_path, *inputs, folder / "caudate_L.surf.gii", status=2).said
+    record = run(tmp_path, *inputs, folder / "caudate_R.surf.gii").record
+    assert (record["n_subjects"], record["n_nodes"]) == (136, 3500)
+
+
+def test_odd_images_have_nibabels_values(real, tmp_path):
+    refused = {"example_rgb": "RGB", "Conte69": "CIFTI", "rh": "--mesh", "task": "--mesh"}
+    for file in sorted((real / "odd_images").glob("*.[nimgH]*")):
+        if reason := refused.get(file.name.split(".")[0]):
+            assert reason in run(tmp_path, "--images", file, "--formula", 1, status=2).said
+        elif file.suffix != ".md":
+            expected = np.squeeze(nib.load(file).get_fdata())
+            np.testing.assert_allclose(np.squeeze(Opener()(file).whole()), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name, formula, n",
+    [
+        ("ds000030", "diagnosis + age + gender + C(ScannerSerialNumber)", 272),
+        ("ds000117", "age + sex", 16),
+        ("ds000221", "gender + age (5-year bins)", 316),
+        ("mrs_fmrs", "sex + age", 15),
+        ("ds000248", "age", 0),
+    ],
+)
+def test_participants_tables(real, tmp_path, name, formula, n):
+    file, rng = real / f"bids_participants/{name}_participants.tsv", np.random.default_rng(0)
+    ids = pd.read_csv(file, sep="\t").participant_id
+    images = [save(tmp_path / f"{x}_T1w.nii", rng.normal(size=(2, 2, 2))) for x in ids]
+    inputs = "--images", *images[::-1], "--covariates", file, "--formula", formula, "--lam", 0
+    fitted = run(tmp_path / "out", *inputs, "--drop-missing", status=0 if n else 2)
+    if n:
+        assert len(fitted.design) == n
+        assert all(f"{row.subject_id}_T1w" in row.image for row in fitted.design.itertuples())
+    else:
+        assert "No subject is left" in fitted.said
