@@ -9,12 +9,11 @@ import numpy as np
 from benchmarks.measure import heading, row
 from benchmarks.smoothers import WIDTHS, diffusion, gaussian, tuned
 from gfmr_cli import GFMR
-from gfmr_cli.intake.reading import read_study
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.model.sums import assign_folds
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT
-from gfmr_cli.workflows.planning import make_plan
+from gfmr_cli.workflows.planning import make_plan, read_planned
 
 
 def studies(data: Path) -> dict[str, Options]:
@@ -64,8 +63,8 @@ def prediction(data: Path) -> None:
 def _errors(options: Options) -> np.ndarray:
     """Each group's error by OLS, the mean, Gaussian smoothing and GFMR. None smooths the mean."""
     plan = make_plan(options, SILENT)
-    reading = read_study(plan, options, 1, SILENT, keep_images=True)
-    study, kind = reading.study, plan.space.kind
+    reading = read_planned(plan, options, 1, SILENT, keep_images=True)
+    study, kind = reading.study, plan.space.kind.name
     X, Y = plan.design.X[:, study.basis.penalised], study.images.astype(float)
     widths = [*WIDTHS, 80, 140, 250, 500] if kind == "curve" else [0, *WIDTHS[1::2]]
     smoother = diffusion(study.graph) if kind == "surface" else gaussian(reading.inside, widths)

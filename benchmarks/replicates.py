@@ -11,19 +11,19 @@ from benchmarks.measure import heading, row
 from gfmr_cli.inference.intervals import refit_lam
 from gfmr_cli.inference.resampling import REPLICATE_TOL, Refit
 from gfmr_cli.inference.runner import Runner
-from gfmr_cli.intake.reading import read_study
-from gfmr_cli.model.fitting import Recipe, fit_study
+from gfmr_cli.model.fitting import fit_study
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
-from gfmr_cli.workflows.planning import make_plan
+from gfmr_cli.workflows.planning import make_plan, read_planned
+from gfmr_cli.workflows.settings import recipe
 
 N = 24  # replicates. More would only shrink the shift, which is partly noise.
 
 
 def compare(case: Case, lam: float) -> None:
     options = Options(images=(case.folder / "*.nii.gz",), covariates=case.table, lam=lam)
-    study = read_study(make_plan(options, SILENT), options, 2, SILENT, keep_images=True).study
+    study = read_planned(make_plan(options, SILENT), options, 2, SILENT, keep_images=True).study
     runner, directions = Runner(study, 0, Workers()), study.basis.to_terms[study.basis.penalised]
 
     def replicates(lam: float, tol: float, numbers: range) -> np.ndarray:
@@ -34,7 +34,7 @@ def compare(case: Case, lam: float) -> None:
     with one_blas_thread():
         for _ in range(2):  # The first loads the kernels.
             start = time.perf_counter()
-            fit_study(study, Recipe.of(options), Workers())
+            fit_study(study, recipe(options), Workers())
             solve = time.perf_counter() - start
         for interval in "calibrated", "percentile":
             lighter, start = refit_lam(study, lam, interval), time.perf_counter()

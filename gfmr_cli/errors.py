@@ -59,12 +59,6 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def count_nodes(number: int, kind: str) -> str:
-    """'2 voxels', '2 points' or '2 vertices', by the kind of outcome."""
-    nouns = {"volume": ("voxel",), "curve": ("point",), "surface": ("vertex", "vertices")}
-    return count(number, *nouns[kind])
-
-
 def nearest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the closest valid name, or lists the valid ones."""
     by_lower = {option.lower(): option for option in valid}

@@ -1,4 +1,8 @@
-"""Every option, declared once, for flags, config files, fit.json and the Python API."""
+"""Every option, declared once, for flags, config files, fit.json and the Python API.
+
+Only `cli` and `workflows` hold the whole `Options`. A part below them declares the few that it
+needs as a frozen dataclass, whose fields have the options' names; `pick` fills that in.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,14 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from gfmr_cli.errors import InputError, nearest
 
 ANALYSES = ("fit", "bootstrap", "permute")
+
+OptionValues = Mapping[str, Any]  # checked values, by the names of their options
+Settings = TypeVar("Settings")
 
 
 @dataclass(frozen=True)
@@ -222,6 +229,7 @@ class Options:
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}
+DEFAULTS: OptionValues = {option.name: option.default for option in fields(Options)}
 
 
 def flag(name: str) -> str:
@@ -230,7 +238,7 @@ def flag(name: str) -> str:
 
 def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
     """An option's value in its own type, or an error that says what it should be."""
-    if value is None and getattr(Options, name) is None:
+    if value is None and DEFAULTS[name] is None:
         return None
     kind = SPECS[name].kind
     try:
@@ -243,16 +251,7 @@ def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
         raise InputError(wrong + (hint if "mean" in hint else "")) from None
 
 
-def to_json(options: Options) -> dict[str, Any]:
-    """Plain values, with paths made absolute."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, tuple):
-            return [plain(item) for item in value]
-        return os.path.abspath(value) if isinstance(value, Path) else value
-
-    return {name: plain(getattr(options, name)) for name in SPECS}
-
-
-def from_json(stored: Mapping[str, Any]) -> Options:
-    return Options(**{name: checked(name, stored[name]) for name in SPECS if name in stored})
+def pick(settings: type[Settings], values: OptionValues) -> Settings:
+    """A dataclass of a few options. Any that `values` lacks, as old records may, are defaults."""
+    names = [option.name for option in fields(settings)]  # type: ignore[arg-type]
+    return settings(**{name: values.get(name, DEFAULTS[name]) for name in names})

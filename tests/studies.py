@@ -13,6 +13,8 @@ import pandas as pd
 from click.testing import CliRunner
 
 from gfmr_cli.cli.main import main
+from gfmr_cli.results.folder import Results
+from gfmr_cli.results.stored import Stored
 
 ROOT = Path(__file__).parent.parent
 AFFINE = np.array([[3.0, 0, 0, -9], [0, 3, 0, -6], [0, 0, 3, 12], [0, 0, 0, 1]])
@@ -27,7 +29,12 @@ def gfmr(*arguments, status=0):
 
 
 def command_line(*arguments):
-    return [sys.executable, "-m", "gfmr_cli", *map(str, arguments)]
+    """Ctrl-C interrupts it, even if the tests were started with SIGINT ignored, as under nohup."""
+    code = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('gfmr_cli', run_name='__main__')"
+    )
+    return [sys.executable, "-c", code, *map(str, arguments)]
 
 
 def python(code, **environment):
@@ -39,6 +46,13 @@ def save(path, values, affine=AFFINE, kind=nib.Nifti1Image):
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     nib.save(kind(values, affine), path)
     return Path(path)
+
+
+def spy(monkeypatch, module, name):
+    """A list that gains the arguments of each call to a function."""
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *given: calls.append(given) or function(*given))
+    return calls
 
 
 def contents(folder):
@@ -53,6 +67,10 @@ class Fitted:
     @property
     def record(self):
         return json.loads((self.folder / "fit.json").read_text())
+
+    @property
+    def stored(self):
+        return Stored(self.folder, Results(self.folder).record())
 
     @property
     def labels(self):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from gfmr_cli.cli.console import Console
 from gfmr_cli.cli.flags import Given, command
-from gfmr_cli.cli.summary import conclude, interval_lines, show_plan
+from gfmr_cli.cli.running import carry_out
+from gfmr_cli.cli.summary import interval_lines
 
 
 @command()
@@ -20,13 +20,6 @@ def bootstrap(given: Given) -> None:
       gfmr bootstrap --out results --n-boot 1000
       gfmr bootstrap --images imgs/*.nii.gz --covariates cov.csv --groups family
     """
-    from gfmr_cli.workflows.bootstrap import ENTRY, check_bootstrap, run_bootstrap
-    from gfmr_cli.workflows.resampling import resolve_options
+    from gfmr_cli.workflows.bootstrap import BOOTSTRAP
 
-    options = resolve_options(given, ENTRY)
-    with Console(options.quiet) as console:
-        if options.dry_run:
-            show_plan(options, console, check_bootstrap)
-        else:
-            record = run_bootstrap(options, console)
-            conclude(record, options, console, *interval_lines(record))
+    carry_out(given, BOOTSTRAP, interval_lines)

@@ -10,7 +10,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from gfmr_cli.options import SPECS, SWITCH, Options, checked, flag
+from gfmr_cli.options import DEFAULTS, SPECS, SWITCH, checked, flag
 
 Given = dict[str, Any]  # the options that the user set, by flag or in a config file
 
@@ -71,7 +71,7 @@ def command(*arguments: click.Argument) -> Callable[[Callable[..., None]], click
 
 
 def _flag(name: str) -> click.Option:
-    spec, default = SPECS[name], getattr(Options, name)
+    spec, default = SPECS[name], DEFAULTS[name]
     if spec.kind is SWITCH:
         both = f"{flag(name)}/{flag('no_' + name)}"
         return _Switch([both], default=default, help=spec.help)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from gfmr_cli.cli.console import Console
 from gfmr_cli.cli.flags import Given, command
-from gfmr_cli.cli.summary import conclude, p_lines, show_plan
+from gfmr_cli.cli.running import carry_out
+from gfmr_cli.cli.summary import p_lines
 
 
 @command()
@@ -20,13 +20,6 @@ def permute(given: Given) -> None:
       gfmr permute --out results --term age --statistic cluster-mass --n-perm 4999
       gfmr permute --images contrasts/*.nii.gz --formula 1
     """
-    from gfmr_cli.workflows.permute import ENTRY, check_permute, run_permute
-    from gfmr_cli.workflows.resampling import resolve_options
+    from gfmr_cli.workflows.permute import PERMUTE
 
-    options = resolve_options(given, ENTRY)
-    with Console(options.quiet) as console:
-        if options.dry_run:
-            show_plan(options, console, check_permute)
-        else:
-            record = run_permute(options, console)
-            conclude(record, options, console, *p_lines(record))
+    carry_out(given, PERMUTE, p_lines)

@@ -1,72 +1,69 @@
-"""What is said at the end of a run, or in place of it, and its exit status."""
+"""What is said at the end of a run, and its exit status."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from gfmr_cli.cli.console import Console, printable
-from gfmr_cli.errors import count, count_nodes, listing
-from gfmr_cli.options import Options
+from gfmr_cli.cli.console import Console
+from gfmr_cli.errors import count, listing
+from gfmr_cli.results.names import REPORT
+
+if TYPE_CHECKING:
+    from gfmr_cli.results.record import Record
 
 NOT_CONVERGED = 3
 
 
-def show_plan(
-    options: Options, console: Console, inference: Callable[..., str] | None = None
-) -> None:
-    from gfmr_cli.workflows.dry_run import describe_plan
-
-    click.echo(printable(describe_plan(options, console, inference)))
-
-
-def interval_lines(record: dict[str, Any]) -> list[str]:
-    options = record["bootstrap"]["options"]
+def interval_lines(record: Record) -> list[str]:
+    assert record.bootstrap
+    settings = record.bootstrap.settings
     return [
-        f"Pointwise {100 * options['level']:g}% {options['interval']} intervals, from "
-        f"{options['n_boot']:,} refits at λ = {record['bootstrap']['lam']:.4g}. They are not "
+        f"Pointwise {100 * settings.level:g}% {settings.interval} intervals, from "
+        f"{settings.n_boot:,} refits at λ = {record.bootstrap.lam:.4g}. They are not "
         "corrected for the many nodes."
     ]
 
 
-def p_lines(record: dict[str, Any]) -> list[str]:
-    entry = record["permutation"]
+def p_lines(record: Record) -> list[str]:
+    assert record.permutation
     return ["Corrected for the whole map, one term at a time:"] + [
-        f"  {label}: smallest p = {test['smallest_p']:.3g}; "
-        f"{count_nodes(test['n_significant'], record['space']['kind'])} at p ≤ {entry['alpha']}"
-        for label, test in entry["tests"].items()
+        f"  {label}: smallest p = {test.smallest_p:.3g}; "
+        f"{record.space.count_nodes(test.n_significant)} at p ≤ {record.permutation.alpha}"
+        for label, test in record.tests.items()
     ]
 
 
-def conclude(record: dict[str, Any], options: Options, console: Console, *more: str) -> None:
-    validation = record["cross_validation"]
-    nodes = count_nodes(record["n_nodes"], record["space"]["kind"])
-    page = f"; open {options.out / 'report.html'}" if "report.html" in record["files"] else ""
-    left_out = f", {len(record['exclusions'])} left out" if record["exclusions"] else ""
+def conclude(record: Record, out: Path, console: Console, more: Sequence[str]) -> None:
+    validation = record.cross_validation
+    nodes = record.space.count_nodes(record.n_nodes)
+    page = f"; open {out / REPORT}" if REPORT in record.files else ""
+    left_out = f", {len(record.exclusions)} left out" if record.exclusions else ""
     how = " (by cross-validation)" if validation else ""
-    terms = listing((term["label"] for term in record["terms"] + record["contrasts"]), 12)
+    terms = listing((term.label for term in record.mapped_terms), 12)
     lines = [
-        f"Fitted {count(record['n_subjects'], 'subject')}{left_out}, on {nodes}; "
-        f"paired by {record['paired_by']}.",
+        f"Fitted {count(record.n_subjects, 'subject')}{left_out}, on {nodes}; "
+        f"paired by {record.paired_by}.",
         f"Maps: {terms}",
-        f"λ = {record['lam']:.4g}{how}. The maps are within {record['error_bound']:.2g} standard "
+        f"λ = {record.lam:.4g}{how}. The maps are within {record.error_bound:.2g} standard "
         "errors (RMS) of the exact optimum.",
         *more,
-        f"Results are in {options.out}{page}. Tail maps are ranks, not tests.",
+        f"Results are in {out}{page}. Tail maps are ranks, not tests.",
     ]
     console.status("\n".join(lines))
-    if validation and validation["flat"]:
+    if validation and validation.flat:
         console.notice(
             "Cross-validation prefers flat maps: no spatial pattern in these covariates' effects "
             "predicts held-out subjects better than one constant does. The maps are flat and their "
-            f"tails empty. To explore anyway, try --lam {validation['lam_to_explore']:g}."
+            f"tails empty. To explore anyway, try --lam {validation.lam_to_explore:g}."
         )
-    if not record["converged"]:
+    if not record.converged:
         console.say(
-            f"Warning: the fit did not converge. After {count(record['iterations'], 'iteration')} "
-            f"its error bound is {record['error_bound']:.3g}, above --tol "
-            f"{record['options']['tol']:g}. The results are written; raise --max-iter."
+            f"Warning: the fit did not converge. After {count(record.iterations, 'iteration')} "
+            f"its error bound is {record.error_bound:.3g}, above --tol "
+            f"{record.settings.tol:g}. The results are written; raise --max-iter."
         )
         click.get_current_context().exit(NOT_CONVERGED)

@@ -8,16 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.matrix import Term
 from gfmr_cli.design.names import Aliases, make_labels
+from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.errors import InputError
 from gfmr_cli.runtime.limits import MAX_FORMULA
 
 
 def parse_contrasts(
     texts: Sequence[str], terms: Sequence[Term], reserved: Sequence[str] = ()
-) -> tuple[list[Term], NDArray]:
-    """A Term for each contrast, and its weights on the design's terms, one contrast a row."""
+) -> tuple[Contrast, ...]:
     index = {term.label: j for j, term in enumerate(terms)}
     index |= {term.name: j for j, term in enumerate(terms)}
     aliases = Aliases(list(index), "term")
@@ -40,7 +39,10 @@ def parse_contrasts(
             raise InputError(f"In --contrast {text[:200]!r}:\n{cause}\nTerms: {labels}.") from None
         weights[i] = value
     labels_made = make_labels(names, [*reserved, *(term.label for term in terms)])
-    return [Term(*pair, "contrast") for pair in zip(names, labels_made, strict=True)], weights
+    return tuple(
+        Contrast(name, label, "contrast", tuple(row))
+        for name, label, row in zip(names, labels_made, weights.tolist(), strict=True)
+    )
 
 
 def _linear(node: ast.AST, aliases: Aliases, units: NDArray) -> NDArray:

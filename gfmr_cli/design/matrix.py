@@ -17,23 +17,13 @@ from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.formula import Formula
 from gfmr_cli.design.names import make_labels
+from gfmr_cli.design.terms import Term
 from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.runtime.limits import MAX_LEVELS, MAX_TERMS
 
 # formulaic's name for a column of factor f3: f3, f3[T.1], f3[0] or C(f3, contr.sum)[S.1].
 _PART = re.compile(r"(?:C\()?f(\d+)[^[:]*(?:\[([TS]\.)?(\d+)\])?")
-
-
-@dataclass(frozen=True)
-class Term:
-    name: str
-    label: str
-    role: str  # "penalised", "intercept" (unpenalised), "confound" or "contrast"
-
-    @property
-    def is_of_interest(self) -> bool:
-        return self.role in ("penalised", "contrast")
 
 
 @dataclass(frozen=True, eq=False)

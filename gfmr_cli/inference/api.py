@@ -19,7 +19,7 @@ from gfmr_cli.inference.runner import Runner, require_resamplable
 from gfmr_cli.inference.validity import choose_scheme, subject_noise
 from gfmr_cli.model.estimator import GFMR
 from gfmr_cli.model.study import Study
-from gfmr_cli.options import Options, checked
+from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.runtime.threads import one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
 
@@ -28,11 +28,11 @@ def bootstrap(
     model: GFMR,
     X: ArrayLike,
     Y: ArrayLike,
-    n_boot: int = Options.n_boot,
-    seed: int = Options.seed,
+    n_boot: int = DEFAULTS["n_boot"],
+    seed: int = DEFAULTS["seed"],
     *,
-    level: float = Options.level,
-    interval: str = Options.interval,
+    level: float = DEFAULTS["level"],
+    interval: str = DEFAULTS["interval"],
     groups: ArrayLike | None = None,
     confounds: ArrayLike | None = None,
     contrasts: ArrayLike | None = None,
@@ -65,12 +65,12 @@ def permutation_test(
     X: ArrayLike,
     Y: ArrayLike,
     term: int | ArrayLike = 0,
-    n_perm: int = Options.n_perm,
-    seed: int = Options.seed,
+    n_perm: int = DEFAULTS["n_perm"],
+    seed: int = DEFAULTS["seed"],
     *,
-    statistic: str = Options.statistic,
-    cluster_p: float = Options.cluster_p,
-    scheme: str = Options.scheme,
+    statistic: str = DEFAULTS["statistic"],
+    cluster_p: float = DEFAULTS["cluster_p"],
+    scheme: str = DEFAULTS["scheme"],
     groups: ArrayLike | None = None,
     confounds: ArrayLike | None = None,
 ) -> PermutationTest:

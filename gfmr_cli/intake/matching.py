@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gfmr_cli.errors import Findings, InputError, count, listing
+from gfmr_cli.spaces.kinds import extension_pattern
 
 _SUBJECT_WORDS = frozenset(["sub", "subj", "subject", "participant"])
 # A number after one of these words is not a subject's.
@@ -24,7 +25,6 @@ _OTHER_WORDS = re.compile(
     r"ses|sess|session|run|echo|acq|task|visit|wave|tp|time|site|hemi|res|den|fwhm|smooth|space"
     r"|desc|cope|varcope|zstat|tstat|pve|[smwr]+[cp]"
 )
-_EXTENSION = re.compile(r"(\.(func|shape|nii|gii|img|hdr|mgh|mgz|head|brik|gz|bz2))+$", re.I)
 
 Slot = tuple[object, ...]
 Hits = dict[int, set[int]]  # for each file, the rows whose ID it holds
@@ -92,7 +92,8 @@ def match_ids(ids: Sequence[str], files: Sequence[Path], column: str) -> list[in
 
 def _distinct_parts(files: Sequence[Path]) -> list[list[str]]:
     """Each path's components below the folder that they all share, without the extension."""
-    parts = [_EXTENSION.sub("", os.path.abspath(file)).split(os.sep) for file in files]
+    extension = re.compile(rf"(\.(func|shape|{extension_pattern()}|gz|bz2))+$", re.IGNORECASE)
+    parts = [extension.sub("", os.path.abspath(file)).split(os.sep) for file in files]
     levels = zip(*(components[:-1] for components in parts), strict=False)
     shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
     return [components[shared:] for components in parts]

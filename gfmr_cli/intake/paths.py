@@ -9,10 +9,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.spaces.imagefile import main_file
 from gfmr_cli.tables.text import read_text
-
-IMAGE_NAME = re.compile(r"\.(nii|img|hdr|mgh|mgz|gii|head|brik)(\.gz|\.bz2)?$", re.IGNORECASE)
-_DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
 
 
 def expand(given: Sequence[Path], encoding: str | None = None) -> list[Path]:
@@ -36,14 +34,6 @@ def locate(text: str, folder: Path) -> Path:
     written = Path(os.path.expanduser(text.replace("\\", "/")))
     beside = folder / written
     return written if os.path.lexists(written) and not os.path.lexists(beside) else beside
-
-
-def main_file(path: Path) -> Path:
-    """The same path for either half of an Analyze or AFNI pair."""
-    half = re.fullmatch(r"(.*\.)(hdr|HDR|BRIK)(\.gz)?", path.name)
-    if not half:
-        return path
-    return path.with_name(half[1] + _DATA_HALF[half[2]] + (half[3] or "") * (half[2] != "BRIK"))
 
 
 def refuse_repeats(files: Iterable[Path]) -> None:

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
 from gfmr_cli.design.screening import Screen, Spread
-from gfmr_cli.errors import Findings, InputError, count_nodes, listing
-from gfmr_cli.graph import Graph
+from gfmr_cli.errors import Findings, InputError, listing
+from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.scratch import scratch_array
 from gfmr_cli.model.study import Study
-from gfmr_cli.model.sums import N_FOLDS, Accumulator, assign_folds
-from gfmr_cli.options import Options
+from gfmr_cli.model.sums import Accumulator, assign_folds
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import ordered_map
 from gfmr_cli.spaces.base import Loader
-from gfmr_cli.workflows.planning import Plan
 
 BATCH_VALUES = 2_000_000
 MOST_IN_BATCH = 64
@@ -36,40 +34,17 @@ class Reading:
     checksums: list[str]  # of each subject's values
     spread: Spread
 
-    def digests(self, plan: Plan) -> dict[str, str]:
-        """What the fit depends on, in parts, to notice that one has changed."""
-        study = self.study
-        parts = {
-            "images": ["".join(self.checksums).encode(), plan.space.geometry()],
-            "covariates": [plan.design.X.astype(np.float32).tobytes(), study.groups.tobytes()],
-            "mask": [np.packbits(self.inside).tobytes()],
-            "graph": [study.graph.edges.astype("<i4").tobytes(), study.graph.weights.tobytes()],
-        }
-        return {name: hashlib.sha256(b"".join(part)).hexdigest() for name, part in parts.items()}
-
-
-def memory_needed(plan: Plan, options: Options) -> float:
-    """Bytes at the peak of a fit, at most: without a mask, every node may be in it."""
-    size = math.prod(plan.space.shape)
-    M = size if plan.mask is None else int(plan.mask.sum())
-    k, p = len(plan.design.terms), plan.design.basis.n_penalised
-    folds = N_FOLDS if options.lam == "auto" else 1
-    edges = {6: 1, 18: 3, 26: 4.4}[options.connectivity] * max(len(plan.space.shape), 1)
-    reading = 8 * (2 * folds * (k + 1) * M + 8 * size * options.downsample**3)
-    solving = M * (8 * (folds + 4) * k + 110 * p + edges * (4 * p + 100))
-    return 3e8 + max(reading, solving)
-
 
 def read_study(
-    plan: Plan, options: Options, threads: int, monitor: Monitor, keep_images: bool = False
+    plan: Plan, fold_seed: int | None, threads: int, monitor: Monitor, scratch: Path | None = None
 ) -> Reading:
-    n, shape = len(plan.subjects), plan.space.shape
-    groups = plan.covariates.groups(n)
-    cross_validates = options.lam == "auto" and options.method != "ols"
-    folds = assign_folds(groups, options.seed) if cross_validates else np.zeros(n, int)
-    allowed = np.ones(math.prod(shape), bool) if plan.mask is None else plan.mask.ravel("F")
+    """With a seed, sums are kept by fold. With a folder to spill into, the images are kept too."""
+    n, shape, mask = len(plan.subjects), plan.space.shape, plan.domain.mask
+    groups = plan.covariates.groups
+    folds = np.zeros(n, int) if fold_seed is None else assign_folds(groups, fold_seed)
+    allowed = np.ones(math.prod(shape), bool) if mask is None else mask.ravel("F")
     accumulator, screen = Accumulator(plan.design.basis, folds, len(allowed)), Screen(n, allowed)
-    kept = scratch_array((n, int(allowed.sum())), options.out) if keep_images else None
+    kept = scratch_array((n, int(allowed.sum())), scratch) if scratch else None
     checksums: list[str] = []
     for subjects, images in _batches(plan, threads, checksums, monitor):
         screen.add(subjects, images)
@@ -90,8 +65,8 @@ def read_study(
             row[: len(nodes)] = row[columns] + shift
         kept = kept[:, : len(nodes)]
     del accumulator
-    graph = _graph(plan, inside, options, monitor)
-    study = Study(plan.design.basis, sums, graph, options.order, groups, kept)
+    graph = plan.domain.graph(inside, monitor)
+    study = Study(plan.design.basis, sums, graph, plan.domain.order, groups, kept)
     spread = screen.spread(plan.design.basis)
     _notice_oddities(plan, checksums, spread, monitor)
     return Reading(study, inside, mean, checksums, spread)
@@ -128,7 +103,7 @@ def _load(loader: Loader) -> tuple[NDArray | InputError, str]:
 
 def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -> NDArray:
     space, subjects, findings = plan.space, plan.subjects, Findings()
-    where = "" if plan.mask is None else " inside the mask"
+    where = "" if plan.domain.mask is None else " inside the mask"
     for i, what in screen.empty.items():
         findings.add(f"{subjects[i].image} is all {what}{where}.\nMake it again, or leave it out.")
     findings.raise_any()
@@ -136,36 +111,20 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
     if not finite.all():
         worst = int(screen.missing_of.argmax())
         own = int(screen.missing_of[worst] - in_all)
-        nodes = count_nodes(int((~finite).sum()), space.kind)
+        nodes = space.kind.count_nodes(int((~finite).sum()))
         monitor.notice(
             f"Outside the mask for being NaN or infinite: {nodes}, "
             f"{in_all:,} of them in every subject."
             + (f" {subjects[worst].image} cost most: {own:,}." if own else "")
         )
-    # A curve keeps its constant points, since leaving one out would cut the chain there.
-    automatic = plan.mask is None and space.kind != "curve"
+    automatic = plan.domain.mask is None and not space.keeps_constant_nodes
     inside = screen.allowed & finite & (varies if automatic else True)
     if not (inside & varies).any():
         raise InputError(
-            f"The mask is empty: no {space.noun}{where} is finite in all subjects and differs "
-            "between them."
+            f"The mask is empty: no {space.kind.node_nouns[0]}{where} is finite in all subjects "
+            "and differs between them."
         )
     return inside
-
-
-def _graph(plan: Plan, inside: NDArray, options: Options, monitor: Monitor) -> Graph:
-    if plan.edges is None:
-        return plan.space.graph(inside, options)
-    listed = plan.edges.subgraph(inside.ravel())
-    if lost := plan.edges.n_edges - listed.n_edges:
-        monitor.notice(
-            f"{lost:,} of the {plan.edges.n_edges:,} listed edges leave the mask, and are dropped."
-        )
-    return (
-        listed
-        if options.edges_mode == "replace"
-        else plan.space.graph(inside, options).union(listed)
-    )
 
 
 def _notice_oddities(plan: Plan, checksums: list[str], spread: Spread, monitor: Monitor) -> None:

@@ -3,29 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 
 from gfmr_cli.design.names import natural
-from gfmr_cli.errors import Findings, InputError, count, listing
-from gfmr_cli.intake.joining import pair_curves
-from gfmr_cli.intake.pairing import (
-    Pairing,
-    files_in_table,
-    id_columns,
-    pair_by_order,
-    pair_files,
-    path_columns,
-)
-from gfmr_cli.intake.paths import expand
-from gfmr_cli.options import Options
+from gfmr_cli.errors import Findings, count, listing
+from gfmr_cli.intake.decision import decide_roles, roles_by_options
+from gfmr_cli.intake.outcomes import Outcomes
+from gfmr_cli.intake.pairing import pair
+from gfmr_cli.intake.roles import Roles, Told
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Source
-from gfmr_cli.spaces.curves import open_curves
-from gfmr_cli.spaces.surfaces import is_gifti, open_surfaces
-from gfmr_cli.spaces.volumes import open_volumes
-from gfmr_cli.tables.cells import is_missing
 from gfmr_cli.tables.reading import Table
 
 
@@ -47,97 +33,45 @@ class Exclusion:
     reason: str
 
 
-@dataclass
+@dataclass(frozen=True)
 class Roster:
-    """A part that could not be made is None, and a finding says why."""
-
-    source: Source | None = None
-    pairing: Pairing | None = None
-    subjects: list[Subject] = field(default_factory=list)
-    excluded: list[Exclusion] = field(default_factory=list)
-    gaps: dict[int, str] = field(default_factory=dict)  # by index: what the outcome lacks
-    not_covariates: set[str] = field(default_factory=set)
+    roles: Roles
+    subjects: tuple[Subject, ...] = ()
+    excluded: tuple[Exclusion, ...] = ()
 
 
-def enrol(table: Table | None, options: Options, findings: Findings, monitor: Monitor) -> Roster:
-    """Open the outcomes and pair them. Without a table, they are only opened."""
-    roster, names = Roster(), list[str]()
-    with findings.collect():
-        if options.curves:
-            names = _enrol_curves(roster, options.curves, table, options, monitor)
-        elif options.images or table:
-            names = _enrol_images(roster, table, options, findings, monitor)
-    if table is None:
-        roster.subjects = [Subject(i, i, "", name) for i, name in enumerate(names)]
-    elif roster.pairing:
+def enrol(
+    table: Table | None, outcomes: Outcomes | None, told: Told, findings: Findings, monitor: Monitor
+) -> Roster:
+    """Decide the roles, and pair by them. Nobody is enrolled if a finding says why."""
+    roles = roles_by_options(told, outcomes.evidence if outcomes else None)
+    if outcomes and table:
         with findings.collect():
-            _name_subjects(roster, roster.pairing, names, table, options, monitor)
-    return roster
+            roles = decide_roles(table, told, outcomes.evidence)
+            rows = pair(table, roles, outcomes.evidence, len(outcomes.names), told.match == "order")
+            return _paired(table, outcomes, roles, rows, monitor)
+    elif outcomes:
+        return Roster(roles, tuple(Subject(i, i, "", x) for i, x in enumerate(outcomes.names)))
+    return Roster(roles)
 
 
-def _enrol_curves(
-    roster: Roster, path: Path, table: Table | None, options: Options, monitor: Monitor
-) -> list[str]:
-    curves = open_curves(path, options, monitor)
-    roster.source, roster.gaps = curves.source, curves.gaps
-    if table:
-        roster.pairing = pair_curves(table, curves.labels, options)
-        roster.not_covariates.update(curves.time_columns)
-    return curves.source.names
-
-
-def _enrol_images(
-    roster: Roster, table: Table | None, options: Options, findings: Findings, monitor: Monitor
-) -> list[str]:
-    if table and not options.images:
-        files, roster.pairing = files_in_table(table, options)
-    else:
-        files = expand(options.images, options.encoding)
-    opener = open_surfaces if options.mesh or is_gifti(files[0]) else open_volumes
-    with findings.collect():
-        roster.source = opener(files, options, findings, monitor)
-    if len(files) > 1:
-        if table and options.images:
-            roster.pairing = pair_files(table, files, options)
-        return list(map(str, files))
-    if roster.source is None:
-        roster.pairing = None
-        return []
-    if table:
-        try:
-            roster.pairing = pair_by_order(table, len(roster.source.names), "image")
-        except InputError as error:
-            raise InputError(
-                f"{files[0]} is the only image, so its last axis is taken as subjects.\n{error}"
-            ) from None
-    return roster.source.names
-
-
-def _name_subjects(
-    roster: Roster,
-    pairing: Pairing,
-    names: Sequence[str],
-    table: Table,
-    options: Options,
-    monitor: Monitor,
-) -> None:
-    candidates = id_columns(table, options)
-    ids = candidates.get(pairing.column or "") if pairing.how == "id" else None
-    ids = ids or max(candidates.values(), key=lambda cells: len(set(cells)), default=None)
-    ids = ["" if is_missing(cell) else cell for cell in ids or [""] * len(table.rows)]
-    roster.not_covariates.update(candidates, path_columns(table), [pairing.column or ""])
-    roster.subjects = [Subject(i, row, ids[row], names[i]) for i, row in enumerate(pairing.rows)]
-    # One order however the files or rows were listed, so that folds and replicates are the same.
-    if pairing.how != "order" and not options.curves:
-        roster.subjects.sort(key=lambda subject: natural(os.path.abspath(subject.image)))
-    noun = "curve" if options.curves else "image"
-    if pairing.how == "order":
+def _paired(
+    table: Table, outcomes: Outcomes, roles: Roles, rows: list[int], monitor: Monitor
+) -> Roster:
+    ids, names = roles.subject_ids, outcomes.names
+    noun = "image" if outcomes.are_files else "curve"
+    subjects = [Subject(i, row, ids[row], names[i]) for i, row in enumerate(rows)]
+    if not roles.keys:
         monitor.notice(
             f"{count(len(names), noun)} are paired with the rows by order: the first, {names[0]}, "
             f"with line {table.lines[0]}{ids[0] and f' ({ids[0]})'}. Check design.tsv."
         )
-    unused = sorted(set(range(len(table.rows))) - set(pairing.rows))
-    roster.excluded = [Exclusion(ids[i] or f"line {table.lines[i]}", f"no {noun}") for i in unused]
+    elif outcomes.are_files:
+        # One order however files or rows were listed, so that folds and replicates are the same.
+        subjects.sort(key=lambda subject: natural(os.path.abspath(subject.image)))
+    unused = sorted(set(range(len(table.rows))) - set(rows))
+    excluded = [Exclusion(ids[i] or f"line {table.lines[i]}", f"no {noun}") for i in unused]
     if unused:
-        left = listing((exclusion.subject for exclusion in roster.excluded), 10)
+        left = listing((exclusion.subject for exclusion in excluded), 10)
         monitor.notice(f"Left out for having no {noun}: {count(len(unused), 'row')} ({left}).")
+    return Roster(roles, tuple(subjects), tuple(excluded))

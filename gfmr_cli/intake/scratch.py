@@ -3,26 +3,15 @@
 from __future__ import annotations
 
 import math
-import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import InputError
-from gfmr_cli.runtime.limits import in_bytes
+from gfmr_cli.runtime.limits import require_disk
 
 MOST_IN_MEMORY = 200_000_000  # bytes
-
-
-def require_disk(folder: Path, size: float, purpose: str) -> None:
-    free = shutil.disk_usage(folder).free
-    if size > free:
-        raise InputError(
-            f"{purpose} needs about {in_bytes(size)} of disk space, but {folder} has "
-            f"{in_bytes(free)} free.\nFree some, or choose another --out."
-        )
 
 
 def scratch_array(shape: tuple[int, int], folder: Path) -> NDArray:

@@ -14,9 +14,10 @@ from gfmr_cli.graph import Graph
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study, number_groups
 from gfmr_cli.model.sums import Accumulator, assign_folds
-from gfmr_cli.options import Options, checked
+from gfmr_cli.options import DEFAULTS, checked, pick
 from gfmr_cli.runtime.threads import one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
+from gfmr_cli.solvers.problem import Settings
 
 
 @dataclass(eq=False)
@@ -35,18 +36,18 @@ class GFMR:
     """
 
     graph: Graph
-    lam: float | str = Options.lam
-    center: bool = Options.center
-    order: int = Options.order
-    solver: str = Options.solver
-    tol: float = Options.tol
-    max_iter: int = Options.max_iter
-    rho: float | None = Options.rho
-    batch_size: int | None = Options.batch_size
-    method: str = Options.method
-    threads: int | None = Options.threads
-    seed: int = Options.seed
-    scheduler: str | None = Options.scheduler
+    lam: float | str = DEFAULTS["lam"]
+    center: bool = DEFAULTS["center"]
+    order: int = DEFAULTS["order"]
+    solver: str = DEFAULTS["solver"]
+    tol: float = DEFAULTS["tol"]
+    max_iter: int = DEFAULTS["max_iter"]
+    rho: float | None = DEFAULTS["rho"]
+    batch_size: int | None = DEFAULTS["batch_size"]
+    method: str = DEFAULTS["method"]
+    threads: int | None = DEFAULTS["threads"]
+    seed: int = DEFAULTS["seed"]
+    scheduler: str | None = DEFAULTS["scheduler"]
 
     def fit(
         self,
@@ -91,7 +92,8 @@ class GFMR:
     def recipe(self) -> Recipe:
         """The arguments, checked."""
         names = [field.name for field in fields(self) if field.name != "graph"]
-        return Recipe.of(Options(**{name: checked(name, getattr(self, name)) for name in names}))
+        given = {name: checked(name, getattr(self, name)) for name in names}
+        return Recipe.of(given["method"], given["lam"], pick(Settings, given))
 
     def study(
         self,

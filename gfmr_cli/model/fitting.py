@@ -11,7 +11,6 @@ from gfmr_cli.model.methods import METHODS
 from gfmr_cli.model.selection import Selection
 from gfmr_cli.model.study import Study
 from gfmr_cli.model.validation import cross_validate
-from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.pieces import average_over_pieces
@@ -29,11 +28,9 @@ class Recipe:
     settings: Settings
 
     @classmethod
-    def of(cls, options: Options) -> Recipe:
-        settings = Settings(
-            options.solver, options.tol, options.max_iter, options.rho, options.batch_size
-        )
-        return cls(options.method, None if options.lam == "auto" else float(options.lam), settings)
+    def of(cls, method: str, lam: float | str, settings: Settings) -> Recipe:
+        """`lam` is a number, or 'auto'."""
+        return cls(method, None if lam == "auto" else float(lam), settings)
 
     @property
     def fixed_lam(self) -> float | None:

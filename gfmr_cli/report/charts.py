@@ -10,15 +10,14 @@ from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from gfmr_cli.report.style import COOL, INK, MUTED, WARM, WIDTH, tail_layer
-from gfmr_cli.results.folder import Record
+from gfmr_cli.results.record import CrossValidation, SubjectEntry
 from gfmr_cli.results.stored import Maps, Stored
-from gfmr_cli.spaces.curves import Axis
+from gfmr_cli.spaces.layouts import Line
 
 
-def curve(stored: Stored, maps: Maps, significant: NDArray | None) -> Figure:
+def curve(stored: Stored, line: Line, maps: Maps, significant: NDArray | None) -> Figure:
     """The coefficient with its band, above strips for its tails and its significant points."""
-    assert isinstance(stored.space, Axis)
-    x = stored.space.positions
+    x, settings = line.positions, stored.record.settings
 
     def whole(values: NDArray) -> NDArray:
         gapped = np.full(len(x), np.nan)
@@ -31,14 +30,14 @@ def curve(stored: Stored, maps: Maps, significant: NDArray | None) -> Figure:
     if maps.lower is not None and maps.upper is not None:
         ends = whole(maps.lower), whole(maps.upper)
         axes.fill_between(x, *ends, step="mid", color=COOL(0.33), alpha=0.35, linewidth=0)
-    style = "steps-mid" if stored.options.order == 1 else "default"
+    style = "steps-mid" if settings.order == 1 else "default"
     axes.plot(x, whole(maps.effect), color=INK, linewidth=1.3, drawstyle=style)
     low, high = axes.get_ylim()
     if min(abs(low), abs(high)) < 2 * (high - low) or np.ptp(maps.effect) < 1e-3 * (high - low):
         axes.axhline(0, color=MUTED, linewidth=0.6, zorder=0)
     axes.set_ylabel("Coefficient")
     axes.tick_params(bottom=False, labelbottom=False)
-    layer = tail_layer(maps.tails, stored.options.tails)
+    layer = tail_layer(maps.tails, settings.tails)
     rows = {"tails": layer.colours(0.5 + whole(layer.values) / (2 * layer.limit))}
     if significant is not None:
         rows["significant"] = np.outer(whole(significant) == 1, (0.1, 0.15, 0.2, 1))
@@ -53,18 +52,18 @@ def curve(stored: Stored, maps: Maps, significant: NDArray | None) -> Figure:
     return figure
 
 
-def cross_validation(entry: Record, lam: float) -> Figure:
+def cross_validation(entry: CrossValidation, lam: float) -> Figure:
     figure = Figure((WIDTH, 2.7))
     axes = figure.add_axes((0.1, 0.17, 0.68, 0.79))
-    axes.semilogx(entry["lam"], entry["error"], "o-", color=INK, markersize=4, label="Tried")
-    axes.axhline(entry["ols_error"], color=MUTED, linestyle="--", label="No smoothing (OLS)")
+    axes.semilogx(entry.lam, entry.error, "o-", color=INK, markersize=4, label="Tried")
+    axes.axhline(entry.ols_error, color=MUTED, linestyle="--", label="No smoothing (OLS)")
     # Flat maps can be so much worse that the rest would be squeezed to a line.
-    reach = max(entry["ols_error"], *entry["error"]) - min(entry["ols_error"], *entry["error"])
-    if entry["flat_error"] < max(entry["ols_error"], *entry["error"]) + reach:
-        axes.axhline(entry["flat_error"], color=COOL(0.6), linestyle=":", label="Flat maps")
+    reach = max(entry.ols_error, *entry.error) - min(entry.ols_error, *entry.error)
+    if entry.flat_error < max(entry.ols_error, *entry.error) + reach:
+        axes.axhline(entry.flat_error, color=COOL(0.6), linestyle=":", label="Flat maps")
     if lam > 0:
         axes.axvline(lam, color=WARM(0.66), linewidth=1, label=f"Chosen: {lam:.4g}")
-    axes.set_xticks(entry["lam"][:: 1 + len(entry["lam"]) // 9])
+    axes.set_xticks(entry.lam[:: 1 + len(entry.lam) // 9])
     axes.xaxis.set_major_formatter(FormatStrFormatter("%.3g"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.ticklabel_format(axis="y", useOffset=False)
@@ -73,11 +72,11 @@ def cross_validation(entry: Record, lam: float) -> Figure:
     return figure
 
 
-def residuals(subjects: Sequence[Record]) -> Figure:
+def residuals(subjects: Sequence[SubjectEntry]) -> Figure:
     figure = Figure((WIDTH, 2.2))
     axes = figure.add_axes((0.1, 0.21, 0.88, 0.74))
-    sizes = [subject["residual"] for subject in subjects]
-    colours = [WARM(0.66) if subject["unusual"] else MUTED for subject in subjects]
+    sizes = [subject.residual for subject in subjects]
+    colours = [WARM(0.66) if subject.unusual else MUTED for subject in subjects]
     axes.scatter(np.arange(len(sizes)) + 1, sizes, 16 if len(sizes) < 300 else 4, colours)
     axes.axhline(1, color=MUTED, linewidth=0.6)
     axes.set(

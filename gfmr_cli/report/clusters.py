@@ -13,9 +13,6 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from gfmr_cli.results.stored import Maps, Stored
 from gfmr_cli.spaces.atlas import Atlas
-from gfmr_cli.spaces.curves import Axis
-from gfmr_cli.spaces.surfaces import Surface
-from gfmr_cli.spaces.volumes import Volume
 
 USUAL_TAIL = 5.0  # percent
 PLATEAU = 0.9  # A cluster's top is where it reaches this share of its largest magnitude.
@@ -26,6 +23,7 @@ MOST_REGIONS = 3
 class ClusterTable:
     tail: float | None  # the percentage, if the clusters are a tail's
     columns: list[str]
+    coordinates: list[str]  # those of the columns that say where a row's point is
     rows: list[dict[str, Any]]  # by falling Σ|effect|
     points: list[int]  # each row's node
 
@@ -34,14 +32,14 @@ class ClusterFinder:
     def __init__(self, stored: Stored, atlas: Atlas | None) -> None:
         self.stored, self.atlas = stored, atlas
         self.index = np.argwhere(stored.inside)
-        self.graph = stored.space.graph(stored.inside, replace(stored.options, period=None))
+        self.graph = stored.space.touching(stored.inside)
         degree = np.bincount(self.graph.edges.ravel(), minlength=self.graph.n_nodes)
         self.full_degree = np.maximum(degree, np.median(degree))
-        self.coordinates, self.size_name, self.sizes = _geometry(stored, self.index)
+        self.places = stored.space.layout.places(stored.inside)
 
     def table(self, maps: Maps) -> ClusterTable:
         """Of the tail nearest to 5% that is not empty."""
-        percents = self.stored.options.tails[: np.abs(maps.tails).max()]
+        percents = self.stored.record.settings.tails[: np.abs(maps.tails).max()]
         tail = min(percents, key=lambda x: abs(np.log(x / USUAL_TAIL)), default=None)
         depth = np.inf if tail is None else percents.index(tail)
         return replace(self.table_within(np.abs(maps.tails) > depth, maps), tail=tail)
@@ -54,7 +52,8 @@ class ClusterFinder:
             for number, nodes in enumerate(clusters, 1):
                 points.append(self._point(nodes, depth))
                 rows.append({"cluster": number, **self._row(nodes, points[-1], maps)})
-        return ClusterTable(None, ["cluster", *self._row(np.arange(1), 0, maps)], rows, points)
+        columns = ["cluster", *self._row(np.arange(1), 0, maps)]
+        return ClusterTable(None, columns, list(self.places.coordinates), rows, points)
 
     def _clusters(self, side: NDArray, height: NDArray) -> tuple[list[NDArray], NDArray]:
         """Each cluster's nodes; and how deep a node lies in its cluster's top, or −1 off it."""
@@ -78,7 +77,7 @@ class ClusterFinder:
     def _point(self, nodes: NDArray, depth: NDArray) -> int:
         """A plateau has no peak. This is its innermost node, and of several the most central."""
         deepest = nodes[depth[nodes] == depth[nodes].max()]
-        places = np.column_stack([values[deepest] for values in self.coordinates.values()])
+        places = np.column_stack([values[deepest] for values in self.places.coordinates.values()])
         return int(deepest[((places - places.mean(axis=0)) ** 2).sum(axis=1).argmin()])
 
     def _row(self, nodes: NDArray, point: int, maps: Maps) -> dict[str, Any]:
@@ -86,14 +85,8 @@ class ClusterFinder:
             "sign": "negative" if maps.effect[point] < 0 else "positive",
             "n_nodes": len(nodes),
         }
-        if isinstance(self.stored.space, Axis):
-            row["start"], row["end"] = self._ends(nodes)
-        else:  # With a time axis, a voxel counts once.
-            once = np.unique(self.index[nodes, :3], axis=0, return_index=True)[1]
-            row[self.size_name] = round(float(self.sizes[nodes[once]].sum()), 2)
-        if isinstance(self.stored.space, Surface):
-            row["vertex"] = int(self.index[point, 0])
-        row |= {name: values[point].item() for name, values in self.coordinates.items()}
+        row |= self.places.extent(nodes, point)
+        row |= {name: values[point].item() for name, values in self.places.coordinates.items()}
         row["mean_effect"], row["effect"] = maps.effect[nodes].mean(), maps.effect[point]
         if maps.lower is not None and maps.upper is not None:
             row["ci_lower"], row["ci_upper"] = maps.lower[point], maps.upper[point]
@@ -102,29 +95,6 @@ class ClusterFinder:
         if self.atlas:
             row["regions"] = _regions(self.atlas, self.index[nodes, :3])
         return row
-
-    def _ends(self, nodes: NDArray) -> NDArray:
-        """A stretch across the ends of a circular curve starts later than it ends."""
-        gap = np.flatnonzero(np.diff(nodes) > 1)
-        return self.coordinates["position"][nodes[[gap[0] + 1, gap[0]] if len(gap) else [0, -1]]]
-
-
-def _geometry(stored: Stored, index: NDArray) -> tuple[dict[str, NDArray], str, NDArray]:
-    """Each node's coordinates by name, the name of a size, and each node's size."""
-    space = stored.space
-    if isinstance(space, Axis):
-        return {"position": space.positions[stored.inside]}, "", np.ones(len(index))
-    if isinstance(space, Surface):
-        points, faces = space.mesh.points.astype(float), space.mesh.faces
-        a, b, c = np.swapaxes(points[faces], 0, 1)
-        thirds = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6, 3)
-        areas = np.bincount(faces.ravel(), thirds, len(points))[stored.inside]
-        return dict(zip("xyz", points[stored.inside].T.round(2), strict=True)), "size_mm2", areas
-    assert isinstance(space, Volume)
-    axes, affine = min(index.shape[1], 3), space.affine[:3] * space.millimetres
-    world = (index[:, :axes] @ affine[:, :axes].T + affine[:, 3]).round(2) + 0.0
-    coordinates = dict(zip("xyzt", [*world.T, *index.T[3:]], strict=False))
-    return coordinates, "size_mm3", np.full(len(index), abs(np.linalg.det(affine[:, :3])))
 
 
 def _regions(atlas: Atlas, index: NDArray) -> str:

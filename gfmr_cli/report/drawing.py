@@ -3,88 +3,79 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 from gfmr_cli.report import charts, panels, projection
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
+from gfmr_cli.report.extras import Extras
 from gfmr_cli.report.page import render_page
 from gfmr_cli.report.style import house_style
-from gfmr_cli.report.terms import Picture, Section, View, is_of_interest, make_section
+from gfmr_cli.report.terms import Picture, Section, View, make_section
+from gfmr_cli.results.names import REPORT, clusters_name
+from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.atlas import read_atlas, read_picture, resampled
-from gfmr_cli.spaces.surfaces import Surface
-from gfmr_cli.spaces.volumes import Volume
+from gfmr_cli.spaces.layouts import Backdrop, Line, Mesh, Voxels
 from gfmr_cli.tables.writing import table_bytes
 
 MOST_ADJUSTED = 12  # unpenalised terms that are drawn; a study may have hundreds of sites
 
 
-@dataclass(frozen=True)
-class Extras:
-    """What a report may take from outside the results folder."""
-
-    background: Path | None
-    atlas: Path | None
-    atlas_labels: Path | None
-
-
 def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, bytes]:
     """The content of each file, by name."""
-    record, atlas = stored.record, None
+    record = stored.record
     if extras.atlas:
-        atlas = read_atlas(extras.atlas, extras.atlas_labels, stored.space)
-        covered = (atlas.numbers.T > 0) & stored.inside.T
-        if (share := covered.sum() / record["n_nodes"]) < 0.25:
+        covered = (extras.atlas.numbers.T > 0) & stored.inside.T
+        if (share := covered.sum() / record.n_nodes) < 0.25:
             monitor.notice(f"The atlas names {share:.0%} of the mask. Is it in the same space?")
-    terms, finder = record["terms"] + record["contrasts"], ClusterFinder(stored, atlas)
-    undrawn = [term for term in terms if not is_of_interest(term)][MOST_ADJUSTED:]
+    terms, finder = record.mapped_terms, ClusterFinder(stored, extras.atlas)
+    undrawn = [term for term in terms if not term.is_of_interest][MOST_ADJUSTED:]
     with house_style():
         view, sections = _view(stored, extras.background), list[Section]()
         for term in terms:
             monitor.update("Drawing", len(sections), len(terms))
-            sections.append(make_section(stored, term, finder, view, term not in undrawn))
-        checks = dict(_checks(stored))
+            sections.append(make_section(stored, term, finder, None if term in undrawn else view))
+        checks = dict(_checks(record))
     monitor.update("Drawing", len(terms), len(terms))
-    sources = {x.name: path.name for x in fields(extras) if (path := getattr(extras, x.name))}
+    sources = {name: path.name for name, path in asdict(extras.sources).items() if path}
     pictures = [*checks.values(), *(x for section in sections for x in section.pictures)]
     return {
-        "report.html": render_page(stored, sections, checks, sources),
+        REPORT: render_page(stored, sections, checks, sources),
         **{picture.file: picture.content for picture in pictures},
         **{
-            f"contrast-{x.term['label']}{kind}_clusters.tsv": _tsv(table)
-            for x in sections
-            for kind, table in (("", x.clusters), ("_desc-significant", x.significant))
+            clusters_name(section.term.label, table is section.significant): _tsv(table)
+            for section in sections
+            for table in (section.clusters, section.significant)
             if table
         },
     }
 
 
-def _view(stored: Stored, background: Path | None) -> View | None:
-    if isinstance(stored.space, Surface):
-        return projection.surface(stored)
-    if not isinstance(stored.space, Volume):
-        return None
-    picture = read_picture(background, "--background") if background else None
-    if panels.is_plane(stored):
-        return panels.plane(stored, resampled(*picture, stored.space) if picture else None)
-    from gfmr_cli.report.slices import Slices  # Only volumes pay for importing nilearn.
+def _view(stored: Stored, background: Backdrop | None) -> View | Line | None:
+    match layout := stored.space.layout:
+        case Line():
+            return layout
+        case Mesh():
+            return projection.surface(layout, stored.inside)
+        case Voxels() if panels.is_plane(layout):
+            return panels.plane(stored, layout, layout.sample(background) if background else None)
+        case Voxels():
+            from gfmr_cli.report.slices import Slices  # Only volumes pay for importing nilearn.
 
-    return Slices(stored, picture)
+            return Slices(stored, layout, background)
+    return None
 
 
-def _checks(stored: Stored) -> Iterator[tuple[str, Picture]]:
-    record = stored.record
-    if entry := record["cross_validation"]:
+def _checks(record: Record) -> Iterator[tuple[str, Picture]]:
+    if record.cross_validation:
         caption = (
             "How well the maps predict subjects who were left out of the fit. Lower is better."
         )
-        figure = charts.cross_validation(entry, record["lam"])
+        figure = charts.cross_validation(record.cross_validation, record.lam)
         yield "validation", Picture.of("cross-validation", caption, figure)
     caption = "The size of each subject's least-squares residual, beside the median subject's."
-    yield "residuals", Picture.of("residuals", caption, charts.residuals(record["subjects"]))
+    yield "residuals", Picture.of("residuals", caption, charts.residuals(record.subjects))
 
 
 def _tsv(table: ClusterTable) -> bytes:

@@ -6,16 +6,17 @@ import base64
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import jinja2
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import count, count_nodes
+from gfmr_cli.errors import count
 from gfmr_cli.report.methods import CITATION, methods_paragraph
-from gfmr_cli.report.terms import Picture, Section, is_of_interest
+from gfmr_cli.report.terms import Picture, Section
+from gfmr_cli.results.names import clusters_name
 from gfmr_cli.results.stored import Stored
+from gfmr_cli.spaces.layouts import Voxels
 
 
 def render_page(
@@ -35,22 +36,24 @@ def render_page(
         number=_number,
         count=count,
         short=_shortener([row[image] for row in rows]),
-        nodes=partial(count_nodes, kind=stored.space.kind),
+        nodes=stored.space.kind.count_nodes,
         base64=lambda content: base64.b64encode(content).decode(),
     )
-    design = np.array([row[-len(record["terms"]) :] for row in rows], float)
+    design = np.array([row[-len(record.terms) :] for row in rows], float)
     page = templates.get_template("page.html").render(
         record=record,
-        options=stored.options,
+        settings=record.settings,
         title=stored.folder.resolve().name,
-        noun=stored.space.noun,
-        sections=[section for section in sections if is_of_interest(section.term)],
-        adjusted=[section for section in sections if not is_of_interest(section.term)],
+        noun=stored.space.kind.node_nouns[0],
+        has_background=isinstance(stored.space.layout, Voxels),
+        clusters_name=clusters_name,
+        sections=[section for section in sections if section.term.is_of_interest],
+        adjusted=[section for section in sections if not section.term.is_of_interest],
         checks=checks,
         sources=sources,
         columns=[_describe(column) for column in design.T],
         subjects=[(row[0], *row[image : image + 2]) for row in rows],
-        methods=methods_paragraph(record, stored.options),
+        methods=methods_paragraph(record, stored.space),
         citation=CITATION,
     )
     return page.encode("utf-8", "backslashreplace")

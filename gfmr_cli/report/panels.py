@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
 from gfmr_cli.results.stored import Stored
-from gfmr_cli.spaces.volumes import Volume
+from gfmr_cli.spaces.layouts import Voxels
 
 TALLEST = 2.9  # inches
 
@@ -65,14 +65,13 @@ def node_numbers(inside: NDArray) -> NDArray:
     return np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1)
 
 
-def is_plane(stored: Stored) -> bool:
-    return sum(size > 1 for size in stored.space.shape) <= 2
+def is_plane(voxels: Voxels) -> bool:
+    return sum(size > 1 for size in voxels.shape) <= 2
 
 
-def plane(stored: Stored, background: NDArray | None) -> Panels:
+def plane(stored: Stored, voxels: Voxels, background: NDArray | None) -> Panels:
     """The image as it is stored: its first axis runs to the right, and its second upwards."""
-    assert isinstance(stored.space, Volume)
-    shape = stored.space.shape
+    shape = voxels.shape
     if background is not None:
         background = np.broadcast_to(background.T, shape[::-1]).T
     nodes, values = (
@@ -84,7 +83,7 @@ def plane(stored: Stored, background: NDArray | None) -> Panels:
         greys(values, nodes >= 0) if background is not None else 0.8 + greys(values, nodes >= 0) / 5
     )
     base = np.where((nodes >= 0)[..., None], ANATOMY(grey)[..., :3], 1.0)
-    sides = np.append(np.linalg.norm(stored.space.affine[:3, :3], axis=0), 1)[: len(shape)]
+    sides = np.append(np.linalg.norm(voxels.affine[:3, :3], axis=0), 1)[: len(shape)]
     width, *height = sides[np.array(shape) > 1].tolist() or [1.0]
     aspect = height[0] / width if height else nodes.shape[1] / 8
     panel = Panel("", nodes, base, aspect=aspect, is_grid=True)

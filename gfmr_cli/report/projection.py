@@ -12,8 +12,7 @@ from matplotlib.transforms import IdentityTransform
 from numpy.typing import NDArray
 
 from gfmr_cli.report.panels import Panel, Panels, node_numbers
-from gfmr_cli.results.stored import Stored
-from gfmr_cli.spaces.surfaces import Surface
+from gfmr_cli.spaces.layouts import Mesh
 
 PIXELS = 520  # across the mesh's longest side
 _VIEWS = {  # the directions to the right of the picture, and to its top
@@ -25,9 +24,8 @@ _VIEWS = {  # the directions to the right of the picture, and to its top
 _LAMP = np.array([-0.3, 0.4, 0.87])
 
 
-def surface(stored: Stored) -> Panels:
-    assert isinstance(stored.space, Surface)
-    mesh, numbers, panels = stored.space.mesh, node_numbers(stored.inside), []
+def surface(mesh: Mesh, inside: NDArray) -> Panels:
+    numbers, panels = node_numbers(inside), []
     points = mesh.points.astype(float) * (PIXELS / np.ptp(mesh.points, axis=0).max())
     normals = _normals(points, mesh.faces)
     for title, (right, up) in _VIEWS.items():
@@ -45,7 +43,7 @@ def surface(stored: Stored) -> Panels:
         light[hit] = 0.5 + 0.55 * (lit[corners] * shares).sum(axis=1)
         base[hit] = np.where(nodes[hit] >= 0, 0.86, 0.5)
         panels.append(Panel(title, nodes, base[..., None].repeat(3, axis=2), light[..., None]))
-    masked = "" if stored.inside.all() else " Dark grey is outside the mask."
+    masked = "" if inside.all() else " Dark grey is outside the mask."
     return Panels(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
 
 

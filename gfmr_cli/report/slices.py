@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.spaces.base import spread
-from gfmr_cli.spaces.volumes import Volume
+from gfmr_cli.spaces.layouts import Backdrop, Voxels
 
 N_AXIAL = 6
 FINEST = 120  # voxels a side, when an oblique image is resampled
@@ -25,16 +25,15 @@ class Slices:
     close_up_shows = "Slices through cluster 1, at the cross."
     overview_shows = "Axial slices, through the largest clusters."
 
-    def __init__(self, stored: Stored, background: tuple[NDArray, NDArray] | None) -> None:
-        assert isinstance(stored.space, Volume)
+    def __init__(self, stored: Stored, voxels: Voxels, background: Backdrop | None) -> None:
         self.inside, self.index = stored.inside, np.argwhere(stored.inside)
         low, high = self.index.min(axis=0)[:3], self.index.max(axis=0)[:3] + 1
         self.box = tuple(map(slice, low, high))
-        to_mm = np.diag([stored.space.millimetres] * 3 + [1.0])
-        self.world = nib.affines.apply_affine(to_mm @ stored.space.affine, self.index[:, :3])
-        self.affine = to_mm @ stored.space.affine @ nib.affines.from_matvec(np.eye(3), low)
+        to_mm = np.diag([voxels.millimetres] * 3 + [1.0])
+        self.world = nib.affines.apply_affine(to_mm @ voxels.affine, self.index[:, :3])
+        self.affine = to_mm @ voxels.affine @ nib.affines.from_matvec(np.eye(3), low)
         if background:
-            values, affine = background[0], to_mm @ background[1]
+            values, affine = background.values, to_mm @ background.affine
             shown = values != 0
         else:
             values, shown = (

@@ -10,12 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from gfmr_cli.design.matrix import Term
+from gfmr_cli.design.terms import Term
 from gfmr_cli.report import charts
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.style import WIDTH, Layer, effect_layer, png, tail_layer
-from gfmr_cli.results.folder import Record
+from gfmr_cli.results.names import figure_name
+from gfmr_cli.results.record import Record, TermTest
 from gfmr_cli.results.stored import Maps, Stored
+from gfmr_cli.spaces.layouts import Line
 
 
 class View(Protocol):
@@ -38,35 +40,32 @@ class Picture:
 
     @classmethod
     def of(cls, name: str, caption: str, figure: Figure) -> Picture:
-        return cls(f"figures/{name}.png", caption, png(figure), figure.get_figwidth() / WIDTH)
+        return cls(figure_name(name), caption, png(figure), figure.get_figwidth() / WIDTH)
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    term: Record
+    term: Term
     low: float
     high: float
     flat_value: float | None
     n_excluding_zero: int | None  # nodes whose interval does
-    test: Record | None
+    test: TermTest | None
     clusters: ClusterTable
     significant: ClusterTable | None
     pictures: list[Picture]
 
 
-def is_of_interest(term: Record) -> bool:
-    return Term(term["name"], term["label"], term["role"]).is_of_interest
-
-
 def make_section(
-    stored: Stored, term: Record, finder: ClusterFinder, view: View | None, draw: bool
+    stored: Stored, term: Term, finder: ClusterFinder, view: View | Line | None
 ) -> Section:
-    """Curves have no `view`."""
-    maps = stored.maps(term["label"])
-    clusters, entry = finder.table(maps), stored.record.get("permutation", {})
-    test = entry.get("tests", {}).get(maps.label)
-    significant = None if maps.logp is None else maps.logp >= -np.log10(entry["alpha"]) - 1e-6
-    found = None if significant is None else finder.table_within(significant, maps)
+    """Without a `view`, it has no pictures."""
+    record, maps = stored.record, stored.maps(term.label)
+    clusters, significant, found, alpha = finder.table(maps), None, None, None
+    if record.permutation and maps.logp is not None:
+        alpha = record.permutation.alpha
+        significant = maps.logp >= -np.log10(alpha) - 1e-6
+        found = finder.table_within(significant, maps)
     excludes_zero = None
     if maps.lower is not None and maps.upper is not None and not np.isnan(maps.lower).all():
         excludes_zero = (maps.lower > 0) | (maps.upper < 0)
@@ -74,22 +73,23 @@ def make_section(
     middle = float(np.median(maps.effect))
     is_flat = not clusters.rows and np.mean(np.isclose(maps.effect, middle, 0.02, 0)) > 0.95
 
-    def figures() -> Iterator[tuple[str, str, Figure]]:
-        if view is None:
-            yield "effect", _curve_caption(stored, maps), charts.curve(stored, maps, significant)
+    def figures(view: View | Line) -> Iterator[tuple[str, str, Figure]]:
+        if isinstance(view, Line):
+            chart = charts.curve(stored, view, maps, significant)
+            yield "effect", _curve_caption(record, maps), chart
             return
         points = clusters.points
         if not is_flat:
             caption = f"The coefficient, fading towards zero. {view.close_up_shows * bool(points)}"
             yield "effect", caption, view.close_up(effect_layer(maps.effect, points[:1]), points)
-        if points and is_of_interest(term):
+        if points and term.is_of_interest:
             caption = (
                 "Where the coefficient is largest, from light to dark as the tail narrows: warm "
                 f"for positive, cool for negative. {view.overview_shows}"
             )
-            layer = tail_layer(maps.tails, stored.options.tails)
+            layer = tail_layer(maps.tails, record.settings.tails)
             yield "tails", caption, view.overview(layer, points)
-        if excludes_zero is not None and excludes_zero.any() and is_of_interest(term):
+        if excludes_zero is not None and excludes_zero.any() and term.is_of_interest:
             caption = (
                 "The end of the interval that is nearer to zero, where it excludes zero. This is "
                 "pointwise: scattered spots are expected by chance."
@@ -97,13 +97,13 @@ def make_section(
             layer = effect_layer(_nearer_end(maps) * excludes_zero, [], "Interval's nearer end")
             yield "interval", caption, view.overview(layer, points)
         if significant is not None and found and found.points:
-            caption = f"The coefficient, where the corrected p is {entry['alpha']} or less."
+            caption = f"The coefficient, where the corrected p is {alpha} or less."
             layer = effect_layer(np.where(significant, maps.effect, 0), found.points)
             yield "significant", caption, view.overview(layer, found.points)
 
     pictures = [
         Picture.of(f"contrast-{maps.label}_{kind}", caption, figure)
-        for kind, caption, figure in (figures() if draw else ())
+        for kind, caption, figure in (figures(view) if view else ())
     ]
     return Section(
         term,
@@ -111,7 +111,7 @@ def make_section(
         maps.effect.max(),
         middle if is_flat else None,
         None if excludes_zero is None else int(excludes_zero.sum()),
-        test,
+        record.tests.get(term.label),
         clusters,
         found,
         pictures,
@@ -122,13 +122,11 @@ def _nearer_end(maps: Maps) -> NDArray:
     return np.nan_to_num(np.clip(0, maps.lower, maps.upper))
 
 
-def _curve_caption(stored: Stored, maps: Maps) -> str:
+def _curve_caption(record: Record, maps: Maps) -> str:
     band = ""
-    if maps.lower is not None:
-        band = (
-            f", with its pointwise {100 * stored.record['bootstrap']['options']['level']:g}% band"
-        )
-    tails = ", ".join(f"{percent:g}%" for percent in stored.options.tails)
+    if record.bootstrap and maps.lower is not None:
+        band = f", with its pointwise {100 * record.bootstrap.settings.level:g}% band"
+    tails = ", ".join(f"{percent:g}%" for percent in record.settings.tails)
     return (
         f"The coefficient{band}. The strip marks the {tails} tails from light to dark, warm for "
         "positive and cool for negative; they are ranks, not tests."

@@ -5,6 +5,7 @@ fit.json lists the files that are gfmr's own; nothing else in the folder is ever
 
 from __future__ import annotations
 
+import dataclasses
 import errno
 import json
 import os
@@ -13,18 +14,16 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.results.fit_json import listed_files, read_record, write_record
+from gfmr_cli.results.names import DESIGN, ONLY_OURS, RECORD, REPORT, checkpoint_name, is_of_report
+from gfmr_cli.results.record import Record
+from gfmr_cli.spaces.kinds import KINDS
 
-FORMAT = 1
-RECORD = "fit.json"
-CHECKPOINTS = "checkpoints"
 _STAGING, _READY, _STALE, _LOCK = ".gfmr-staging", ".gfmr-ready", "stale.json", ".gfmr-lock"
-_ONLY_OURS = ("contrast-*_stat-*_statmap.*", "contrast-*_clusters.tsv", "coefficients*.csv")
-_NEEDED = ("lam", "terms", "contrasts", "space", "options", "inputs", "subjects", "files")
 
-Record = dict[str, Any]
+Files = Iterable[tuple[str, bytes]]  # names and contents
 
 
 class Results:
@@ -34,40 +33,23 @@ class Results:
         self.path = path
 
     def record(self) -> Record | None:
-        """The folder's fit.json, or None if it has none."""
+        """None if the folder has none."""
         file = self.path / RECORD
-        if not file.exists():
-            return None
-        try:
-            record = json.loads(file.read_text(encoding="utf-8"))
-            newer = record["format"] > FORMAT
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{file} is damaged, or was not written by gfmr.") from None
-        if newer:
-            raise InputError(f"{file} has format {record['format']}, from a newer gfmr. Upgrade.")
-        return record
-
-    def whole_record(self) -> Record | None:
-        """The same, for those who build on it."""
-        record = self.record()
-        if record is not None and (lost := [key for key in _NEEDED if key not in record]):
-            raise InputError(f"{self.path / RECORD} is damaged: it lacks {listing(lost)}.")
-        return record
+        return read_record(file) if file.exists() else None
 
     def own_files(self) -> list[str]:
         """Those that fit.json lists or, without one, those whose names only gfmr gives."""
-        with suppress(InputError):
-            if record := self.record():
-                listed = map(Path, record.get("files", []))
+        if has_record := (self.path / RECORD).exists():
+            with suppress(InputError):
+                listed = map(Path, listed_files(self.path / RECORD))
                 return [x.as_posix() for x in listed if not x.is_absolute() and ".." not in x.parts]
-        maps = [file.name for pattern in _ONLY_OURS for file in self.path.glob(pattern)]
-        return maps + (self._shared_names() if maps or (self.path / RECORD).exists() else [])
+        maps = self._found(ONLY_OURS)
+        shared = [DESIGN, REPORT, *(pattern for kind in KINDS for pattern in kind.base_patterns)]
+        return maps + (self._found(shared) if maps or has_record else [])
 
-    def _shared_names(self) -> list[str]:
-        kinds = ("nii.gz", "csv", "gii", "*.gii", "mgh", "mgz", "curv")
-        patterns = [f"{stem}.{kind}" for stem in ("mask", "mean") for kind in kinds]
-        patterns += ["design.tsv", "report.html", "mesh.surf.gii"]
-        return [file.name for pattern in patterns for file in self.path.glob(pattern)]
+    def _found(self, patterns: Iterable[str]) -> list[str]:
+        files = (file for pattern in patterns for file in self.path.glob(pattern))
+        return [file.relative_to(self.path).as_posix() for file in files]
 
     def require_room(self, force: bool, names: Iterable[str] = ()) -> None:
         """Refuse to replace results without `force`, and other files of these `names` at all."""
@@ -84,20 +66,18 @@ class Results:
                 "\nChoose another --out."
             )
 
-    def replace(self, files: Iterable[tuple[str, bytes]], record: Record) -> None:
-        """Put a new fit in place of everything of gfmr's."""
-        checkpoints = [f"{CHECKPOINTS}/{x.name}" for x in self.path.glob(f"{CHECKPOINTS}/*.ckpt")]
-        self._commit(files, record, [], self.own_files() + checkpoints)
+    def replace(self, files: Files, record: Record) -> Record:
+        """Put a new fit in place of everything of gfmr's. Returns the record as it is stored."""
+        checkpoints = self._found([checkpoint_name("*")])
+        return self._commit(files, record, [], self.own_files() + checkpoints)
 
-    def add(self, files: Iterable[tuple[str, bytes]], record: Record, drop: Iterable[str]) -> None:
-        """Add files to the fit that is there, and remove those of its files named in `drop`."""
-        own, dropped = self.own_files(), set(drop)
-        kept = [name for name in own if name not in dropped]
-        self._commit(files, record, kept, [name for name in own if name in dropped])
+    def add(self, files: Files, record: Record) -> Record:
+        """Add files to the fit that is there. Its report is then out of date, and is removed."""
+        own = self.own_files()
+        kept = [name for name in own if not is_of_report(name)]
+        return self._commit(files, record, kept, list(filter(is_of_report, own)))
 
-    def _commit(
-        self, files: Iterable[tuple[str, bytes]], record: Record, kept: list[str], stale: list[str]
-    ) -> None:
+    def _commit(self, files: Files, record: Record, kept: list[str], stale: list[str]) -> Record:
         staging, names = self.path / _STAGING, []
         try:
             staging.mkdir()
@@ -106,15 +86,15 @@ class Results:
                 (staging / name).write_bytes(content)
                 names.append(name)
             self.require_room(True, names)
-            record["files"] = sorted({*kept, *names})
-            text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
-            (staging / RECORD).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+            record = dataclasses.replace(record, files=tuple(sorted({*kept, *names})))
+            write_record(staging / RECORD, record)
             (staging / _STALE).write_text(json.dumps(sorted(set(stale) - set(names))))
             # From here on the new results are complete, and any later run finishes the move.
             staging.rename(self.path / _READY)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         self.recover()
+        return record
 
     def recover(self) -> None:
         """Finish a move that was cut short, and clear away what a killed run left."""

@@ -8,13 +8,11 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from gfmr_cli.options import Options, from_json
-from gfmr_cli.results.folder import Record
-from gfmr_cli.spaces.base import Space
-from gfmr_cli.spaces.curves import POSITION, Axis, read_columns
-from gfmr_cli.spaces.imagefile import Opener
-from gfmr_cli.spaces.surfaces import MESH_FILE, Surface, read_mesh
-from gfmr_cli.spaces.volumes import Volume
+from gfmr_cli.options import pick
+from gfmr_cli.results.names import DESIGN
+from gfmr_cli.results.record import Record
+from gfmr_cli.spaces.base import MASK, MEAN
+from gfmr_cli.spaces.kinds import kind_named
 from gfmr_cli.tables.text import read_text
 
 
@@ -33,10 +31,10 @@ class Maps:
 class Stored:
     def __init__(self, folder: Path, record: Record) -> None:
         self.folder, self.record = folder, record
-        self.options: Options = from_json(record["options"])
-        self.space = space = _space(folder, record["space"])
-        self.inside = space.decode(folder / f"mask{space.suffix}").reshape(space.shape) != 0
-        self.mean = space.decode(folder / f"mean{space.suffix}").reshape(space.shape)
+        kind = pick(kind_named(record.space.kind), record.options)
+        self.space = space = kind.restore(folder, record.space.shape, record.space.suffix)
+        self.inside = space.decode(folder / (MASK + space.suffix)).reshape(space.shape) != 0
+        self.mean = space.decode(folder / (MEAN + space.suffix)).reshape(space.shape)
 
     def maps(self, label: str) -> Maps:
         def read(stat: str) -> NDArray:
@@ -46,23 +44,13 @@ class Stored:
         def kept(stat: str) -> bool:
             return (self.folder / self.space.map_name(label, stat)).exists()
 
-        has_interval = "bootstrap" in self.record and kept("cilower") and kept("ciupper")
+        has_interval = self.record.bootstrap and kept("cilower") and kept("ciupper")
         lower, upper = (read("cilower"), read("ciupper")) if has_interval else (None, None)
-        tested = label in self.record.get("permutation", {}).get("tests", {})
-        logp = read("logpfwe") if tested and kept("logpfwe") else None
+        logp = read("logpfwe") if label in self.record.tests and kept("logpfwe") else None
         return Maps(label, read("effect"), read("tails").astype(int), lower, upper, logp)
 
     def design(self) -> tuple[list[str], list[list[str]]]:
         """The header and rows of design.tsv."""
-        lines = read_text(self.folder / "design.tsv").splitlines(keepends=True)
+        lines = read_text(self.folder / DESIGN).splitlines(keepends=True)
         header, *rows = csv.reader(lines, delimiter="\t")
         return header, rows
-
-
-def _space(folder: Path, entry: Record) -> Space:
-    mask = folder / f"mask{entry['suffix']}"
-    if entry["kind"] == Axis.kind:
-        return Axis(read_columns(mask)[POSITION])
-    if entry["kind"] == Surface.kind:
-        return Surface(read_mesh(folder / MESH_FILE), entry["suffix"])
-    return Volume(Opener()(mask), tuple(entry["shape"]))

@@ -1,8 +1,9 @@
-"""Stated limits on size, and the memory at hand."""
+"""Stated limits on size, and the memory and disk space at hand."""
 
 from __future__ import annotations
 
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -39,4 +40,13 @@ def require_memory(size: float, task: str, advice: str) -> None:
         raise InputError(
             f"{task} needs about {in_bytes(size)} of memory, but {in_bytes(at_hand)} is at hand.\n"
             f"{advice}"
+        )
+
+
+def require_disk(folder: Path, size: float, purpose: str) -> None:
+    free = shutil.disk_usage(folder).free
+    if size > free:
+        raise InputError(
+            f"{purpose} needs about {in_bytes(size)} of disk space, but {folder} has "
+            f"{in_bytes(free)} free.\nFree some, or choose another --out."
         )

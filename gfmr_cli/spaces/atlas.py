@@ -1,4 +1,4 @@
-"""Atlases and background images: other pictures of the same space, on any grid."""
+"""An atlas: the region that each node lies in, and the regions' names."""
 
 from __future__ import annotations
 
@@ -8,16 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
-import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.spaces.base import Space, in_words
-from gfmr_cli.spaces.imagefile import Opener, reading
-from gfmr_cli.spaces.surfaces import Surface, is_gifti
-from gfmr_cli.spaces.volumes import Volume
-from gfmr_cli.tables.text import first_bytes, read_text
+from gfmr_cli.spaces.base import Space
+from gfmr_cli.tables.text import read_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +26,7 @@ class Atlas:
 
 
 def read_atlas(path: Path, labels: Path | None, space: Space) -> Atlas:
-    """A volume's atlas is looked up by world coordinates, so it may have any grid."""
-    if isinstance(space, Volume):
-        values, names = resampled(*read_picture(path, "--atlas"), space), dict[int, str]()
-    elif isinstance(space, Surface):
-        values, names = _surface_atlas(path, space)
-    else:
-        raise InputError("--atlas is for volumes and surfaces, but the input is curves.")
+    values, names = space.read_regions(path)
     if (np.abs(values - values.round()) > 1e-3).any():
         raise InputError(f"The atlas {path} must hold whole region numbers, but has fractions.")
     if not (values > 0).any():
@@ -45,42 +35,6 @@ def read_atlas(path: Path, labels: Path | None, space: Space) -> Atlas:
             "Give an atlas in the images' own space."
         )
     return Atlas(values.round().astype(int), _read_names(labels) if labels else names)
-
-
-def read_picture(path: Path, option: str) -> tuple[NDArray, NDArray]:
-    """A single 3-D image's values and affine."""
-    file = Opener()(path)
-    if len(file.shape) > 3:
-        raise InputError(f"{option} needs one 3-D image, but {path} is {in_words(file.shape)}.")
-    values = np.nan_to_num(file.whole(), posinf=0, neginf=0)
-    return values.reshape((*file.shape, 1, 1)[:3]), file.image.affine
-
-
-def resampled(values: NDArray, affine: NDArray, space: Volume) -> NDArray:
-    """The value nearest to the centre of each of the space's voxels; 0 beyond the picture."""
-    shape, to_picture = space.shape[:3], np.linalg.solve(affine, space.affine)
-    axes = np.ix_(*map(np.arange, shape))
-    index = [
-        np.floor(sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] + 0.5)
-        for row in to_picture[:3]
-    ]
-    within = np.all([(i >= 0) & (i < n) for i, n in zip(index, values.shape, strict=True)], axis=0)
-    return values[tuple((i * within).astype(int) for i in index)] * within
-
-
-def _surface_atlas(path: Path, space: Surface) -> tuple[NDArray, dict[int, str]]:
-    first_bytes(path, 64)
-    if path.suffix == ".annot":
-        with reading(path):
-            values, _, listed = nib.freesurfer.read_annot(path)
-        if values.shape != space.shape:
-            raise InputError(
-                f"{path} has {len(values):,} vertices, but the mesh has {space.shape[0]:,}."
-            )
-        return values + 1, {i + 1: name.decode(errors="replace") for i, name in enumerate(listed)}
-    values = space.read_mask(path)
-    table = nib.GiftiImage.from_filename(path).labeltable.labels if is_gifti(path) else []
-    return values, {entry.key: entry.label for entry in table if hasattr(entry, "label")}
 
 
 def _read_names(path: Path) -> dict[int, str]:

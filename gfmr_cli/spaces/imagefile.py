@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -19,12 +20,13 @@ from nibabel.arrayproxy import ArrayProxy
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.intake.paths import main_file
 from gfmr_cli.runtime.limits import MAX_NODES
 from gfmr_cli.spaces.base import in_words
+from gfmr_cli.spaces.layouts import Backdrop
 from gfmr_cli.tables.text import first_bytes
 
 _FORMATS = "gfmr reads NIfTI, Analyze, MGH, AFNI and GIFTI files."
+_DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,22 @@ class Opener:
             self._seen[key] = file
         _check_length(file)
         return file
+
+
+def main_file(path: Path) -> Path:
+    """The same path for either half of an Analyze or AFNI pair."""
+    half = re.fullmatch(r"(.*\.)(hdr|HDR|BRIK)(\.gz)?", path.name)
+    if not half:
+        return path
+    return path.with_name(half[1] + _DATA_HALF[half[2]] + (half[3] or "") * (half[2] != "BRIK"))
+
+
+def read_backdrop(path: Path, option: str) -> Backdrop:
+    file = Opener()(path)
+    if len(file.shape) > 3:
+        raise InputError(f"{option} needs one 3-D image, but {path} is {in_words(file.shape)}.")
+    values = np.nan_to_num(file.whole(), posinf=0, neginf=0)
+    return Backdrop(values.reshape((*file.shape, 1, 1)[:3]), file.image.affine)
 
 
 @contextmanager

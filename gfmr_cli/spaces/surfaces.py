@@ -16,21 +16,14 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.graph import Graph
-from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Loader, Source, Space, in_words
+from gfmr_cli.spaces.base import MASK, MEAN, Kind, Loader, Offer, Source, Space, in_words
 from gfmr_cli.spaces.imagefile import Opener, reading
+from gfmr_cli.spaces.layouts import Mesh
 from gfmr_cli.tables.text import first_bytes
 
 MESH_FILE = "mesh.surf.gii"
 _STRUCTURE = "AnatomicalStructurePrimary"
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh:
-    points: NDArray
-    faces: NDArray
-    structure: str  # such as CortexLeft, if the file says
 
 
 @dataclass(frozen=True)
@@ -41,14 +34,48 @@ class Header:
     structure: str = ""
 
 
+@dataclass(frozen=True)
+class Surfaces(Kind):
+    mesh: Path | None
+
+    name, noun, node_nouns = "surface", "surface map", ("vertex", "vertices")
+    extensions = "gii", "mgh", "mgz"
+    base_patterns = (
+        *(f"{x}.{y}" for x in (MASK, MEAN) for y in ("gii", "*.gii", "mgh", "mgz", "curv")),
+        MESH_FILE,
+    )
+
+    def takes(self, offer: Offer) -> bool:
+        return bool(offer.files) and (self.mesh is not None or is_gifti(offer.files[0]))
+
+    def open(self, offer: Offer, findings: Findings, monitor: Monitor) -> Source | None:
+        return _open(self, offer.files, findings, monitor)
+
+    def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Surface:
+        return Surface(self, read_mesh(folder / MESH_FILE), suffix)
+
+
 class Surface(Space):
-    kind, noun = "surface", "vertex"
+    def __init__(self, kind: Surfaces, mesh: Mesh, suffix: str) -> None:
+        self.kind, self.suffix, self.shape = kind, suffix, (len(mesh.points),)
+        self.mesh = self.layout = mesh
 
-    def __init__(self, mesh: Mesh, suffix: str) -> None:
-        self.mesh, self.suffix, self.shape = mesh, suffix, (len(mesh.points),)
-
-    def graph(self, inside: NDArray, options: Options) -> Graph:
+    def graph(self, inside: NDArray) -> Graph:
         return Graph.mesh(self.mesh.faces, len(inside)).subgraph(inside)
+
+    def read_regions(self, path: Path) -> tuple[NDArray, dict[int, str]]:
+        first_bytes(path, 64)
+        if path.suffix == ".annot":
+            with reading(path):
+                values, _, names = nib.freesurfer.read_annot(path)
+            if values.shape != self.shape:
+                raise InputError(
+                    f"{path} has {len(values):,} vertices, but the mesh has {self.shape[0]:,}."
+                )
+            return values + 1, {i: x.decode(errors="replace") for i, x in enumerate(names, 1)}
+        values = self.read_mask(path)
+        table = nib.GiftiImage.from_filename(path).labeltable.labels if is_gifti(path) else []
+        return values, {entry.key: entry.label for entry in table if hasattr(entry, "label")}
 
     def read_mask(self, path: Path) -> NDArray:
         if path.suffix == ".label":
@@ -109,13 +136,13 @@ def read_mesh(path: Path) -> Mesh:
     return Mesh(points, faces, _structure(path.read_bytes()) if is_gifti(path) else "")
 
 
-def open_surfaces(
-    paths: Sequence[Path], options: Options, findings: Findings, monitor: Monitor
+def _open(
+    kind: Surfaces, paths: Sequence[Path], findings: Findings, monitor: Monitor
 ) -> Source | None:
     """Check every file against the mesh. One path is a stack of all subjects."""
-    if options.mesh is None:
+    if kind.mesh is None:
         raise InputError(f"{paths[0]} holds values on a surface.\nGive the surface with --mesh.")
-    mesh, headers, examples = read_mesh(options.mesh), [], {}
+    mesh, headers, examples = read_mesh(kind.mesh), [], {}
     for done, path in enumerate(paths, 1):
         with findings.collect():
             headers.append(_header(path))
@@ -128,7 +155,7 @@ def open_surfaces(
     if len(examples) > 1:
         mixed = listing(f"{path} ({structure})" for structure, path in examples.items())
         raise InputError(f"The files are of different structures: {mixed}.\nFit each by itself.")
-    space = Surface(mesh, headers[0].suffix)
+    space = Surface(kind, mesh, headers[0].suffix)
     if len(paths) > 1:
         return Source(
             space,

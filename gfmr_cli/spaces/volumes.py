@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,27 +16,72 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import Findings, InputError, count
 from gfmr_cli.graph import Graph
-from gfmr_cli.options import Options
 from gfmr_cli.runtime.limits import MAX_NODES
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Loader, Source, Space, in_words
+from gfmr_cli.spaces.base import MASK, Kind, Loader, Offer, Source, Space, in_words
 from gfmr_cli.spaces.grids import Blocks, Grid, Turn
-from gfmr_cli.spaces.imagefile import ImageFile, Opener, too_large
+from gfmr_cli.spaces.imagefile import ImageFile, Opener, read_backdrop, too_large
+from gfmr_cli.spaces.layouts import Voxels
+
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
+
+
+@dataclass(frozen=True)
+class Volumes(Kind):
+    downsample: int
+    connectivity: int
+
+    name, noun, node_nouns = "volume", "image", ("voxel", "voxels")
+    extensions = "nii", "img", "hdr", "mgh", "mgz", "head", "brik"
+    base_patterns = "mask.nii.gz", "mean.nii.gz"
+
+    def takes(self, offer: Offer) -> bool:
+        return bool(offer.files)
+
+    def open(self, offer: Offer, findings: Findings, monitor: Monitor) -> Source | None:
+        return _open(self, offer.files, findings, monitor)
+
+    def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Volume:
+        return Volume(self, Opener()(folder / (MASK + suffix)), shape, downsample=1)
+
+    def preparation(self) -> list[str]:
+        sentence = f"Images were first averaged in blocks of {self.downsample} voxels a side."
+        return [sentence] if self.downsample > 1 else []
 
 
 class Volume(Space):
-    kind, noun, suffix = "volume", "voxel", ".nii.gz"
+    kind: Volumes
+    layout: Voxels
+    suffix, has_lines = ".nii.gz", True
 
-    def __init__(self, file: ImageFile, shape: tuple[int, ...], downsample: int = 1) -> None:
+    def __init__(
+        self, kind: Volumes, file: ImageFile, shape: tuple[int, ...], downsample: int
+    ) -> None:
         """`shape` is one subject's, in `file`."""
-        self.fine = Grid.of(shape, file.image.affine)
+        self.kind, self.fine = kind, Grid.of(shape, file.image.affine)
         self.blocks = Blocks.of(downsample, self.fine.shape)
         self.shape = self.blocks.shape(self.fine.shape)[: len(shape)]
         self.affine = self.fine.affine @ self.blocks.to_fine
-        self._header = _fresh_header(file.image, self.shape, self.blocks.to_fine)
+        self._header = header = _fresh_header(file.image, self.shape, self.blocks.to_fine)
+        # The affine as the maps' header rounds it, so that a report drawn from them later agrees.
+        unit = _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
+        self.layout = Voxels(self.shape, header.get_best_affine(), unit)
+        self.edges_per_node = _EDGES_PER_AXIS[kind.connectivity] * len(self.shape)
+        self.values_per_node = downsample**3
 
-    def graph(self, inside: NDArray, options: Options) -> Graph:
-        return Graph.grid(inside, options.connectivity)
+    def graph(self, inside: NDArray) -> Graph:
+        return Graph.grid(inside, self.kind.connectivity)
+
+    @property
+    def neighbours(self) -> str:
+        if len(self.shape) <= 2:
+            return "neighbouring pixels"
+        return f"neighbouring voxels ({self.kind.connectivity}-connected)"
+
+    def read_regions(self, path: Path) -> tuple[NDArray, dict[int, str]]:
+        """They are looked up by world coordinates, so the atlas may have any grid."""
+        return self.layout.sample(read_backdrop(path, "--atlas")), {}
 
     def read_mask(self, path: Path) -> NDArray:
         """On the images' grid, or on the coarse one. A block is in if half of its voxels are."""
@@ -67,23 +113,15 @@ class Volume(Space):
     def geometry(self) -> bytes:
         return (self.affine.round(4) + 0.0).tobytes()
 
-    @property
-    def millimetres(self) -> float:
-        """The length of the affine's unit."""
-        return {"meter": 1e3, "micron": 1e-3}.get(self._header.get_xyzt_units()[0], 1.0)
-
     def subject(self, values: NDArray, shape: tuple[int, ...], turn: Turn) -> NDArray:
         """A file's flat values as this space's: turned, coarsened, and flat again."""
         return self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F")
 
 
-def open_volumes(
-    paths: Sequence[Path], options: Options, findings: Findings, monitor: Monitor
+def _open(
+    kind: Volumes, paths: Sequence[Path], findings: Findings, monitor: Monitor
 ) -> Source | None:
-    """Check every header. One path is a stack whose last axis is subjects.
-
-    With findings the source cannot be read, but its space still serves for other checks.
-    """
+    """One path is a stack whose last axis is subjects."""
     opener, files = Opener(), []
     for done, path in enumerate(paths, 1):
         with findings.collect():
@@ -94,10 +132,10 @@ def open_volumes(
     first, turns = _align(files, findings)
     shape = first.shape if len(paths) > 1 else first.shape[:-1]
     _check_shape(first, shape)
-    space = Volume(first, shape, options.downsample)
+    space = Volume(kind, first, shape, kind.downsample)
     if any(np.array(space.fine.shape[:3]) % space.blocks.sides):
         monitor.notice(
-            f"--downsample {options.downsample} takes {in_words(shape)} to {in_words(space.shape)};"
+            f"--downsample {kind.downsample} takes {in_words(shape)} to {in_words(space.shape)};"
             " the planes left over at the far ends are dropped."
         )
     if len(shape) > 2 and not _is_oriented(first):

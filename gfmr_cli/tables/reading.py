@@ -47,6 +47,9 @@ class Table:
         return [name for name in self.header if name]
 
     def column(self, name: str, option: str = "") -> list[str]:
+        return self.at(self.position(name, option))
+
+    def position(self, name: str, option: str = "") -> int:
         name = tidy(name)
         if name not in self.names:
             asked = f", which {option} names" if option else ""
@@ -55,7 +58,7 @@ class Table:
             )
         if self.header.count(name) > 1:
             raise InputError(f"{self.path} has two columns named '{name}'. Rename one.")
-        return self.at(self.header.index(name))
+        return self.header.index(name)
 
     def at(self, position: int) -> list[str]:
         return [row[position] for row in self.rows]

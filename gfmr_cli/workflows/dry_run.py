@@ -2,47 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
 
 from gfmr_cli.errors import count
-from gfmr_cli.intake.reading import memory_needed
+from gfmr_cli.intake.pairing import paired_by
+from gfmr_cli.intake.roles import ColumnRole, Role
 from gfmr_cli.options import Options
 from gfmr_cli.results.folder import Results
 from gfmr_cli.runtime.limits import in_bytes
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import in_words
 from gfmr_cli.workflows.fit import checked_plan
-from gfmr_cli.workflows.planning import Plan
+from gfmr_cli.workflows.planning import memory_needed
 from gfmr_cli.workflows.record import design_rows
-from gfmr_cli.workflows.resampling import rehearse
+from gfmr_cli.workflows.resampling import Analysis
 
 
-def describe_plan(
-    options: Options, monitor: Monitor, inference: Callable[[Plan, Options], str] | None = None
-) -> str:
-    """`inference` checks and describes what would follow the fit."""
+def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None = None) -> str:
+    """`analysis` is what would follow the fit."""
     results = Results(options.out)
-    plan = checked_plan(options, results, monitor)
-    if results.own_files() and not (options.force or inference):
+    plan, _ = checked_plan(options, results, monitor)
+    if results.own_files() and not (options.force or analysis):
         monitor.notice(f"{options.out} already holds results; replacing them takes --force.")
+    lines = _roles(options.covariates, plan.roles.columns)
+    lines += _roles(options.curves, plan.roles.curve_columns)
     header, rows = design_rows(plan, absolute=False)
-    lines = [f"Pairing and design, by {plan.paired_by}", *_aligned([header, *rows]), ""]
+    lines += [f"Pairing and design, by {paired_by(plan.roles)}", *_aligned([header, *rows]), ""]
     lines += [f"Formula: {plan.covariates.formula.text}"]
     lines += _aligned([[term.label, term.role, term.name] for term in plan.terms])
     lines += [f"  Reference of {name}: {level}" for name, level in plan.design.references.items()]
     lines += ["", f"Left out: {len(plan.excluded) or 'none'}"]
     lines += _aligned([[exclusion.subject, exclusion.reason] for exclusion in plan.excluded])
-    masked = "" if plan.mask is None else f", {int(plan.mask.sum()):,} in the mask"
+    space, mask = plan.space, plan.domain.mask
+    masked = "" if mask is None else f", {int(mask.sum()):,} in the mask"
     lines += [
         "",
-        f"{count(len(rows), 'subject')}; each a {plan.space.kind} of {in_words(plan.space.shape)}"
+        f"{count(len(rows), 'subject')}; each a {space.kind.name} of {in_words(space.shape)}"
         f" values{masked}.",
         f"Memory: about {in_bytes(memory_needed(plan, options))} at most.",
     ]
-    if inference:
-        rehearse(plan, options)
-        lines.append(inference(plan, options))
+    if analysis:
+        lines.append(analysis.rehearse(plan, options))
     return "\n".join(lines)
+
+
+def _roles(file: Path | None, columns: Sequence[ColumnRole]) -> list[str]:
+    """A line for each column, but one for a whole run of points."""
+    rows = []
+    for (role, reason), run in itertools.groupby(columns, lambda x: (x.role, x.reason)):
+        names = [column.name or "(unnamed)" for column in run]
+        if role is Role.POINT and len(names) > 2:
+            names = [f"{names[0]} to {names[-1]} ({len(names):,})"]
+        rows += [[name, role, reason] for name in names]
+    return [f"Columns of {file}", *_aligned(rows), ""] if rows else []
 
 
 def _aligned(rows: Sequence[Sequence[object]]) -> list[str]:

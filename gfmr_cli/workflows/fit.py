@@ -9,19 +9,25 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.intake.reading import Reading, memory_needed, read_study
-from gfmr_cli.model.fitting import Fit, Recipe, fit_study
+from gfmr_cli.intake.plan import Plan
+from gfmr_cli.intake.reading import Reading
+from gfmr_cli.model.fitting import Fit, fit_study
 from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
-from gfmr_cli.results.folder import Record, Results, claim
+from gfmr_cli.report.extras import Extras
+from gfmr_cli.results.folder import Results, claim
+from gfmr_cli.results.names import DESIGN
+from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor, Recorder
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
 from gfmr_cli.solvers.jit import announce_compiling
-from gfmr_cli.workflows.planning import Plan, make_plan
+from gfmr_cli.spaces.base import MASK, MEAN
+from gfmr_cli.workflows.planning import make_plan, memory_needed, read_planned
 from gfmr_cli.workflows.record import design_file, make_record
-from gfmr_cli.workflows.report import add_report, check_report
+from gfmr_cli.workflows.report import add_report
+from gfmr_cli.workflows.settings import recipe, share
 
 # Neighbours lie on one plateau if they differ by less than this share of the certified error.
 RIPPLE = 0.2
@@ -51,39 +57,30 @@ def open_run(options: Options, monitor: Monitor) -> Iterator[Run]:
 def run_fit(options: Options, monitor: Monitor) -> Record:
     with open_run(options, monitor) as run:
         run.results.require_room(options.force)
-        plan = checked_plan(options, run.results, run.recorder)
+        plan, extras = checked_plan(options, run.results, run.recorder)
         keep_images = options.method == "tv-ols"
-        reading = read_study(plan, options, run.workers.threads, run.recorder, keep_images)
+        reading = read_planned(plan, options, run.workers.threads, run.recorder, keep_images)
         record = fit_and_write(run, plan, reading)
-        add_report(run.results, record, options, monitor)
-        return record
+        return add_report(run.results, record, extras, monitor) if options.report else record
 
 
-def checked_plan(options: Options, results: Results, monitor: Monitor) -> Plan:
+def checked_plan(options: Options, results: Results, monitor: Monitor) -> tuple[Plan, Extras]:
+    """The report's extras are read now, so that a wrong one is refused before the long work."""
     plan = make_plan(options, monitor)
-    suffix = plan.space.suffix
-    results.require_room(True, ["design.tsv", "mask" + suffix, "mean" + suffix])
-    check_report(plan.space, options)
+    results.require_room(True, [DESIGN, MASK + plan.space.suffix, MEAN + plan.space.suffix])
+    extras = Extras(share(options, ReportSources)).read(plan.space)
     require_memory(
         memory_needed(plan, options), "This fit", "Give a --mask, --downsample, or fewer terms."
     )
-    return plan
+    return plan, extras
 
 
 def fit_and_write(run: Run, plan: Plan, reading: Reading) -> Record:
     options = run.options
-    fit = fit_study(reading.study, Recipe.of(options), run.workers, run.recorder)
-    record = make_record(plan, reading, fit, options)
+    fit = fit_study(reading.study, recipe(options), run.workers, run.recorder)
     effects = (plan.weights @ fit.coefficients).astype(np.float32)
     ranks, sizes = _tails(effects, plan, reading, fit, options)
-    record["tails"] = {
-        label: {
-            f"{percent:g}": 100 * n / effects.shape[1]
-            for percent, n in zip(options.tails, kept, strict=True)
-        }
-        for label, kept in zip(plan.labels, sizes.tolist(), strict=True)
-    }
-    record["notices"] = list(run.recorder.notices)
+    record = make_record(plan, reading, fit, options, sizes, run.recorder.notices)
 
     def files() -> Iterator[tuple[str, bytes]]:
         def maps(values: NDArray, stat: str, tail: str = "") -> Iterator[tuple[str, bytes]]:
@@ -101,8 +98,7 @@ def fit_and_write(run: Run, plan: Plan, reading: Reading) -> Record:
         yield from plan.space.base_files(reading.inside, reading.mean)
         yield design_file(plan)
 
-    run.results.replace(files(), record)
-    return record
+    return run.results.replace(files(), record)
 
 
 def _tails(

@@ -1,92 +1,124 @@
-"""The content of fit.json and design.tsv."""
+"""What is recorded of a new fit: the record, and design.tsv."""
 
 from __future__ import annotations
 
+import hashlib
 import os
 import platform
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from gfmr_cli import __version__
-from gfmr_cli.intake.paths import expand
+from gfmr_cli.intake.pairing import paired_by
+from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading
 from gfmr_cli.model.fitting import Fit
 from gfmr_cli.model.selection import Selection
-from gfmr_cli.options import Options, to_json
-from gfmr_cli.results.folder import FORMAT, Record
+from gfmr_cli.options import SPECS, Options, OptionValues
+from gfmr_cli.results.names import DESIGN
+from gfmr_cli.results.record import (
+    FORMAT,
+    CrossValidation,
+    Digests,
+    Record,
+    SpaceEntry,
+    SubjectEntry,
+    tail_key,
+)
 from gfmr_cli.tables.writing import table_bytes
-from gfmr_cli.workflows.planning import Plan
+from gfmr_cli.workflows.settings import to_record
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic")
 
 
-def make_record(plan: Plan, reading: Reading, fit: Fit, options: Options) -> Record:
-    study, covariates = reading.study, plan.covariates
-    return {
-        "format": FORMAT,
-        "version": __version__,
-        "n_subjects": len(plan.subjects),
-        "n_groups": study.n_groups,
-        "n_nodes": study.graph.n_nodes,
-        "n_edges": study.graph.n_edges,
-        "method": options.method,
-        "lam": fit.lam,
-        "solver": fit.solution.solver,
-        "converged": bool(fit.solution.converged),
-        "error_bound": fit.solution.error_bound,
-        "iterations": fit.solution.iterations,
-        "sigma": study.residual_sd,
-        "formula": covariates.formula.text,
-        **term_entries(plan),
-        "reference_levels": plan.design.references,
-        "cross_validation": fit.selection and _selection(fit.selection, len(study.sums.by_fold)),
-        "space": plan.space.record(),
-        "paired_by": plan.paired_by,
-        "exclusions": [asdict(exclusion) for exclusion in plan.excluded],
-        "options": option_entries(options),
-        "versions": {"python": platform.python_version(), **{x: version(x) for x in _LIBRARIES}},
-        "inputs": reading.digests(plan),
-        "subjects": [
-            {
-                "name": subject.name,
-                "checksum": reading.checksums[i],
-                "residual": round(float(reading.spread.relative[i]), 3),
-                "unusual": i in reading.spread.unusual,
-            }
+def make_record(
+    plan: Plan,
+    reading: Reading,
+    fit: Fit,
+    options: Options,
+    tail_sizes: NDArray,
+    notices: Sequence[str],
+) -> Record:
+    """`tail_sizes` counts nodes: one row a term, and one column for each of `options.tails`."""
+    study, space, spread = reading.study, plan.space, reading.spread
+    return Record(
+        format=FORMAT,
+        version=__version__,
+        n_subjects=len(plan.subjects),
+        n_groups=study.n_groups,
+        n_nodes=study.graph.n_nodes,
+        n_edges=study.graph.n_edges,
+        method=options.method,
+        lam=fit.lam,
+        solver=fit.solution.solver,
+        converged=bool(fit.solution.converged),
+        error_bound=fit.solution.error_bound,
+        iterations=fit.solution.iterations,
+        sigma=study.residual_sd,
+        formula=plan.covariates.formula.text,
+        terms=plan.design.terms,
+        contrasts=plan.contrasts,
+        reference_levels=plan.design.references,
+        cross_validation=_validation(fit.selection, len(study.sums.by_fold)),
+        space=SpaceEntry(space.kind.name, space.shape, space.suffix),
+        paired_by=paired_by(plan.roles),
+        exclusions=plan.excluded,
+        options=recorded_options(plan, options),
+        versions={"python": platform.python_version(), **{x: version(x) for x in _LIBRARIES}},
+        inputs=digests(plan, reading),
+        subjects=tuple(
+            SubjectEntry(
+                subject.name,
+                reading.checksums[i],
+                round(float(spread.relative[i]), 3),
+                i in spread.unusual,
+            )
             for i, subject in enumerate(plan.subjects)
-        ],
-    }
+        ),
+        tails={
+            label: dict(zip(map(tail_key, options.tails), kept.tolist(), strict=True))
+            for label, kept in zip(plan.labels, 100 * tail_sizes / study.graph.n_nodes, strict=True)
+        },
+        notices=tuple(notices),
+        files=(),
+    )
 
 
-def option_entries(options: Options) -> Record:
+def recorded_options(plan: Plan, options: Options) -> OptionValues:
     """A glob or a list may later name other files, so the files themselves are recorded."""
-    images = tuple(expand(options.images, options.encoding)) if options.images else ()
-    return to_json(replace(options, images=images))
+    return to_record(replace(options, images=plan.outcomes.images), SPECS)
 
 
-def term_entries(plan: Plan) -> Record:
-    return {
-        "terms": [asdict(term) for term in plan.design.terms],
-        "contrasts": [
-            {**asdict(term), "weights": weights.tolist()}
-            for term, weights in zip(plan.terms, plan.weights, strict=True)
-            if term.role == "contrast"
-        ],
-    }
+def digests(plan: Plan, reading: Reading) -> Digests:
+    def digest(*parts: bytes) -> str:
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    study = reading.study
+    return Digests(
+        images=digest("".join(reading.checksums).encode(), plan.space.geometry()),
+        covariates=digest(plan.design.X.astype(np.float32).tobytes(), study.groups.tobytes()),
+        mask=digest(np.packbits(reading.inside).tobytes()),
+        graph=digest(study.graph.edges.astype("<i4").tobytes(), study.graph.weights.tobytes()),
+    )
 
 
-def _selection(selection: Selection, n_folds: int) -> dict[str, Any]:
-    return {
-        "n_folds": n_folds,
-        "lam": [score.lam for score in selection.scores],
-        "error": [score.error for score in selection.scores],
-        "ols_error": selection.ols_error,
-        "flat_error": selection.flat_error,
-        "flat": selection.flat,
-        "lam_to_explore": selection.lam_to_explore if selection.flat else None,
-    }
+def _validation(selection: Selection | None, n_folds: int) -> CrossValidation | None:
+    if selection is None:
+        return None
+    return CrossValidation(
+        n_folds=n_folds,
+        lam=tuple(score.lam for score in selection.scores),
+        error=tuple(score.error for score in selection.scores),
+        ols_error=selection.ols_error,
+        flat_error=selection.flat_error,
+        flat=selection.flat,
+        lam_to_explore=selection.lam_to_explore if selection.flat else None,
+    )
 
 
 def design_rows(plan: Plan, absolute: bool = True) -> tuple[list[str], list[list[object]]]:
@@ -95,7 +127,7 @@ def design_rows(plan: Plan, absolute: bool = True) -> tuple[list[str], list[list
     header = ["subject_id", "image", "table_line", *["group_id"] * bool(groups)]
     rows: list[list[object]] = []
     for i, subject in enumerate(plan.subjects):
-        is_file = absolute and plan.space.kind != "curve"
+        is_file = absolute and plan.outcomes.are_files
         image = Path(os.path.abspath(subject.image)).as_posix() if is_file else subject.image
         line = plan.table.lines[subject.row] if plan.table else ""
         values = [int(x) if x.is_integer() else x for x in plan.design.X[i].tolist()]
@@ -104,4 +136,4 @@ def design_rows(plan: Plan, absolute: bool = True) -> tuple[list[str], list[list
 
 
 def design_file(plan: Plan) -> tuple[str, bytes]:
-    return "design.tsv", table_bytes(*design_rows(plan))
+    return DESIGN, table_bytes(*design_rows(plan))

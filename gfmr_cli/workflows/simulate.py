@@ -13,9 +13,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.options import pick
 from gfmr_cli.results.folder import claim
 from gfmr_cli.simulation import BRAIN_VOXEL_MM, SCENARIOS, Simulation
-from gfmr_cli.spaces.curves import Axis
+from gfmr_cli.spaces.curves import Axis, Curves
 from gfmr_cli.tables.writing import table_bytes
 
 _MARK = "Synthetic data, made by"
@@ -65,7 +66,7 @@ def _files(study: Simulation, rng: Generator, command: str) -> Iterator[tuple[st
             [name, *y] for name, y in zip(ids, study.draw(rng).round(5).tolist(), strict=True)
         ]
         yield "curves.csv", table_bytes(header, curves, ",")
-        axis = Axis(np.arange(1.0, shape[0] + 1))
+        axis = Axis(pick(Curves, {}), np.arange(1.0, shape[0] + 1))
         for name, content in axis.map_files(np.ones(shape, bool), study.truth, "effect"):
             yield f"truth/{name}", content
     else:

@@ -1,7 +1,7 @@
 import pytest
 from studies import gfmr, run, save
 
-from gfmr_cli.options import SPECS, from_json, to_json
+from gfmr_cli.options import SPECS
 
 
 def test_config_paths_are_relative_to_it_and_flags_override_it(study):
@@ -13,7 +13,8 @@ def test_config_paths_are_relative_to_it_and_flags_override_it(study):
     )
     fitted = run(study.folder / "out", "--config", config, "--lam", 0, "--no-drop-missing")
     options = study.check(fitted).record["options"]
-    assert options.keys() == SPECS.keys() and to_json(from_json(options)) == options
+    assert options.keys() == SPECS.keys()
+    assert fitted.stored.record.options["covariates"] == study.csv
     assert (options["tails"], options["drop_missing"]) == ([20, 1], False)
     assert fitted.map("decade") == pytest.approx(10 * fitted.map("age"))
 

@@ -150,9 +150,9 @@ def test_labels_are_distinct_even_where_case_is_ignored():
 
 def test_contrasts_take_labels_and_names():
     terms = design("age + C(site)").terms
-    added, weights = parse_contrasts(["ten v two=C(site)[T.10] - site2", "decade=10*age/2"], terms)
+    added = parse_contrasts(["ten v two=C(site)[T.10] - site2", "decade=10*age/2"], terms)
     assert [term.label for term in added] == ["tenVTwo", "decade"]
-    np.testing.assert_array_equal(weights, [[0, 0, -1, 1], [0, 5, 0, 0]])
+    np.testing.assert_array_equal([term.weights for term in added], [[0, 0, -1, 1], [0, 5, 0, 0]])
     for bad in (
         "x=age*site2",
         "x=age+1",

@@ -5,7 +5,6 @@ import pytest
 from studies import gfmr, run, save
 
 from gfmr_cli.report.clusters import ClusterFinder
-from gfmr_cli.results.stored import Stored
 from gfmr_cli.spaces.atlas import read_atlas
 
 AFFINE = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -20], [0, 4, 0, 5], [0, 0, 0, 1]])
@@ -86,7 +85,7 @@ def test_regions_are_looked_up_by_world_coordinates(two_blocks, tmp_path, labels
     names = labels and tmp_path / "names.txt"
     if labels:
         names.write_bytes(labels.encode())
-    stored = Stored(two_blocks.folder, two_blocks.record)
+    stored = two_blocks.stored
     finder = ClusterFinder(stored, read_atlas(atlas, names, stored.space))
     first, second = (row["regions"] for row in finder.table(stored.maps("intercept")).rows)
     assert first.startswith(f"{west} (60%); ") and first.endswith("(40%)")
@@ -101,21 +100,6 @@ def test_the_atlas_stays_until_it_is_gone(two_blocks, tmp_path):
     assert table_of(two_blocks).regions[0] == "'=Everywhere (100%)"
     atlas.unlink()
     assert "is gone" in gfmr("report", two_blocks.folder) and "regions" not in table_of(two_blocks)
-
-
-def test_wrong_atlases_and_backgrounds_are_refused_before_the_fit(study):
-    ones, far = np.ones((6, 5, 4), np.float32), nib.affines.from_matvec(np.eye(3), [900] * 3)
-    (study.folder / "names.txt").write_text("Precentral\nPostcentral\n")
-    good = save(study.folder / "good.nii", ones)
-    for options, cause in [
-        (["--atlas", save(study.folder / "a.nii", ones / 3)], "whole region numbers"),
-        (["--atlas", save(study.folder / "b.nii", ones, far)], "No region of the atlas"),
-        (["--atlas", save(study.folder / "c.nii", np.ones((6, 5, 4, 3)))], "one 3-D image"),
-        (["--atlas", good, "--atlas-labels", study.folder / "names.txt"], "names no regions"),
-        (["--atlas-labels", study.folder / "names.txt"], "needs --atlas"),
-        (["--background", study.folder / "b.nii"], "is empty where the images are"),
-    ]:
-        assert cause in study.refusal(*options)
 
 
 def test_a_stretch_of_a_circular_curve_may_cross_midnight(tmp_path):

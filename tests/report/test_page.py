@@ -12,7 +12,6 @@ from studies import contents, gfmr, run, save
 
 from gfmr_cli.report.slices import Slices
 from gfmr_cli.report.style import effect_layer
-from gfmr_cli.results.stored import Stored
 
 
 class Page(HTMLParser):
@@ -106,8 +105,9 @@ def test_voxels_are_drawn_where_they_are(tmp_path):
     truth = np.zeros((9, 8, 3))
     truth[:3, :3, 0] = 1
     fitted = one_sample(tmp_path, truth, "--lam", 0.05, affine=np.diag([2, 2, 10, 1]))
-    stored = Stored(fitted.folder, fitted.record)
-    figure = Slices(stored, None).close_up(effect_layer(stored.maps("intercept").effect, [0]), [0])
+    stored = fitted.stored
+    slices = Slices(stored, stored.space.layout, None)
+    figure = slices.close_up(effect_layer(stored.maps("intercept").effect, [0]), [0])
     extents = {tuple(image.get_extent()) for axes in figure.axes for image in axes.images}
     # The images are drawn with one voxel of margin.
     assert extents == {(-3, 17, -15, 35), (-3, 19, -15, 35), (-3, 19, -3, 17)}

@@ -3,9 +3,11 @@ import json
 from pathlib import Path
 
 import pytest
-from studies import contents, python
+from studies import ROOT, contents, python
 
-from gfmr_cli.results.folder import claim
+from gfmr_cli.results.folder import Results, claim
+
+OLD = ROOT / "tests/stored/format1/results"
 
 
 def test_force_replaces_only_gfmrs_own_files_stale_ones_included(study):
@@ -49,14 +51,15 @@ def test_a_full_disk_leaves_earlier_results_whole(study, monkeypatch):
 
 KILLED = """
 import os, pathlib
-from gfmr_cli.results.folder import claim
+from gfmr_cli.results.folder import Results, claim
+record = Results(pathlib.Path({old!r})).record()
 real, calls = getattr(pathlib.Path, {step!r}), []
 def dying(*arguments):
     calls.append(1)
     return os._exit(9) if len(calls) == 2 else real(*arguments)
 with claim(pathlib.Path({out!r})) as results:
     setattr(pathlib.Path, {step!r}, dying)
-    results.replace([("a", b"new"), ("c", b"new")], {{"format": 1}})
+    results.replace([("a", b"new"), ("c", b"new")], record)
 """
 
 
@@ -66,11 +69,11 @@ with claim(pathlib.Path({out!r})) as results:
 )
 def test_a_kill_leaves_the_old_results_or_the_new(tmp_path, step, left):
     with claim(tmp_path) as results:
-        results.replace([("a", b"old"), ("b", b"old")], {"format": 1})
-    assert python(KILLED.format(step=step, out=str(tmp_path))).returncode == 9
+        results.replace([("a", b"old"), ("b", b"old")], Results(OLD).record())
+    assert python(KILLED.format(step=step, out=str(tmp_path), old=str(OLD))).returncode == 9
     assert (tmp_path / "fit.json").exists() == (step == "write_bytes")
     with claim(tmp_path) as results:
-        assert results.record()["files"] == list(left)
+        assert results.record().files == tuple(left)
     assert {str(x): y for x, y in contents(tmp_path).items() if x.name != "fit.json"} == left
 
 

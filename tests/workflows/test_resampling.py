@@ -8,10 +8,11 @@ from collections import namedtuple
 import numpy as np
 import pandas as pd
 import pytest
-from studies import SHAPE, command_line, contents, gfmr, run, save
+from studies import SHAPE, command_line, contents, gfmr, run, save, spy
 
 from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
 from gfmr_cli.inference.resampling import Refit
+from gfmr_cli.intake import paths
 
 
 def maps_of(folder):
@@ -58,6 +59,13 @@ def test_inputs_or_a_folder_give_the_same_results(study, monkeypatch):
     monkeypatch.setattr("gfmr_cli.workflows.resampling.fit_and_write", None)
     assert maps_of(again(fitted, "--n-boot", 10).folder) == maps_of(direct.folder)
     study.fit("--n-boot", 10, lam="auto", command="bootstrap", out=fitted.folder)
+
+
+def test_the_files_that_were_read_are_those_recorded(study, monkeypatch):
+    files, study.images = study.images, [study.folder / "imgs/*.gz"]
+    searches = spy(monkeypatch, paths, "_globbed")
+    record = study.fit("--n-boot", 5, command="bootstrap").record
+    assert record["options"]["images"] == list(map(str, files)) and len(searches) == 1
 
 
 def test_a_run_is_extended_and_its_replicates_are_reused(study, refits):

@@ -1,0 +1,21 @@
+"""What a map is of: a column of the design, or a combination of columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    label: str
+    role: str  # "penalised", "intercept" (unpenalised), "confound" or "contrast"
+
+    @property
+    def is_of_interest(self) -> bool:
+        return self.role in ("penalised", "contrast")
+
+
+@dataclass(frozen=True)
+class Contrast(Term):
+    weights: tuple[float, ...]  # on the design's terms

@@ -1,0 +1,68 @@
+"""Everything that is known about a study before the long read."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.terms import Contrast, Term
+from gfmr_cli.intake.covariates import Covariates
+from gfmr_cli.intake.domain import Domain
+from gfmr_cli.intake.outcomes import Outcomes
+from gfmr_cli.intake.roles import Roles
+from gfmr_cli.intake.roster import Exclusion, Subject
+from gfmr_cli.spaces.base import Source, Space
+from gfmr_cli.tables.reading import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    outcomes: Outcomes
+    domain: Domain
+    table: Table | None
+    roles: Roles
+    excluded: tuple[Exclusion, ...]
+    covariates: Covariates
+    design: Design
+    contrasts: tuple[Contrast, ...]
+
+    @property
+    def source(self) -> Source:
+        assert self.outcomes.source
+        return self.outcomes.source
+
+    @property
+    def space(self) -> Space:
+        return self.domain.space
+
+    @property
+    def subjects(self) -> tuple[Subject, ...]:
+        return self.covariates.subjects
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """All that get a map: the design's, and then the contrasts."""
+        return *self.design.terms, *self.contrasts
+
+    @property
+    def labels(self) -> list[str]:
+        return [term.label for term in self.terms]
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """terms × design columns"""
+        return np.vstack([np.eye(len(self.design.terms)), *(x.weights for x in self.contrasts)])
+
+    def memory_needed(self, n_folds: int) -> float:
+        """Bytes at the peak of a fit, at most: without a mask, every node may be in it."""
+        space, size = self.space, math.prod(self.space.shape)
+        M = size if self.domain.mask is None else int(self.domain.mask.sum())
+        k, p = len(self.design.terms), self.design.basis.n_penalised
+        reading = 8 * (2 * n_folds * (k + 1) * M + 8 * size * space.values_per_node)
+        solving = M * (8 * (n_folds + 4) * k + 110 * p + space.edges_per_node * (4 * p + 100))
+        return 3e8 + max(reading, solving)

@@ -1,0 +1,176 @@
+"""The record of a fit, and of what was added to it.
+
+Each field is stored under its own name, so none may be renamed. A new one needs a default, which
+older folders take. One whose default is None is stored only when it is set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gfmr_cli.design.terms import Contrast, Term
+from gfmr_cli.intake.roster import Exclusion
+from gfmr_cli.options import OptionValues, pick
+from gfmr_cli.spaces.kinds import kind_named
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class SpaceEntry:
+    kind: str
+    shape: tuple[int, ...]
+    suffix: str
+
+    def count_nodes(self, number: int) -> str:
+        return kind_named(self.kind).count_nodes(number)
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    n_folds: int
+    lam: tuple[float, ...]  # those tried, rising
+    error: tuple[float, ...]
+    ols_error: float
+    flat_error: float
+    flat: bool
+    lam_to_explore: float | None
+
+
+@dataclass(frozen=True)
+class Digests:
+    """Of what a fit depends on, in parts, to notice that one has changed."""
+
+    images: str
+    covariates: str
+    mask: str
+    graph: str
+
+
+@dataclass(frozen=True)
+class SubjectEntry:
+    name: str
+    checksum: str
+    residual: float  # over the median subject's
+    unusual: bool
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The options that a fit's readers need."""
+
+    confounds: str | None
+    groups: str | None
+    tails: tuple[float, ...]
+    edges: Path | None
+    edges_mode: str
+    order: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class BootstrapSettings:
+    n_boot: int
+    level: float
+    interval: str
+
+
+@dataclass(frozen=True)
+class BootstrapEntry:
+    options: OptionValues  # the command's own, and the seed
+    lam: float  # of the refits
+    n_lost: Mapping[str, int]  # by label
+
+    @property
+    def settings(self) -> BootstrapSettings:
+        return pick(BootstrapSettings, self.options)
+
+
+@dataclass(frozen=True)
+class TermTest:
+    seed: int
+    statistic: str
+    cluster_p: float | None
+    scheme: str
+    n_perm: int
+    lam: float
+    uneven_noise: bool
+    smallest_p: float
+    n_significant: int
+
+
+@dataclass(frozen=True)
+class PermutationEntry:
+    alpha: float
+    tests: Mapping[str, TermTest]  # by label
+    options: OptionValues  # the command's own in its last run, and the seed
+
+
+@dataclass(frozen=True)
+class ReportSources:
+    """What a report takes from outside the folder."""
+
+    background: Path | None
+    atlas: Path | None
+    atlas_labels: Path | None
+
+
+@dataclass(frozen=True)
+class Record:
+    format: int
+    version: str
+    n_subjects: int
+    n_groups: int
+    n_nodes: int
+    n_edges: int
+    method: str
+    lam: float
+    solver: str
+    converged: bool
+    error_bound: float
+    iterations: int
+    sigma: float
+    formula: str
+    terms: tuple[Term, ...]
+    contrasts: tuple[Contrast, ...]
+    reference_levels: Mapping[str, str]
+    cross_validation: CrossValidation | None
+    space: SpaceEntry
+    paired_by: str
+    exclusions: tuple[Exclusion, ...]
+    options: OptionValues  # every one, with absolute paths
+    versions: Mapping[str, str]
+    inputs: Digests
+    subjects: tuple[SubjectEntry, ...]
+    tails: Mapping[str, Mapping[str, float]]  # the percentage kept, by label and that asked for
+    notices: tuple[str, ...]
+    files: tuple[str, ...]  # gfmr's own. The folder fills it in.
+    bootstrap: BootstrapEntry | None = None
+    permutation: PermutationEntry | None = None
+    report: ReportSources | None = None
+    unknown: Mapping[str, object] = field(default_factory=dict)  # others' entries, kept as found
+
+    @property
+    def settings(self) -> FitSettings:
+        return pick(FitSettings, self.options)
+
+    @property
+    def mapped_terms(self) -> tuple[Term, ...]:
+        return *self.terms, *self.contrasts
+
+    @property
+    def tests(self) -> Mapping[str, TermTest]:
+        return self.permutation.tests if self.permutation else {}
+
+    @property
+    def is_grouped(self) -> bool:
+        return self.n_groups < self.n_subjects
+
+    def tail_kept(self, label: str, percent: float) -> float:
+        return self.tails[label][tail_key(percent)]
+
+
+def tail_key(percent: float) -> str:
+    return f"{percent:g}"

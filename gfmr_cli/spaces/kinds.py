@@ -1,0 +1,33 @@
+"""The kinds of outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gfmr_cli.errors import InputError
+from gfmr_cli.spaces import curves, surfaces, volumes
+from gfmr_cli.spaces.base import Kind, Offer
+
+# From the general to the particular: the last one that takes an offer gets it.
+KINDS: list[type[Kind]] = [
+    volumes.Volumes,
+    surfaces.Surfaces,
+    curves.Curves,
+]
+
+
+def kind_for(offer: Offer, kinds: Sequence[Kind]) -> Kind:
+    """`kinds` are those above, each with its options."""
+    return next(kind for kind in reversed(kinds) if kind.takes(offer))
+
+
+def kind_named(name: str) -> type[Kind]:
+    for kind in KINDS:
+        if kind.name == name:
+            return kind
+    raise InputError(f"This gfmr does not know the kind of outcome '{name}'. Upgrade.")
+
+
+def extension_pattern() -> str:
+    """A regular expression for any extension that some kind reads, without its dot."""
+    return "|".join(extension for kind in KINDS for extension in kind.extensions)

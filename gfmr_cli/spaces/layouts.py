@@ -1,0 +1,97 @@
+"""Where nodes lie: in voxels, on a mesh, or along a line. The report draws and measures by this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The nodes of a mask, in the columns of a cluster table."""
+
+    coordinates: dict[str, NDArray]  # each node's
+    extent: Callable[[NDArray, int], dict[str, float]]  # from a cluster's nodes and its point
+
+
+@dataclass(frozen=True, eq=False)
+class Backdrop:
+    """Another 3-D image of the same world, on any grid."""
+
+    values: NDArray
+    affine: NDArray
+
+
+class Layout:
+    """Nodes that lie nowhere. They go by their numbers, and their maps are not drawn."""
+
+    def places(self, inside: NDArray) -> Places:
+        return Places({"node": np.flatnonzero(inside)}, lambda nodes, point: {})
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels(Layout):
+    shape: tuple[int, ...]
+    affine: NDArray
+    millimetres: float  # the length of the affine's unit
+
+    def places(self, inside: NDArray) -> Places:
+        index = np.argwhere(inside)
+        axes, affine = min(index.shape[1], 3), self.affine[:3] * self.millimetres
+        world = (index[:, :axes] @ affine[:, :axes].T + affine[:, 3]).round(2) + 0.0
+        size = float(abs(np.linalg.det(affine[:, :3])))
+
+        def extent(nodes: NDArray, point: int) -> dict[str, float]:
+            once = np.unique(index[nodes, :3], axis=0)  # With a time axis, a voxel counts once.
+            return {"size_mm3": round(len(once) * size, 2)}
+
+        return Places(dict(zip("xyzt", [*world.T, *index.T[3:]], strict=False)), extent)
+
+    def sample(self, image: Backdrop) -> NDArray:
+        """The value nearest to the centre of each voxel; 0 beyond the image."""
+        to_image = np.linalg.solve(image.affine, self.affine)
+        axes = np.ix_(*map(np.arange, self.shape[:3]))
+        index = [
+            np.floor(sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] + 0.5)
+            for row in to_image[:3]
+        ]
+        sizes = zip(index, image.values.shape, strict=True)
+        within = np.all([(i >= 0) & (i < n) for i, n in sizes], axis=0)
+        return image.values[tuple((i * within).astype(int) for i in index)] * within
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh(Layout):
+    points: NDArray
+    faces: NDArray
+    structure: str  # such as CortexLeft, if the file says
+
+    def places(self, inside: NDArray) -> Places:
+        points, vertices = self.points.astype(float), np.flatnonzero(inside)
+        a, b, c = np.swapaxes(points[self.faces], 0, 1)
+        thirds = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6, 3)
+        areas = np.bincount(self.faces.ravel(), thirds, len(points))[inside]
+
+        def extent(nodes: NDArray, point: int) -> dict[str, float]:
+            return {"size_mm2": round(float(areas[nodes].sum()), 2), "vertex": int(vertices[point])}
+
+        return Places(dict(zip("xyz", points[inside].T.round(2), strict=True)), extent)
+
+
+@dataclass(frozen=True, eq=False)
+class Line(Layout):
+    positions: NDArray
+
+    def places(self, inside: NDArray) -> Places:
+        positions = self.positions[inside]
+
+        def extent(nodes: NDArray, point: int) -> dict[str, float]:
+            """A stretch across the ends of a circular curve starts later than it ends."""
+            gap = np.flatnonzero(np.diff(nodes) > 1)
+            start, end = positions[nodes[[gap[0] + 1, gap[0]] if len(gap) else [0, -1]]]
+            return {"start": start, "end": end}
+
+        return Places({"position": positions}, extent)
