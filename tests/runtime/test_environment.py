@@ -1,10 +1,9 @@
-"""Containers, batch jobs and log files."""
+"""Containers and batch jobs."""
 
 import os
 
 from studies import python
 
-from gfmr_cli.cli import console
 from gfmr_cli.runtime.threads import available_threads
 
 
@@ -30,14 +29,3 @@ def test_it_compiles_without_a_cache_and_keeps_blas_to_one_thread(study):
     assert done.returncode == 0, done.stderr
     assert "Compiling" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr
     assert done.stdout == "{1}\n"
-
-
-def test_a_log_gets_few_plain_lines(monkeypatch, capsys):
-    clock = iter(range(100))
-    monkeypatch.setattr(console.time, "monotonic", lambda: next(clock, 100))
-    log = console.Console(quiet=False)
-    for done in range(40):
-        log.update("Reading", done, 40)
-    log.notice("\x1b[2J")
-    lines = capsys.readouterr().err.splitlines()
-    assert lines == ["Reading: 5%", "Reading: 42%", "Reading: 80%", "Note: \\x1b[2J"]

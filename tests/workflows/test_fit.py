@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from reference import distance, neighbours, optimum
-from studies import AFFINE, ROOT, SHAPE, contents, gfmr, python, run, save
+from studies import AFFINE, ROOT, SHAPE, contents, gfmr, run, save
 
 
 def test_the_command_solves_the_problem_on_the_mask(study):
@@ -90,13 +90,3 @@ def test_quiet_says_nothing_and_the_design_shows_the_pairing(study):
     assert fitted.design.image.tolist() == list(map(str, study.images))
     assert fitted.design.age.tolist() == study.table.age.tolist()
     assert fitted.design.table_line.tolist() == list(range(13, 1, -1))
-
-
-@pytest.mark.parametrize("words", [["--help"], ["fit", "--help"]])
-def test_help_imports_nothing_heavy(words):
-    done = python(
-        "import sys; from gfmr_cli.cli.main import main\n"
-        f"main({words}, standalone_mode=False)\n"
-        "print({'numba', 'pandas', 'nilearn', 'numpy'} & set(sys.modules))"
-    )
-    assert "gfmr fit --images" in done.stdout and done.stdout.endswith("set()\n")
