@@ -23,7 +23,7 @@ from gfmr_cli.spaces.grids import Blocks, Grid, Turn
 from gfmr_cli.spaces.imagefile import ImageFile, Opener, read_backdrop, too_large
 from gfmr_cli.spaces.layouts import Voxels
 
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # in a metre and a micron, by NIfTI's code for the unit
 _EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
 
 
@@ -64,8 +64,9 @@ class Volume(Space):
         self.shape = self.blocks.shape(self.fine.shape)[: len(shape)]
         self.affine = self.fine.affine @ self.blocks.to_fine
         self._header = header = _fresh_header(file.image, self.shape, self.blocks.to_fine)
+        # Not by `get_xyzt_units`, which raises if either the space or the time code is undefined.
+        unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
         # The affine as the maps' header rounds it, so that a report drawn from them later agrees.
-        unit = _MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
         self.layout = Voxels(self.shape, header.get_best_affine(), unit)
         self.edges_per_node = _EDGES_PER_AXIS[kind.connectivity] * len(self.shape)
         self.values_per_node = downsample**3

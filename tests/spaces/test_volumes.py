@@ -187,6 +187,17 @@ def test_outputs_have_a_fresh_header_with_the_same_space(study):
     assert not (header["cal_max"] or header["intent_code"] or header["descrip"])
 
 
+@pytest.mark.parametrize("code, millimetres", [(1, 1e3), (3 + 8, 1e-3), (7, 1), (2 + 56, 1)])
+def test_any_code_of_units_fits_and_an_undefined_length_is_a_millimetre(study, code, millimetres):
+    def make(values):
+        image = nib.Nifti1Image(values, AFFINE)
+        image.header["xyzt_units"] = code
+        return image
+
+    rewrite(study, make)
+    assert study.check(study.fit()).stored.space.layout.millimetres == millimetres
+
+
 def test_downsampling_averages_blocks_and_keeps_world_coordinates(study):
     mask = np.ones(SHAPE, np.uint8)
     mask[:2, :2, :2], mask[0, 0, 0], mask[5, 3, 3] = 0, 1, 0
