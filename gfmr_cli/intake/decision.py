@@ -1,6 +1,6 @@
 """Deciding the columns' roles: the options come first, and then what the columns and files show.
 
-Two questions must be answered to open the outcomes at all: `listing_key` and `curve_roles`. Their
+Two questions must be answered to open the outcomes at all: `listed_in` and `curve_roles`. Their
 answers come back to `decide_roles` as evidence, and are not asked again.
 """
 
@@ -14,6 +14,7 @@ from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed
 from gfmr_cli.intake.keys import column_against_order, key_for_files, keys_for_curves, path_keys
 from gfmr_cli.intake.roles import ColumnRole, Key, Role, Roles, Told
 from gfmr_cli.intake.signs import (
+    NAMED_BY_ID_COLUMN,
     NAMED_LIKE_AN_ID,
     id_candidates,
     is_id_name,
@@ -28,12 +29,15 @@ from gfmr_cli.tables.wide import Wide
 Verdict = tuple[Role, str]  # with its reason
 
 _INDEX: Verdict = Role.INDEX, "it has no name"
+_TOLD_ID: Verdict = Role.ID, NAMED_BY_ID_COLUMN
+_TOLD_PATH: Verdict = Role.PATH, "--image-column names it"
+_TOLD_GROUP: Verdict = Role.GROUP, "--groups names it"
 
 
-def listing_key(table: Table, told: Told) -> Key:
+def listed_in(table: Table, told: Told) -> Listed:
     """The column to take the images from, when none are given."""
-    paths = [] if told.image_column else path_columns(table)
-    if len(paths) > 1:
+    paths = path_columns(table)
+    if len(paths) > 1 and not told.image_column:
         raise InputError(
             f"{table.path} has {len(paths)} columns of paths: {listing(paths)}.\n"
             "Choose one with --image-column."
@@ -42,7 +46,10 @@ def listing_key(table: Table, told: Told) -> Key:
         raise InputError(
             f"{table.path} has no column of paths.\nGive --images, --curves or --image-column."
         )
-    return keys[0]
+    rows = [row for row, cell in enumerate(keys[0].cells) if not is_missing(cell)]
+    if not rows:
+        raise InputError(f"Column '{keys[0].name}' of {table.path} is empty.")
+    return Listed(keys[0], rows, paths)
 
 
 def curve_roles(wide: Wide, told: Told, monitor: Monitor) -> tuple[ColumnRole, ...]:
@@ -51,9 +58,9 @@ def curve_roles(wide: Wide, told: Told, monitor: Monitor) -> tuple[ColumnRole, .
 
     def verdict(name: str, is_candidate: bool) -> Verdict:
         if name == told.id_column:
-            return Role.ID, "--id-column names it"
+            return _TOLD_ID
         if name == told.groups:
-            return Role.GROUP, "--groups names it"
+            return _TOLD_GROUP
         if not name:
             return _INDEX
         if is_id_name(name):
@@ -79,7 +86,8 @@ def roles_by_options(told: Told, evidence: Evidence | None) -> Roles:
 
 
 def decide_roles(table: Table, told: Told, evidence: Evidence) -> Roles:
-    known, paths = roles_by_options(told, evidence), path_columns(table)
+    known = roles_by_options(told, evidence)
+    paths = evidence.path_columns if isinstance(evidence, Listed) else path_columns(table)
     candidates = id_candidates(table, paths, told)
     ids = [candidate.key for candidate in candidates.values()]
     keys, against_order = _keys(table, paths, ids, told, evidence)
@@ -92,9 +100,9 @@ def decide_roles(table: Table, told: Told, evidence: Evidence) -> Roles:
     verdicts |= dict.fromkeys(paths, (Role.PATH, "its cells name image files"))
     verdicts |= {name: (Role.ID, candidate.reason) for name, candidate in candidates.items()}
     for name, verdict in (
-        (told.groups, (Role.GROUP, "--groups names it")),
-        (told.image_column, (Role.PATH, "--image-column names it")),
-        (told.id_column, (Role.ID, "--id-column names it")),
+        (told.groups, _TOLD_GROUP),
+        (told.image_column, _TOLD_PATH),
+        (told.id_column, _TOLD_ID),
     ):
         if name:
             verdicts[tidy(name)] = verdict
@@ -133,7 +141,8 @@ def _keys(
 
 def _subject_ids(ids: list[Key], keys: list[Key]) -> tuple[str, ...]:
     """From the ID that pairs the rows, or else the one that tells most of them apart."""
-    pairing = [x for x in ids if [(x.role, x.name)] == [(key.role, key.name) for key in keys]]
+    by_one_id = len(keys) == 1 and keys[0].role is Role.ID
+    pairing = [x for x in ids if by_one_id and x.name == keys[0].name]
     cells = max((x.cells for x in pairing or ids), key=lambda cells: len(set(cells)), default=())
     return tuple("" if is_missing(cell) else cell for cell in cells)
 

@@ -29,7 +29,8 @@ class Listed:
     """The files were taken from a column of the table."""
 
     key: Key
-    rows: list[int]
+    rows: list[int]  # those that name a file
+    path_columns: list[str]  # all that hold paths
 
 
 @dataclass(frozen=True)

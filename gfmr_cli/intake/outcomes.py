@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from gfmr_cli.errors import Findings, InputError
-from gfmr_cli.intake.decision import curve_roles, listing_key
+from gfmr_cli.errors import Findings
+from gfmr_cli.intake.decision import curve_roles, listed_in
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed, Stack
 from gfmr_cli.intake.paths import expand, locate, refuse_repeats
 from gfmr_cli.intake.roles import Role, Told
@@ -15,7 +15,6 @@ from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Kind, Offer, Source
 from gfmr_cli.spaces.imagefile import main_file
 from gfmr_cli.spaces.kinds import kind_for
-from gfmr_cli.tables.cells import is_missing
 from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import read_wide
 
@@ -75,10 +74,7 @@ def open_outcomes(
 
 
 def _listed(table: Table, told: Told) -> tuple[Offer, Listed]:
-    key = listing_key(table, told)
-    rows = [row for row, cell in enumerate(key.cells) if not is_missing(cell)]
-    if not rows:
-        raise InputError(f"Column '{key.name}' of {table.path} is empty.")
-    files = [main_file(locate(key.cells[row], table.path.parent)) for row in rows]
+    listed = listed_in(table, told)
+    files = [main_file(locate(listed.key.cells[row], table.path.parent)) for row in listed.rows]
     refuse_repeats(files)
-    return Offer(files), Listed(key, rows)
+    return Offer(files), listed

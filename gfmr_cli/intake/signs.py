@@ -12,6 +12,7 @@ from gfmr_cli.tables.cells import is_missing, looks_numeric
 from gfmr_cli.tables.reading import Table, tidy
 from gfmr_cli.tables.wide import NUMBER_IN_NAME, Wide
 
+NAMED_BY_ID_COLUMN = "--id-column names it"
 NAMED_LIKE_AN_ID = "it is named like an ID"
 
 _PERSON = r"(participant|subject|subj|sub|patient|scan|image|record)"
@@ -49,8 +50,9 @@ def id_candidates(table: Table, paths: list[str], told: Told) -> dict[str, Candi
     """By name: --id-column, or else those named like an ID, or else text that never repeats."""
     if told.id_column:
         name = tidy(told.id_column)
-        key = Key(Role.ID, name, tuple(table.column(name, "--id-column")))
-        return {name: Candidate(key, table.header.index(name), "--id-column names it")}
+        position = table.position(name, "--id-column")
+        key = Key(Role.ID, name, tuple(table.at(position)))
+        return {name: Candidate(key, position, NAMED_BY_ID_COLUMN)}
     named, unique = {}, {}
     for position, name in enumerate(table.header):
         cells = tuple("" if is_missing(cell) else cell for cell in table.at(position))

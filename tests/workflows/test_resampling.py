@@ -26,9 +26,7 @@ def again(fitted, *arguments, command="bootstrap", status=0):
 @pytest.fixture
 def refits(monkeypatch):
     """One item for each replicate that is computed."""
-    calls, compute = [], Refit.__call__
-    monkeypatch.setattr(Refit, "__call__", lambda *given: calls.append(1) or compute(*given))
-    return calls
+    return spy(monkeypatch, Refit, "__call__")
 
 
 def test_the_commands_give_the_python_apis_numbers(study):
