@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gfmr_cli.inference.checkpoint import Checkpoint, read_header, size_on_disk
+from gfmr_cli.results.bounds import place, unshare
 from gfmr_cli.results.names import checkpoint_name
 from gfmr_cli.results.record import Digests
 from gfmr_cli.runtime.limits import require_disk
@@ -24,7 +25,7 @@ class Checkpoints:
     def subject(self, run: str) -> Mapping[str, Any] | None:
         """What the run's replicates are of, if it has any."""
         file = self.folder / checkpoint_name(run)
-        if not file.exists():
+        if not file.is_file():
             return None
         with file.open("rb") as stream:
             return read_header(stream)
@@ -33,10 +34,10 @@ class Checkpoints:
     def open(
         self, run: str, n_replicates: int, width: int, subject: Mapping[str, Any]
     ) -> Iterator[Checkpoint]:
-        file = self.folder / checkpoint_name(run)
+        file = place(self.folder, checkpoint_name(run))
         needed = size_on_disk(n_replicates, width) - (file.stat().st_size if file.exists() else 0)
         require_disk(self.folder, needed, f"Storing {n_replicates:,} replicates")
-        file.parent.mkdir(exist_ok=True)
+        unshare(file)
         file.touch()
         with file.open("r+b") as stream:
             yield Checkpoint(stream, width, {**subject, "inputs": asdict(self.inputs)})

@@ -1,21 +1,20 @@
 """The results folder. Files are written aside and moved in together, with fit.json last.
 
-fit.json lists the files that are gfmr's own; nothing else in the folder is ever touched.
+fit.json lists the files that are gfmr's own; nothing else in the folder is ever touched, and
+nothing outside it, whatever the folder's own files and links say.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import errno
 import json
-import os
-import shutil
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.results import lock
+from gfmr_cli.results.bounds import place, remove_tree, require_inside, stays_inside
 from gfmr_cli.results.fit_json import listed_files, read_record, write_record
 from gfmr_cli.results.names import DESIGN, ONLY_OURS, RECORD, REPORT, checkpoint_name, is_of_report
 from gfmr_cli.results.record import Record
@@ -41,8 +40,8 @@ class Results:
         """Those that fit.json lists or, without one, those whose names only gfmr gives."""
         if has_record := (self.path / RECORD).exists():
             with suppress(InputError):
-                listed = map(Path, listed_files(self.path / RECORD))
-                return [x.as_posix() for x in listed if not x.is_absolute() and ".." not in x.parts]
+                listed = listed_files(self.path / RECORD)
+                return [Path(x).as_posix() for x in listed if stays_inside(self.path, x)]
         maps = self._found(ONLY_OURS)
         shared = [DESIGN, REPORT, *(pattern for kind in KINDS for pattern in kind.base_patterns)]
         return maps + (self._found(shared) if maps or has_record else [])
@@ -82,8 +81,8 @@ class Results:
         try:
             staging.mkdir()
             for name, content in files:
-                (staging / name).parent.mkdir(exist_ok=True)
-                (staging / name).write_bytes(content)
+                require_inside(self.path, name)
+                place(staging, name).write_bytes(content)
                 names.append(name)
             self.require_room(True, names)
             record = dataclasses.replace(record, files=tuple(sorted({*kept, *names})))
@@ -92,28 +91,41 @@ class Results:
             # From here on the new results are complete, and any later run finishes the move.
             staging.rename(self.path / _READY)
         finally:
-            shutil.rmtree(staging, ignore_errors=True)
+            remove_tree(staging)
         self.recover()
         return record
 
     def recover(self) -> None:
         """Finish a move that was cut short, and clear away what a killed run left."""
-        shutil.rmtree(self.path / _STAGING, ignore_errors=True)
+        remove_tree(self.path / _STAGING)
         ready = self.path / _READY
-        if (ready / RECORD).exists():
+        if not ready.is_symlink() and (ready / RECORD).is_file():
+            moving = [x.relative_to(ready).as_posix() for x in ready.rglob("*") if x.is_file()]
+            for name in moving:
+                require_inside(self.path, name)
             (self.path / RECORD).unlink(missing_ok=True)  # No record stands over mixed files.
-            for name in json.loads((ready / _STALE).read_text()):
-                (self.path / name).unlink(missing_ok=True)
-                if "/" in name:
-                    with suppress(OSError):
-                        (self.path / name).parent.rmdir()
-            for file in [file for file in ready.rglob("*") if file.is_file()]:
-                name = file.relative_to(ready).as_posix()
-                if name not in (RECORD, _STALE):
-                    (self.path / name).parent.mkdir(exist_ok=True)
-                    file.replace(self.path / name)
-            (ready / RECORD).replace(self.path / RECORD)
-        shutil.rmtree(ready, ignore_errors=True)
+            for name in _stale_names(ready / _STALE):
+                self._remove(name)
+            for name in [*(x for x in moving if x not in (RECORD, _STALE)), RECORD]:
+                (ready / name).replace(place(self.path, name))
+        remove_tree(ready)
+
+    def _remove(self, name: str) -> None:
+        file = self.path / name
+        if stays_inside(self.path, name) and not file.is_dir():
+            file.unlink(missing_ok=True)
+            if file.parent != self.path:
+                with suppress(OSError):
+                    file.parent.rmdir()
+
+
+def _stale_names(file: Path) -> list[str]:
+    """A list that cannot be read names nothing."""
+    try:
+        names = json.loads(file.read_bytes()) if file.is_file() else []
+    except (ValueError, RecursionError):
+        return []
+    return [name for name in names if isinstance(name, str)] if isinstance(names, list) else []
 
 
 @contextmanager
@@ -122,7 +134,7 @@ def claim(path: Path) -> Iterator[Results]:
     made = [folder for folder in (path, *path.parents) if not folder.exists()]
     try:
         path.mkdir(parents=True, exist_ok=True)
-        lock = _lock(path / _LOCK)
+        held = lock.acquire(path / _LOCK)
     except OSError as error:
         cause = "it is a file" if path.is_file() else error.strerror
         raise InputError(f"Cannot write results to {path}: {cause}.") from None
@@ -131,35 +143,7 @@ def claim(path: Path) -> Iterator[Results]:
         results.recover()
         yield results
     finally:
-        with suppress(OSError):
-            (path / _LOCK).unlink()
-        os.close(lock)
+        lock.release(path / _LOCK, held)
         with suppress(OSError):
             for folder in made:
                 folder.rmdir()
-
-
-def _lock(file: Path) -> int:
-    """A lock that the system releases when the process dies, however it dies."""
-    while True:
-        descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Other errors come from file systems without locks, where the run goes on unguarded.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                os.close(descriptor)
-                raise InputError(
-                    f"Another gfmr is working in {file.parent}.\nWait for it, or use another --out."
-                ) from None
-        with suppress(FileNotFoundError):  # The last holder may have removed the file meanwhile.
-            if os.path.samestat(os.fstat(descriptor), file.stat()):
-                return descriptor
-        os.close(descriptor)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.options import pick
+from gfmr_cli.results.bounds import place, require_inside
 from gfmr_cli.results.folder import claim
 from gfmr_cli.simulation import BRAIN_VOXEL_MM, SCENARIOS, Simulation
 from gfmr_cli.spaces.curves import Axis, Curves
@@ -31,8 +32,9 @@ def write_simulation(scenario: str, n: int, seed: int, out: Path, force: bool) -
     with claim(out):
         _clear(out, force)
         for name, content in _files(study, rng, command):
-            (out / name).parent.mkdir(exist_ok=True)
-            (out / name).write_bytes(content)
+            file = place(out, name)
+            file.unlink(missing_ok=True)  # A link would be written through.
+            file.write_bytes(content)
 
 
 def _clear(out: Path, force: bool) -> None:
@@ -42,6 +44,8 @@ def _clear(out: Path, force: bool) -> None:
         raise InputError(f"gfmr did not write {listing(found)}.\nChoose another --out.")
     if found and not force:
         raise InputError(f"{out} already holds a simulation.\nGive --force to replace it.")
+    for name in (*_OWN, *_OWN_MAPS):
+        require_inside(out, name)
     for file in found:
         file.unlink()
 
