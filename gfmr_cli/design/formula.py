@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -12,6 +11,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.names import Aliases
+from gfmr_cli.design.operators import BoundedOperators
 from gfmr_cli.errors import InputError
 from gfmr_cli.runtime.limits import MAX_FORMULA, MAX_TERMS
 
@@ -50,38 +50,13 @@ def parse_formula(text: str, columns: Sequence[str], source: str = "--formula") 
 
 
 def _terms(code: str, aliases: Aliases) -> list[tuple[Expression, ...]]:
-    tree = DefaultFormulaParser().get_ast(code)
-    if tree is not None and _most_terms(tree) > 20 * MAX_TERMS:
-        raise InputError(f"It expands to more than the limit of {MAX_TERMS} terms.")
-    parsed = formulaic.Formula(code)
+    parser = DefaultFormulaParser(operator_resolver=BoundedOperators())
+    parsed = formulaic.Formula(code, _parser=parser)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError("Give the right-hand side alone, such as 'age + sex', without ~ or |.")
     if len(parsed) > MAX_TERMS:
-        raise InputError(f"It has {len(parsed)} terms; the limit is {MAX_TERMS}.")
+        raise InputError(f"It has {len(parsed):,} terms; the limit is {MAX_TERMS}.")
     return [
         tuple(Expression(factor.expr, aliases) for factor in term.factors if factor.expr != "1")
         for term in parsed
     ]
-
-
-def _most_terms(node: Any) -> float:
-    """A bound on the work of expanding a formula, found without expanding it."""
-    total, pending = 0.0, [node]
-    while pending:  # Sums are long, so they are not recursed into.
-        node = pending.pop()
-        symbol = node.operator.symbol if hasattr(node, "operator") else None
-        if symbol is None:
-            total += 1
-        elif symbol in ("**", "^"):
-            power = str(getattr(node.args[1], "token", ""))
-            if not power.isdecimal() or not 1 <= int(power) <= 9:
-                raise InputError("The power of a sum must be 1 to 9. For a square, write I(x**2).")
-            if not hasattr(node.args[0], "operator"):  # formulaic would read age**2 as age.
-                raise InputError("For a power of a covariate, write I(x**2).")
-            total += _most_terms(node.args[0]) ** int(power)
-        elif symbol in ("*", ":", "/", "in"):
-            left, right = map(_most_terms, node.args)
-            total += left * right + (0 if symbol == ":" else left + right)
-        else:
-            pending += node.args
-    return min(total, 1e9)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -115,17 +116,28 @@ def _materialise(
         else:
             matrices[f"f{i}"] = dict(enumerate(value.T, 1)) if value.ndim == 2 else value
             widths.append(value.size // n)
-    least = sum(math.prod(widths[i] for i in product) for product in products)
-    if least <= MAX_TERMS:
-        terms = [":".join(codes[i] for i in product) or "1" for product in products]
-        formula = formulaic.Formula(terms, _ordering="none")
-        matrix = formula.get_model_matrix(frame, context=matrices, output="numpy")
-        spec = matrix.model_spec
-        least = len(spec.column_names)
-    if least > MAX_TERMS:
-        raise InputError(f"The design has at least {least:,} terms; the limit is {MAX_TERMS}.")
+    _refuse_too_wide(products, values, widths)
+    terms = [":".join(codes[i] for i in product) or "1" for product in products]
+    formula = formulaic.Formula(terms, _ordering="none")
+    matrix = formula.get_model_matrix(frame, context=matrices, output="numpy")
+    spec = matrix.model_spec
     sizes = [len(indices) for indices in spec.term_indices.values()]
     return np.array(matrix, float), list(spec.column_names), sizes
+
+
+def _refuse_too_wide(products: list[list[int]], values: list[Any], widths: list[int]) -> None:
+    """Count the columns without making them. A term also spans those that lack its categories."""
+    spanned, total = set[tuple[int, ...]](), 0
+    for product in map(sorted, products):
+        ways = [([i], []) if isinstance(values[i], Category) else ([i],) for i in product]
+        for chosen in itertools.product(*ways):
+            if (part := tuple(itertools.chain(*chosen))) not in spanned:
+                spanned.add(part)
+                total += math.prod(widths[i] for i in part)
+            if total > MAX_TERMS:
+                raise InputError(
+                    f"The design has at least {total:,} terms; the limit is {MAX_TERMS}."
+                )
 
 
 def _names(column: str, factors: list[Expression], values: list[Any]) -> tuple[str, str]:

@@ -64,7 +64,7 @@ def _categorical(
     ref: object = None,
     levels: Sequence[object] | None = None,
 ) -> Category:
-    category = x if isinstance(x, Category) else Category.of(x)
+    category = x if isinstance(x, Category) else Category.of(_one_column(x))
     chosen = coding if isinstance(coding, Coding) else coding()
     for level in reversed(levels or []):
         category = category.with_reference(level)
@@ -81,11 +81,19 @@ def _cut(x: NDArray, breaks: Sequence[float], ref: float | str | None = None) ->
         raise InputError("The breaks must be a rising list, such as [18, 40, 60].")
     middle = [f"{low:g}to{high:g}" for low, high in pairwise(breaks)]
     names = np.array([f"under{breaks[0]:g}", *middle, f"{breaks[-1]:g}up"])
-    band = np.searchsorted(breaks, x, side="right")
+    band = np.searchsorted(breaks, _one_column(x), side="right")
     category = Category(names[band], tuple(names[np.unique(band)].tolist()))
     if isinstance(ref, int | float):
         ref = str(names[np.searchsorted(breaks, ref, side="right")])
     return category if ref is None else category.with_reference(ref)
+
+
+def _one_column(x: NDArray) -> NDArray:
+    if np.ndim(x) == 2 and x.shape[1] == 1:
+        return x[:, 0]
+    if np.ndim(x) != 1:
+        raise InputError("Its first argument must be one column.")
+    return x
 
 
 def _few(number: int) -> int:
@@ -97,11 +105,13 @@ def _few(number: int) -> int:
 def _polynomial(x: NDArray, degree: int = 1) -> NDArray:
     if _few(degree) >= len(np.unique(x)):
         raise InputError("The degree must be less than the number of distinct values.")
-    return np.asarray(poly(x, int(degree)))
+    return np.asarray(poly(_one_column(x), int(degree)))
 
 
 def _spline(x: NDArray, df: int = 4, degree: int = 3) -> NDArray:
-    return np.column_stack(list(basis_spline(x, df=_few(df), degree=_few(degree)).values()))
+    """Four columns by default, as released. formulaic's default is three."""
+    basis = basis_spline(_one_column(x), df=_few(df), degree=_few(degree))
+    return np.column_stack(list(basis.values()))
 
 
 def _elementwise(name: str) -> Callable[[NDArray], NDArray]:
@@ -118,8 +128,8 @@ CODINGS: dict[str, Callable[..., Coding]] = {
 TRANSFORMS: dict[str, Callable[..., Any]] = {
     "C": _categorical,
     "I": lambda x: x,
-    "center": lambda x: x - np.mean(x),
-    "scale": lambda x: (x - np.mean(x)) / np.std(x, ddof=1),
+    "center": lambda x: x - np.mean(x, axis=0),
+    "scale": lambda x: (x - np.mean(x, axis=0)) / np.std(x, axis=0, ddof=1),
     "cut": _cut,
     "poly": _polynomial,
     "bs": _spline,
