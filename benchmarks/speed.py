@@ -17,7 +17,8 @@ import numpy as np
 from benchmarks import cases, replicates
 from benchmarks.measure import Cost, heading, measure, row
 from gfmr_cli import Graph
-from gfmr_cli.runtime.threads import Team, Workers, available_threads, one_blas_thread
+from gfmr_cli.runtime.allowance import available_threads
+from gfmr_cli.runtime.threads import Team, Workers, one_blas_thread
 from gfmr_cli.solvers import kernels
 from gfmr_cli.solvers.choice import solve
 from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros

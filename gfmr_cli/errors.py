@@ -16,6 +16,12 @@ class ConvergenceWarning(UserWarning):
     """The solver stopped before its certificate reached the tolerance."""
 
 
+class _Several(InputError):
+    """Keeps its parts, so that an outer `Findings` counts those not shown once, with its own."""
+
+    messages: list[str]
+
+
 class Findings:
     """Collects the errors of independent checks, so that they are reported together."""
 
@@ -30,21 +36,25 @@ class Findings:
         """Run a check; note its InputError instead of raising it."""
         try:
             yield
+        except _Several as error:
+            self.messages += error.messages
         except InputError as error:
             self.add(str(error))
 
     def raise_any(self, most: int = 12) -> None:
         # Many faults of one kind, which end in the same advice, must not crowd out the others.
         shown, seen = list[str](), Counter[str]()
-        for message in self.messages:
+        for message in (messages := dict.fromkeys(self.messages)):
             advice = " ".join(message.split()[-2:])
             seen[advice] += 1
             if seen[advice] <= 4 and len(shown) < most:
                 shown.append(message)
-        if len(self.messages) > len(shown):
-            shown.append(f"And {count(len(self.messages) - len(shown), 'more such problem')}.")
+        if len(messages) > len(shown):
+            shown.append(f"And {count(len(messages) - len(shown), 'more such problem')}.")
         if shown:
-            raise InputError("\n\n".join(shown))
+            error = _Several("\n\n".join(shown))
+            error.messages = list(messages)
+            raise error
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -223,7 +223,7 @@ class Options:
     report: bool = _run(True, SWITCH, "Write report.html, figures and cluster tables.")
     dry_run: bool = _run(False, SWITCH, "Check the input and print the plan; fit nothing.")
     seed: int = _run(0, whole(0), "For folds and resampling.")
-    threads: int | None = _run(None, whole(1), "Default: what affinity and Slurm allow.")
+    threads: int | None = _run(None, whole(1), "Default: what the system and Slurm allow.")
     scheduler: str | None = _run(None, text("ADDRESS"), "A Dask scheduler to spread the work over.")
     quiet: bool = _always(False, SWITCH, "Print only warnings and errors.")
 

@@ -1,37 +1,24 @@
-"""Stated limits on size, and the memory and disk space at hand."""
+"""Stated limits on size, and refusing what memory or the disk cannot hold."""
 
 from __future__ import annotations
 
-import os
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 from gfmr_cli.errors import InputError
+from gfmr_cli.runtime.allowance import memory_at_hand
 
 MAX_NODES = 100_000_000  # values in one subject's image
 MAX_TERMS = 500  # columns of the design
 MAX_LEVELS = 200  # levels of one category
-MAX_FORMULA = 10_000  # characters
+MAX_FORMULA = 10_000  # characters, of a --where too
+MAX_NESTING = 20  # levels of a --where
 MAX_TABLE_BYTES = 2_000_000_000
 
 
 def in_bytes(size: float) -> str:
     """'3 MB', '1.2 GB'."""
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"
-
-
-def memory_at_hand() -> float:
-    """The least of the machine's memory, a container's limit and a Slurm allocation, in bytes."""
-    known = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            known.append(int(Path("/sys/fs/cgroup", limit).read_text()))
-    with suppress(KeyError, ValueError):
-        known.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or float("inf"))
-    return min(known)
 
 
 def require_memory(size: float, task: str, advice: str) -> None:

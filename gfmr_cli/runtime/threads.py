@@ -1,8 +1,7 @@
-"""How many threads to use, and running work on them."""
+"""Running work on threads."""
 
 from __future__ import annotations
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,22 +10,11 @@ from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
+from gfmr_cli.runtime.allowance import available_threads
+
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def available_threads() -> int:
-    """The CPUs that this process may use, by its affinity and its Slurm allocation."""
-    if hasattr(os, "sched_getaffinity"):
-        allowed = len(os.sched_getaffinity(0))
-    else:
-        allowed = os.cpu_count() or 1
-    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
-        value = os.environ.get(name, "")
-        if value.isdecimal() and int(value) > 0:
-            return min(allowed, int(value))
-    return allowed
 
 
 def ordered_map(

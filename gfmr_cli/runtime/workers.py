@@ -30,6 +30,8 @@ def open_workers(
     if scheduler is None:
         yield Workers(threads)
         return
+    # A notice, which nothing silences: the address, and `quiet`, may be from someone's config file.
+    monitor.notice(f"This study's data will be sent to the Dask scheduler at {scheduler}.")
     try:
         import distributed
     except ImportError:

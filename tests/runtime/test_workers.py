@@ -5,6 +5,7 @@ import signal
 import socket
 import uuid
 
+import click
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -103,3 +104,14 @@ def test_an_unreachable_scheduler_is_named(study, monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         assert f"No Dask scheduler answers at {address}" in study.refusal("--scheduler", address)
+
+
+def test_a_scheduler_from_a_config_file_is_announced_before_any_contact(study, monkeypatch):
+    def connect(*arguments, **more):
+        click.echo("connecting", err=True)
+        raise OSError
+
+    monkeypatch.setattr("distributed.Client", connect)
+    (study.folder / "theirs.toml").write_text('scheduler = "tcp://127.0.0.1:1"\nquiet = true')
+    said = study.refusal("--config", study.folder / "theirs.toml")
+    assert "sent to the Dask scheduler at tcp://127.0.0.1:1" in said.split("connecting")[0]
