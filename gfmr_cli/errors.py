@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -25,11 +25,17 @@ class _Several(InputError):
 class Findings:
     """Collects the errors of independent checks, so that they are reported together."""
 
-    def __init__(self) -> None:
+    def __init__(self, excuse: Callable[[str], None] | None = None) -> None:
+        """`excuse` takes the doubts, where those are not to stop the run."""
         self.messages: list[str] = []
+        self._excuse = excuse
 
     def add(self, message: str) -> None:
         self.messages.append(message)
+
+    def doubt(self, message: str) -> None:
+        """Grounds to refuse a new fit, but not to lock a user out of one that is stored."""
+        (self._excuse or self.add)(message)
 
     @contextmanager
     def collect(self) -> Iterator[None]:

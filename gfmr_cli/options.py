@@ -83,6 +83,13 @@ def _contrasts(value: Any) -> tuple[str, ...]:
     return tuple(_require(_text(item), lambda text: "=" in text) for item in _listed(value))
 
 
+def _na_values(value: Any) -> tuple[str, ...]:
+    """A config file may also give numbers, and a table of columns."""
+    if isinstance(value, dict):
+        return tuple(f"{name}={','.join(_na_values(cells))}" for name, cells in value.items())
+    return tuple(_text(str(_of_type(item, str, numbers.Real))) for item in _listed(value))
+
+
 def whole(least: int) -> Kind:
     def parse(value: Any) -> int:
         return _require(int(_of_type(value, str, numbers.Integral)), lambda n: n >= least)
@@ -117,6 +124,8 @@ SWITCH = Kind("", "true or false", lambda value: _of_type(value, bool), is_text=
 PATHS = Kind("FILE...", "paths", lambda x: tuple(map(_path, _listed(x))), many=True, is_path=True)
 TERMS = Kind("TERM", "names of terms", lambda x: tuple(map(_text, _listed(x))), many=True)
 CONTRASTS = Kind("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, many=True)
+NA_VALUES = Kind("[COLUMN=]A,B", "values, or COLUMN=values", _na_values, many=True)
+NUMBER = Kind("X", "a number", _real, is_text=False)
 LAM = Kind("auto|X", "'auto' or a number, 0 or more", _lam)
 PERCENTS = Kind("P,P,...", "up to 20 percentages between 0 and 100", _percents)
 LEVEL = Kind("X", "a level such as 0.95", _level, is_text=False)
@@ -151,17 +160,33 @@ class Options:
     )
     curves: Path | None = _input(None, path(), "A table: one row a curve, one column a time point.")
     covariates: Path | None = _input(None, path(), "CSV, TSV or xlsx, one row a subject.")
-    id_column: str | None = _input(None, text("COLUMN"), "The column of IDs to find in the paths.")
+    points: str | None = _input(None, text("FIRST:LAST"), "The columns that are the curve.")
+    volume: int | None = _input(None, whole(0), "One volume of each file, from 0. Or: file[N].")
+    id_column: str | None = _input(
+        None, text("COLUMN"), "The column of IDs to find in the paths; or SUBJECT,SESSION."
+    )
     image_column: str | None = _input(None, text("COLUMN"), "The column of image paths.")
     match: str = _input("auto", choice("auto", "order"), "How images are paired with rows.")
-    drop_missing: bool = _input(False, SWITCH, "Leave out subjects with missing values.")
+    where: str | None = _input(
+        None, text("TEXT"), "The rows to keep, such as \"age > 25 and sex == 'F'\"."
+    )
+    na_values: tuple[str, ...] = _input(
+        (), NA_VALUES, "More spellings of a missing cell, such as 777,999 or age=89+. Repeats."
+    )
+    drop_missing: bool = _input(
+        False, SWITCH, "Leave out subjects with missing values, and images without a row."
+    )
+    zero_is_missing: bool = _input(False, SWITCH, "An exact 0 in an image is a missing value.")
     encoding: str | None = _input(None, text("NAME"), "The tables' encoding, such as cp1250.")
     groups: str | None = _input(
-        None, text("COLUMN"), "Rows that belong together; folds and resampling keep them whole."
+        None,
+        text("COLUMN|none"),
+        "Rows that folds and resampling keep together. Default: a subject's.",
     )
     mask: Path | None = _input(
         None, path(), "Where to fit. Default: where all values are finite and not all equal."
     )
+    mask_threshold: float | None = _input(None, NUMBER, "The mask is where --mask is above X.")
     downsample: int = _input(1, whole(1), "Average blocks of N×N×N voxels while reading.")
     transform: str = _input("none", choice("none", "log1p"), "Applied to each curve.")
     window: int = _input(1, whole(1), "Then average each curve over a sliding window of N points.")
@@ -216,7 +241,7 @@ class Options:
 
     background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")
     atlas: Path | None = _report(None, path(), "An image of region numbers, for cluster tables.")
-    atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or FSL's XML.")
+    atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or XML.")
 
     out: Path = _run(Path("gfmr_out"), path("DIR"), "The results folder.")
     force: bool = _run(False, SWITCH, "Replace earlier results there.")

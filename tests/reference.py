@@ -53,3 +53,10 @@ def blocks(n, p, n_nodes, seed=0):
     X[:, 0] = np.arange(n) % 2
     effects = np.repeat(rng.normal(size=(p, 3)), -(-n_nodes // 3), axis=1)[:, :n_nodes]
     return X, 3 + X @ effects + rng.normal(size=(n, n_nodes))
+
+
+def check_maps(study, fitted, maps, Y, D, lam):
+    """The maps of age and sex are as near to the optimum as the record says."""
+    X, free, Y = study.X[:, 1:], study.X[:, :1], Y.astype(float)
+    error = distance(np.array(maps), optimum(X, Y, D, lam, free), X, Y, free)
+    assert error - 2e-5 <= fitted.record["error_bound"] <= 0.01

@@ -77,6 +77,12 @@ class Fitted:
         return [term["label"] for term in self.record["terms"]]
 
     @property
+    def notices(self):
+        """All of them, as one text. Each must have been printed too."""
+        assert all(f"Note: {notice}" in self.said for notice in self.record["notices"])
+        return "\n".join(self.record["notices"])
+
+    @property
     def design(self):
         return pd.read_csv(self.folder / "design.tsv", sep="\t")
 
@@ -126,6 +132,10 @@ class Study:
     def write_images(self, pattern, kind=nib.Nifti1Image):
         names = [self.folder / pattern.format(i + 1) for i in range(len(self.Y))]
         self.images = [save(name, y, kind=kind) for name, y in zip(names, self.Y, strict=True)]
+
+    def name_images(self, names):
+        files = (self.folder / f"named/{name}.nii" for name in names)
+        self.images = [save(file, y) for file, y in zip(files, self.Y, strict=True)]
 
     def fit(self, *arguments, lam=0, out=None, **how):
         self.runs += 1

@@ -33,6 +33,7 @@ class Design:
     terms: tuple[Term, ...]
     basis: Basis
     references: dict[str, str]  # each treatment-coded category's reference level
+    sources: tuple[frozenset[str], ...]  # what each column is made of; nothing for an interaction
 
 
 def build_design(
@@ -67,7 +68,9 @@ def build_design(
         for i, (factor, value) in enumerate(zip(factors, values, strict=True))
         if any(f"f{i}[T." in column for column in columns)
     }
-    return Design(X, terms, Basis.of(X, np.array(roles) == "penalised", names), references)
+    made_of = [frozenset(term[0].columns if len(term) == 1 else ()) for term, _ in wanted]
+    sources = tuple(x for x, size in zip(made_of, sizes, strict=True) for _ in range(size))
+    return Design(X, terms, Basis.of(X, np.array(roles) == "penalised", names), references, sources)
 
 
 def _refuse_overlap(terms: list[tuple[Expression, ...]]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 from gfmr_cli.errors import InputError, nearest
 
@@ -13,14 +14,15 @@ _PLAIN = str.maketrans({"ß": "ss", "æ": "ae", "œ": "oe", "ø": "o", "ł": "l"
 _ALIAS = re.compile(r"\b_v(\d+)_\b")
 _QUOTED = re.compile(r"""`([^`]*)`|Q\(\s*(?:"([^"]*)"|'([^']*)')\s*\)""")
 _OTHER = re.compile(r"""'[^']*'|"[^"]*"|[\w.]+|.""", re.DOTALL)
-_CONTINUES = re.compile(r"[\w.]|\s*(\(|=(?!=))")  # a longer word, a call or a keyword
+_CONTINUES, _KEYWORD = r"[\w.]|\s*\(", r"|\s*=(?!=)"  # a longer word or a call; an argument's name
 
 
 class Aliases:
     """Swaps names, which may hold any character, for Python identifiers, and back."""
 
-    def __init__(self, names: Sequence[str], noun: str) -> None:
+    def __init__(self, names: Sequence[str], noun: str, has_keywords: bool = True) -> None:
         self.names, self.noun = list(names), noun
+        self._continues = re.compile(_CONTINUES + _KEYWORD * has_keywords)
         known = set(names)
         # Written bare, `2020` is a number and `a*b` is a product of two names.
         self._bare = [
@@ -43,6 +45,12 @@ class Aliases:
             pieces.append(piece)
         return "".join(pieces)
 
+    def found_in(self, text: str) -> set[str]:
+        """The names that a text uses. Any that it misspells is for its own parser to refuse."""
+        with suppress(InputError):
+            return {self.name_of(alias[0]) for alias in _ALIAS.finditer(self.hide(text))}
+        return set()
+
     def show(self, text: str) -> str:
         return _ALIAS.sub(lambda alias: self.name_of(alias[0]), text)
 
@@ -54,7 +62,7 @@ class Aliases:
 
     def _bare_name(self, text: str, at: int) -> str | None:
         for name in self._bare:
-            if text.startswith(name, at) and not _CONTINUES.match(text, at + len(name)):
+            if text.startswith(name, at) and not self._continues.match(text, at + len(name)):
                 return name
         return None
 
@@ -73,6 +81,14 @@ def quote(name: str) -> str:
     if name.isidentifier():
         return name
     return f'Q("{name}")' if "`" in name else f"`{name}`"
+
+
+def fold(text: str) -> str:
+    """What is left of a level without its case, its spacing and its Unicode form."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKC", text)
+        text = "".join(letter for letter in letters if unicodedata.category(letter) != "Cf")
+    return " ".join(text.casefold().split())
 
 
 def natural(text: str) -> list[tuple[int, str]]:

@@ -10,12 +10,20 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis
 
 SAMPLED_NODES = 1000
+FAR, GAP = 2.0, 1.5  # times the median subject's residual, and the next subject's
 
 
 @dataclass(frozen=True)
 class Spread:
     relative: NDArray  # n: each subject's residual RMS over the median subject's
     unusual: list[int]
+
+    def set_apart(self) -> list[int]:
+        """The unusual subjects above a clear gap, worst first. A natural tail has no gap."""
+        order = np.argsort(-self.relative)
+        sizes = self.relative[order[: len(self.unusual) + 1]]
+        gaps = np.flatnonzero((sizes[:-1] > GAP * sizes[1:]) & (sizes[:-1] > FAR))
+        return order[: gaps[-1] + 1].tolist() if len(gaps) else []
 
 
 class Screen:

@@ -11,7 +11,7 @@ import numpy as np
 from formulaic.transforms import basis_spline, poly
 from numpy.typing import NDArray
 
-from gfmr_cli.design.names import natural
+from gfmr_cli.design.names import fold, natural
 from gfmr_cli.errors import InputError, nearest
 from gfmr_cli.runtime.limits import MAX_TERMS
 
@@ -33,9 +33,9 @@ class Category:
         return cls(values, tuple(sorted(set(values.tolist()), key=lambda x: (natural(x), x))))
 
     def level(self, wanted: object) -> str:
-        name = _level_name(wanted).casefold()
+        name = fold(_level_name(wanted))
         for level in self.levels:
-            if level.casefold() == name:
+            if fold(level) == name:
                 return level
         raise InputError(f"It has no level '{wanted}'. {nearest(name, self.levels)}")
 

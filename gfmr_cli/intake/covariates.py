@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from gfmr_cli.design.formula import Formula, parse_formula
 from gfmr_cli.design.names import quote
 from gfmr_cli.errors import Findings, InputError, count, listing
-from gfmr_cli.intake.roles import Roles
 from gfmr_cli.intake.roster import Exclusion, Roster, Subject
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.columns import Column
+from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
+
+Lacks = dict[str, list[int]]  # for each column, the positions of the subjects who lack it
 
 
 @dataclass(frozen=True)
@@ -45,89 +47,140 @@ class Covariates:
         return number_groups([name.casefold() for name in self.group_names])
 
 
-def read_covariates(
-    table: Table | None,
-    roster: Roster,
-    gaps: Mapping[int, str],
-    wanted: Wanted,
-    findings: Findings,
-    monitor: Monitor,
-) -> Covariates | None:
-    """`gaps` are those of the outcomes' `Source`. None on a finding."""
-    known, before = table.names if table else [], len(findings.messages)
-    subjects, group = roster.subjects, roster.roles.group
-    formula = confounds = None
-    with findings.collect():
-        if wanted.confounds:
-            confounds = parse_formula(wanted.confounds, known, "--confounds")
-    with findings.collect():
-        if wanted.formula or subjects:
-            text = wanted.formula or _default_formula(roster.roles, confounds, monitor)
-            formula = parse_formula(text, known)
-    with findings.collect():
-        if group is not None:
-            if table is None:
-                raise InputError("--groups names a column of --covariates, which is not given.")
-            table.position(group, "--groups")
-    if formula is None or len(findings.messages) > before or not subjects:
-        return None
+@dataclass(frozen=True)
+class Enrolled:
+    """The table, on the rows of the roster."""
 
-    used = formula.columns
-    for name, as_category in confounds.columns.items() if confounds else ():
-        used[name] = as_category and used.get(name, True)
-    rows, names = [s.row for s in subjects], [s.name for s in subjects]
-    columns, groups, data = [], None, {}
-    with findings.collect():
-        if table:
-            columns = [Column(table, name, rows, names, only) for name, only in used.items()]
-            groups = Column(table, group, rows, names, True) if group else None
-        lacks, faults = _lacking(subjects, [*columns, groups] if groups else columns, gaps)
-        kept = [i for i in range(len(subjects)) if i not in lacks]
-        dropped = tuple(
-            Exclusion(names[i], f"missing {', '.join(lacks[i])}") for i in sorted(lacks)
-        )
-        if not kept:
+    table: Table | None
+    roster: Roster
+    na_values: NaValues
+    gaps: Mapping[int, str]  # those of the outcomes' `Source`
+
+    def read(self, wanted: Wanted, findings: Findings, monitor: Monitor) -> Covariates | None:
+        """None on a finding."""
+        known, before = self.table.names if self.table else [], len(findings.messages)
+        subjects, group = self.roster.subjects, self.roster.roles.group
+        formula = confounds = None
+        with findings.collect():
+            if wanted.confounds:
+                confounds = parse_formula(wanted.confounds, known, "--confounds")
+        with findings.collect():
+            if wanted.formula or subjects:
+                text = wanted.formula or self._default_formula(confounds, monitor)
+                formula = parse_formula(text, known)
+        with findings.collect():
+            if group is not None:
+                if self.table is None:
+                    raise InputError("--groups names a column of --covariates, which is not given.")
+                self.table.position(group, "--groups")
+        if formula is None or len(findings.messages) > before or not subjects:
+            return None
+
+        used = formula.columns
+        for name, as_category in confounds.columns.items() if confounds else ():
+            used[name] = as_category and used.get(name, True)
+        data = {}
+        with findings.collect():
+            columns = [self._column(name, only) for name, only in used.items()]
+            groups = self._column(group, True) if group else None
+            needed = [*columns, groups] if groups else columns
+            kept, dropped = self._complete(needed, wanted.drop_missing, findings, monitor)
+            for column in columns:
+                with findings.collect():
+                    data[column.name] = column.values(kept, monitor)
+        if len(findings.messages) > before:
+            return None
+        complete = tuple(subjects[i] for i in kept)
+        names = groups.as_groups(kept, monitor) if groups else self._persons(complete, monitor)
+        return Covariates(formula, confounds, complete, dropped, data, names)
+
+    def _column(self, name: str, as_category: bool = False) -> Column:
+        assert self.table
+        rows, names = zip(*((x.row, x.name) for x in self.roster.subjects), strict=True)
+        return Column(self.table, name, rows, names, as_category, self.na_values)
+
+    def _default_formula(self, confounds: Formula | None, monitor: Monitor) -> str:
+        """Every covariate that is not a confound, and varies among those who will be fitted."""
+        taken, subjects = confounds.columns if confounds else {}, self.roster.subjects
+        columns = [self._column(x) for x in self.roster.roles.covariates if x not in taken]
+        varying = [x for x in columns if not x.is_constant(range(len(subjects)))]
+        lacks = self._lacks([*varying, *map(self._column, taken)])
+        lacking = {i for who in lacks.values() for i in who}
+        complete = [
+            i for i, x in enumerate(subjects) if i not in lacking and x.index not in self.gaps
+        ]
+        if len(complete) > len(varying):
+            varying = [column for column in varying if not column.is_constant(complete)]
+        if constant := [f"'{column.name}'" for column in columns if column not in varying]:
+            monitor.notice(
+                "Left out of the model for being constant or empty among these subjects: "
+                f"{listing(constant, 20)}."
+            )
+        if not varying:
+            monitor.notice("The table has no covariates, so only the mean is fitted.")
+        for column in varying if not self.roster.roles.keys else ():
+            column.notice_if_like_ids(monitor)
+        return " + ".join(quote(column.name) for column in varying) or "1"
+
+    def _lacks(self, columns: Sequence[Column]) -> Lacks:
+        lacks = {column.name: np.flatnonzero(column.missing).tolist() for column in columns}
+        for i, subject in enumerate(self.roster.subjects):
+            for column in self.roster.sieve.undecided.get(subject.row, ()):
+                who = lacks.setdefault(column.name, [])
+                who += [i] * (i not in who)
+        return {name: who for name, who in lacks.items() if who}
+
+    def _refuse_undecidable(self) -> None:
+        """A cell that --where cannot compare is a fault, unless it is missing."""
+        bad: dict[Column, list[int]] = {}
+        for subject in self.roster.subjects:
+            for column in self.roster.sieve.undecided.get(subject.row, ()):
+                if column.is_unreadable(subject.row):
+                    bad.setdefault(column, []).append(subject.row)
+        for column, rows in bad.items():
+            raise column.not_numbers(rows)
+
+    def _complete(
+        self, columns: Sequence[Column], may_drop: bool, findings: Findings, monitor: Monitor
+    ) -> tuple[list[int], tuple[Exclusion, ...]]:
+        """The positions of the subjects who lack nothing, and the others."""
+        self._refuse_undecidable()
+        subjects, faults = self.roster.subjects, ""
+        reasons: dict[int, list[str]] = {}
+        for name, who in self._lacks(columns).items():
+            names = listing(subjects[i].name for i in who)
+            faults += f"'{name}' is missing for {count(len(who), 'subject')}: {names}.\n"
+            for i in who:
+                reasons.setdefault(i, []).append(name)
+        gapped = {i: self.gaps[x.index] for i, x in enumerate(subjects) if x.index in self.gaps}
+        for i, where in gapped.items():
+            reasons.setdefault(i, []).append(where)
+        if gapped:
+            names = listing(f"{subjects[i].name} (at {where})" for i, where in gapped.items())
+            faults += f"{count(len(gapped), 'curve has', 'curves have')} gaps: {names}.\n"
+        if len(reasons) == len(subjects):
             raise InputError(f"{faults}No subject is left. Choose columns with --formula.")
-        if dropped and not wanted.drop_missing:
+        dropped = tuple(
+            Exclusion(subjects[i].name, f"missing {', '.join(reasons[i])}") for i in sorted(reasons)
+        )
+        if dropped and not may_drop:
             findings.add(f"{faults}Fill them in, or give --drop-missing to leave them out.")
         elif dropped:
-            who = listing((f"{left.subject} ({left.reason})" for left in dropped), 10)
-            monitor.notice(f"Left out for missing values: {count(len(dropped), 'subject')}: {who}.")
-        for column in columns:
-            with findings.collect():
-                data[column.name] = column.values(kept, monitor)
-    if len(findings.messages) > before:
-        return None
-    complete = tuple(subjects[i] for i in kept)
-    group_names = [groups.cells[i] for i in kept] if groups else None
-    return Covariates(formula, confounds, complete, dropped, data, group_names)
+            left = listing((f"{x.subject} ({x.reason})" for x in dropped), 10)
+            monitor.notice(
+                f"Left out for missing values: {count(len(dropped), 'subject')}: {left}."
+            )
+        return [i for i in range(len(subjects)) if i not in reasons], dropped
 
-
-def _default_formula(roles: Roles, confounds: Formula | None, monitor: Monitor) -> str:
-    taken = confounds.columns if confounds else {}
-    covariates = [name for name in roles.covariates if name not in taken]
-    if not covariates:
-        monitor.notice("The table has no covariates, so only the mean is fitted.")
-    return " + ".join(map(quote, covariates)) or "1"
-
-
-def _lacking(
-    subjects: Sequence[Subject], columns: list[Column], gaps: Mapping[int, str]
-) -> tuple[dict[int, list[str]], str]:
-    """What each incomplete subject lacks, by position; and the same in lines for an error."""
-    lacks: dict[int, list[str]] = {}
-    faults = ""
-    for column in {column.name: column for column in columns}.values():
-        who = np.flatnonzero(column.missing).tolist()
-        for i in who:
-            lacks.setdefault(i, []).append(column.name)
-        if who:
-            names = listing(subjects[i].name for i in who)
-            faults += f"'{column.name}' is missing for {count(len(who), 'subject')}: {names}.\n"
-    gapped = {i: gaps[s.index] for i, s in enumerate(subjects) if s.index in gaps}
-    for i, where in gapped.items():
-        lacks.setdefault(i, []).append(where)
-    if gapped:
-        names = listing(f"{subjects[i].name} (at {where})" for i, where in gapped.items())
-        faults += f"{count(len(gapped), 'curve has', 'curves have')} gaps: {names}.\n"
-    return lacks, faults
+    def _persons(self, subjects: Sequence[Subject], monitor: Monitor) -> list[str] | None:
+        """Each subject's group, if the same people turn up more than once among those fitted."""
+        names = [subject.person or subject.image for subject in subjects]
+        n_persons = len({name.casefold() for name in names})
+        if not self.roster.roles.persons or not 1 < n_persons < len(names):
+            return None
+        monitor.notice(
+            f"Subjects repeat: these {len(names):,} scans are of {n_persons:,} people, by "
+            f"{self.roster.roles.persons}. They are grouped so, and folds and resampling keep each "
+            "person's scans together. --groups none treats them as independent."
+        )
+        return names

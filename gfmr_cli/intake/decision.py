@@ -1,7 +1,7 @@
-"""Deciding the columns' roles: the options come first, and then what the columns and files show.
+"""Deciding the columns' roles: the options come first, then what the files show, and names last.
 
-Two questions must be answered to open the outcomes at all: `listed_in` and `curve_roles`. Their
-answers come back to `decide_roles` as evidence, and are not asked again.
+Two questions must be answered to find the outcomes at all: `listing_column`, and `curve_roles` in
+its own module. Their answers come back to `decide_roles` as evidence, and are not asked again.
 """
 
 from __future__ import annotations
@@ -10,150 +10,153 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gfmr_cli.errors import InputError, listing
-from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed
-from gfmr_cli.intake.keys import column_against_order, key_for_files, keys_for_curves, path_keys
-from gfmr_cli.intake.roles import ColumnRole, Key, Role, Roles, Told
-from gfmr_cli.intake.signs import (
-    NAMED_BY_ID_COLUMN,
-    NAMED_LIKE_AN_ID,
-    id_candidates,
-    is_id_name,
-    path_columns,
-    point_candidates,
-)
+from gfmr_cli.intake.curve_keys import is_measured, keys_for_curves
+from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
+from gfmr_cli.intake.keys import KeySearch
+from gfmr_cli.intake.persons import find_persons
+from gfmr_cli.intake.roles import NO_GROUPS, ColumnRole, Key, Role, Roles, Told, cells_of
+from gfmr_cli.intake.sessions import agree, in_path, may_be_session, session_word
+from gfmr_cli.intake.signs import NAMED_BY_ID_COLUMN, id_candidates, is_id_name, path_columns
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.tables.cells import is_missing
 from gfmr_cli.tables.reading import Table, tidy
-from gfmr_cli.tables.wide import Wide
 
 Verdict = tuple[Role, str]  # with its reason
 
-_INDEX: Verdict = Role.INDEX, "it has no name"
-_TOLD_ID: Verdict = Role.ID, NAMED_BY_ID_COLUMN
-_TOLD_PATH: Verdict = Role.PATH, "--image-column names it"
-_TOLD_GROUP: Verdict = Role.GROUP, "--groups names it"
+_IN_THE_PATHS = "its values are in the paths"
+_TELLS_APART: Verdict = Role.SESSION, "it tells a subject's scans apart"
 
 
-def listed_in(table: Table, told: Told) -> Listed:
+def listing_column(table: Table, told: Told) -> str:
     """The column to take the images from, when none are given."""
+    if told.image_column:
+        return table.header[table.position(told.image_column, "--image-column")]
     paths = path_columns(table)
-    if len(paths) > 1 and not told.image_column:
+    if len(paths) > 1:
         raise InputError(
             f"{table.path} has {len(paths)} columns of paths: {listing(paths)}.\n"
             "Choose one with --image-column."
         )
-    if not (keys := path_keys(table, paths, told)):
+    if not paths:
         raise InputError(
             f"{table.path} has no column of paths.\nGive --images, --curves or --image-column."
         )
-    rows = [row for row, cell in enumerate(keys[0].cells) if not is_missing(cell)]
-    if not rows:
-        raise InputError(f"Column '{keys[0].name}' of {table.path} is empty.")
-    return Listed(keys[0], rows, paths)
+    return paths[0]
 
 
-def curve_roles(wide: Wide, told: Told, monitor: Monitor) -> tuple[ColumnRole, ...]:
-    """Which columns of the table of curves are its points, and what the others are."""
-    may_be_point, why = point_candidates(wide)
-
-    def verdict(name: str, is_candidate: bool) -> Verdict:
-        if name == told.id_column:
-            return _TOLD_ID
-        if name == told.groups:
-            return _TOLD_GROUP
-        if not name:
-            return _INDEX
-        if is_id_name(name):
-            return Role.ID, NAMED_LIKE_AN_ID
-        return (Role.POINT, why) if is_candidate else (Role.UNUSED, "it is unlike the points")
-
-    pairs = zip(wide.header, may_be_point, strict=True)
-    columns = tuple(ColumnRole(name, *verdict(name, candidate)) for name, candidate in pairs)
-    others = [column.name for column in columns if column.role is not Role.POINT]
-    if len(columns) - len(others) < 2:
-        raise InputError(
-            f"{wide.path} needs one column for each time point, but has {listing(wide.header)}."
-        )
-    if unexpected := [name for name in others if name and not is_id_name(name)]:
-        monitor.notice(f"{wide.path.name}: not taken as time points: {listing(unexpected)}.")
-    return columns
-
-
-def roles_by_options(told: Told, evidence: Evidence | None) -> Roles:
-    """All that is known without the covariates."""
+def roles_by_options(table: Table | None, told: Told, evidence: Evidence | None) -> Roles:
+    """All that is known before any evidence is weighed."""
+    group = told.groups and tidy(told.groups)
+    if group and group.casefold() == NO_GROUPS and not (table and group in table.names):
+        group = None
     curve_columns = evidence.columns if isinstance(evidence, Labelled) else ()
-    return Roles(curve_columns=curve_columns, group=told.groups and tidy(told.groups))
+    return Roles(curve_columns=curve_columns, group=group)
 
 
-def decide_roles(table: Table, told: Told, evidence: Evidence) -> Roles:
-    known = roles_by_options(told, evidence)
-    paths = evidence.path_columns if isinstance(evidence, Listed) else path_columns(table)
+def decide_roles(table: Table | None, told: Told, evidence: Evidence, monitor: Monitor) -> Roles:
+    roles = roles_by_options(table, told, evidence)
+    if table:
+        roles = _with_columns(roles, table, told, evidence, monitor)
+    if told.groups:
+        return roles
+    ids = [column.name for column in roles.columns if column.role is Role.ID]
+    return replace(roles, persons=find_persons(table, ids, roles.keys, evidence, monitor))
+
+
+def _with_columns(
+    known: Roles, table: Table, told: Told, evidence: Evidence, monitor: Monitor
+) -> Roles:
+    paths = path_columns(table)
     candidates = id_candidates(table, paths, told)
-    ids = [candidate.key for candidate in candidates.values()]
-    keys, against_order = _keys(table, paths, ids, told, evidence)
+    keys, shown = _evidence(table, paths, list(candidates), told, evidence, monitor)
 
     # Of two verdicts on one column, the later stands.
     points = [column.name for column in known.curve_columns if column.role is Role.POINT]
-    verdicts: dict[str, Verdict] = dict.fromkeys(points, (Role.POINT, "the curves have this point"))
-    if len(keys) == 1 and keys[0].among_labels is not None:
-        verdicts[keys[0].name] = Role.ID, "the table of curves has it too"
-    verdicts |= dict.fromkeys(paths, (Role.PATH, "its cells name image files"))
-    verdicts |= {name: (Role.ID, candidate.reason) for name, candidate in candidates.items()}
+    verdicts: dict[str, Verdict] = {"": (Role.INDEX, "it has no name")}
+    verdicts |= {x: _TELLS_APART for x in table.names if _is_session(table, x, evidence)}
+    verdicts |= dict.fromkeys(points, (Role.POINT, "the curves have this point"))
+    verdicts |= shown | dict.fromkeys(paths, (Role.PATH, "its cells name image files"))
+    verdicts |= {name: (Role.ID, reason) for name, reason in candidates.items()}
+    verdicts |= {x: shown[x] for x in candidates if shown.get(x) == _TELLS_APART}
     for name, verdict in (
-        (told.groups, _TOLD_GROUP),
-        (told.image_column, _TOLD_PATH),
-        (told.id_column, _TOLD_ID),
+        (known.group, (Role.GROUP, "--groups names it")),
+        (told.image_column, (Role.PATH, "--image-column names it")),
+        (told.id_column, (Role.ID, NAMED_BY_ID_COLUMN)),
     ):
         if name:
             verdicts[tidy(name)] = verdict
 
-    def column(position: int, name: str) -> ColumnRole:
-        if not name and not (name in candidates and candidates[name].position == position):
-            return ColumnRole(name, *_INDEX)
+    def column(name: str) -> ColumnRole:
         role, reason = verdicts.get(name, (Role.COVARIATE, "nothing marks it as anything else"))
+        if role is Role.COVARIATE and is_id_name(name) and not told.id_column:
+            reason = "its few values identify nobody"
         pairs = any(key.name == name for key in keys)
         return ColumnRole(name, role, reason + "; rows are paired by it" * pairs)
 
-    return Roles(
-        tuple(column(position, name) for position, name in enumerate(table.header)),
-        _with_keys(known.curve_columns, keys),
-        tuple(keys),
-        against_order,
-        _subject_ids(ids, keys) or ("",) * len(table.rows),
-        known.group,
+    ids = [*candidates, *(name for name, (role, _) in shown.items() if role is Role.ID)]
+    return replace(
+        known,
+        columns=tuple(map(column, table.header)),
+        curve_columns=_with_keys(known.curve_columns, keys),
+        keys=keys,
+        names_subjects=naming_column(table, ids, keys),
     )
 
 
-def _keys(
-    table: Table, paths: list[str], ids: list[Key], told: Told, evidence: Evidence
-) -> tuple[list[Key], str | None]:
-    """The keys; and if there are none, any column that speaks against pairing by order."""
-    match evidence:
-        case Listed():
-            return [evidence.key], None
-        case Labelled() if told.match != "order":
-            return keys_for_curves(table, ids, evidence, told), None
-        case FileNames() if told.match != "order":
-            key = key_for_files(table, paths, ids, evidence, told)
-            return ([key], None) if key else ([], column_against_order(table, evidence))
-    return [], None
+def _evidence(
+    table: Table, paths: list[str], ids: list[str], told: Told, evidence: Evidence, monitor: Monitor
+) -> tuple[tuple[Key, ...], dict[str, Verdict]]:
+    """The keys, and the verdicts that the outcomes give grounds for."""
+    keys: tuple[Key, ...] = ()
+    shown: dict[str, Verdict] = {}
+    if isinstance(evidence, FileNames):
+        search = KeySearch(table, evidence, told, paths, ids)
+        keys = search.keys(monitor)
+        found = [*search.other_ids(keys), *(key.name for key in keys if key.role is Role.ID)]
+        shown = dict.fromkeys(found, (Role.ID, _IN_THE_PATHS))
+        # A condition may tell scans apart too, and stays a covariate.
+        later = [key.name for key in keys[1:]]
+        shown |= {x: _TELLS_APART for x in later if _is_labelled(table, x, evidence)}
+    elif isinstance(evidence, Labelled):
+        keys = keys_for_curves(table, ids, evidence, told)
+        for key in keys[:1]:
+            cells = cells_of(table, key.name)
+            is_many = len(set(cells)) > (2 if len(keys) > 1 else len(cells) / 2)
+            if is_many and not is_measured(cells):
+                shown[key.name] = Role.ID, "the table of curves has it too"
+    return keys, shown
 
 
-def _subject_ids(ids: list[Key], keys: list[Key]) -> tuple[str, ...]:
-    """From the ID that pairs the rows, or else the one that tells most of them apart."""
-    by_one_id = len(keys) == 1 and keys[0].role is Role.ID
-    pairing = [x for x in ids if by_one_id and x.name == keys[0].name]
-    cells = max((x.cells for x in pairing or ids), key=lambda cells: len(set(cells)), default=())
-    return tuple("" if is_missing(cell) else cell for cell in cells)
+def _is_session(table: Table, name: str, evidence: Evidence) -> bool:
+    """Whether, without being a key, it is named as a session's ID or is the one in every path."""
+    if not (may_be_session(name, ()) and is_id_name(name)):
+        cells = cells_of(table, name)
+        if len(set(cells)) > 1 or not (word := session_word(name, cells)):
+            return False
+        paths = evidence.longer_parts if isinstance(evidence, FileNames) else [[""]]
+        return all(in_path(path, word) for path in paths)
+    return True
 
 
-def _with_keys(columns: Sequence[ColumnRole], keys: list[Key]) -> tuple[ColumnRole, ...]:
+def _is_labelled(table: Table, name: str, files: FileNames) -> bool:
+    """Whether a later key is a session or a run: by its name, its cells, or the paths' own word."""
+    cells = cells_of(table, name)
+    labelled = {in_path(files.longer_parts[0], word) for word in ("ses", "run")} - {""}
+    return may_be_session(name, cells) or any(agree(x, y) for x in labelled for y in set(cells))
+
+
+def naming_column(table: Table, ids: Sequence[str], keys: Sequence[Key]) -> str | None:
+    """The ID that pairs the rows, or else the one that tells most of them apart."""
+    pairing = [key.name for key in keys[:1] if key.name in ids]
+    return max(pairing or ids, key=lambda name: len(set(cells_of(table, name))), default=None)
+
+
+def _with_keys(columns: Sequence[ColumnRole], keys: Sequence[Key]) -> tuple[ColumnRole, ...]:
     """The curves' columns, with those marked that pair them."""
-    marked = list(columns)
-    labels = [i for i, column in enumerate(columns) if column.role is not Role.POINT]
-    for key in keys:
-        if key.among_labels is not None:
-            at = labels[key.among_labels]
-            reason = f"it is matched with '{key.name}' of the covariates"
-            marked[at] = replace(marked[at], role=Role.ID, reason=reason)
-    return tuple(marked)
+    marked = {
+        key.among_curves: (key.role, f"it is matched with '{key.name}' of the covariates")
+        for key in keys
+    }
+    return tuple(
+        ColumnRole(x.name, *marked[x.name]) if x.name in marked and x.role is not Role.POINT else x
+        for x in columns
+    )

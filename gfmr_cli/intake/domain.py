@@ -19,6 +19,7 @@ from gfmr_cli.spaces.edges import read_edges
 @dataclass(frozen=True)
 class DomainSettings:
     mask: Path | None
+    mask_threshold: float | None
     edges: Path | None
     edges_mode: str
     order: int
@@ -54,18 +55,48 @@ def read_domain(
             "--order 2 needs curves or a grid: a mesh or a list of edges has no straight lines to "
             "take second differences along.\nUse --order 1."
         )
+    if space.doubt and not edges_alone:
+        findings.doubt(space.doubt)
     if settings.mask:
         with findings.collect():
-            mask = _read_mask(space, settings.mask)
+            mask = _read_mask(space, settings.mask, settings.mask_threshold, monitor)
     if settings.edges:
         with findings.collect():
             edges = read_edges(settings.edges, math.prod(space.shape), settings.encoding, monitor)
     return Domain(space, mask, edges, edges_alone, settings.order)
 
 
-def _read_mask(space: Space, path: Path) -> NDArray:
-    values = space.read_mask(path)
-    inside = np.isfinite(values) & (values != 0)
+def _read_mask(space: Space, path: Path, threshold: float | None, monitor: Monitor) -> NDArray:
+    def select(values: NDArray) -> NDArray:
+        inside = np.isfinite(values) & (values != 0 if threshold is None else values > threshold)
+        if threshold is None and _is_graded(values, inside):
+            low, high = values[inside].min(), values[inside].max()
+            monitor.notice(
+                f"The mask {path.name} runs from {low:.3g} to {high:.3g}, as a probability map "
+                "does, and all of it but 0 is used. To cut it, give --mask-threshold, such as "
+                f"--mask-threshold {float(f'{high / 2:.1g}'):g}."
+            )
+        return inside
+
+    inside = space.read_mask(path, select)
     if not inside.any():
-        raise InputError(f"The mask {path} is empty: none of {count(inside.size, 'value')} is set.")
+        how = "set" if threshold is None else f"above --mask-threshold {threshold:g}"
+        raise InputError(
+            f"The mask {path} is empty: none of {count(inside.size, 'value')} is {how}."
+        )
     return inside
+
+
+def _is_graded(values: NDArray, inside: NDArray) -> bool:
+    """Neither 0 and 1, give or take rounding, nor the numbers of regions."""
+    held = values[inside]
+    if not len(held) or np.mean(np.abs(held) < 0.9 * np.abs(held).max()) < 0.01:
+        return False
+    if (held != held.round()).any():
+        return True
+    # Probabilities may be stored as 0 to 100 or 255. Unlike regions, they change by small steps.
+    is_pair = inside[1:] & inside[:-1]
+    steps = np.abs(values[1:][is_pair] - values[:-1][is_pair])
+    return (
+        values.ndim > 1 and len(np.unique(held)) > 10 and bool(2 * np.sum(steps > 0) > len(steps))
+    )

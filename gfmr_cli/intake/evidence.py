@@ -6,13 +6,15 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from gfmr_cli.errors import InputError, listing
-from gfmr_cli.intake.matching import match_ids
-from gfmr_cli.intake.paths import locate
-from gfmr_cli.intake.roles import ColumnRole, Key
+from gfmr_cli.intake.matching import Hits, Match, Parts, distinct_parts, match_ids
+from gfmr_cli.intake.paths import locate, real_path
+from gfmr_cli.intake.roles import ColumnRole, Key, Role, cells_of
+from gfmr_cli.intake.sessions import Narrowed, narrow, with_shared_folders
 from gfmr_cli.spaces.imagefile import main_file
+from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.tables.cells import is_missing
 from gfmr_cli.tables.reading import Table
 
@@ -25,20 +27,12 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class Listed:
-    """The files were taken from a column of the table."""
-
-    key: Key
-    rows: list[int]  # those that name a file
-    path_columns: list[str]  # all that hold paths
-
-
-@dataclass(frozen=True)
 class Labelled:
     """Curves, with the other columns of their table."""
 
     columns: tuple[ColumnRole, ...]  # all of that table's
     labels: Table  # those that are not points
+    is_the_table: bool  # It holds the covariates too, so its rows need no pairing.
 
 
 class FileNames:
@@ -46,48 +40,62 @@ class FileNames:
 
     def __init__(self, files: Sequence[Path]) -> None:
         self.files = files
-        self._by_id: dict[Key, list[int]] = {}
-        self._by_path: dict[Key, dict[Path, int]] = {}
+        self._by_id: dict[str, Match] = {}
+        self._by_path: dict[str, Hits] = {}
 
-    def rows_by_id(self, key: Key) -> list[int]:
-        """Each file's row, or an InputError."""
-        if key not in self._by_id:
-            self._by_id[key] = match_ids(key.cells, self.files, key.name or "(unnamed)")
-        return self._by_id[key]
+    @cached_property
+    def parts(self) -> Parts:
+        return distinct_parts(self.files)
 
-    def rows_by_path(self, key: Key, table: Table) -> dict[Path, int]:
-        """The row of each file that has one."""
-        if key not in self._by_path:
-            self._by_path[key] = _rows_by_path(key, table, self.files)
-        return self._by_path[key]
+    @cached_property
+    def longer_parts(self) -> Parts:
+        return with_shared_folders(self.parts, self.files)
+
+    def by_id(self, table: Table, name: str) -> Match:
+        if name not in self._by_id:
+            self._by_id[name] = match_ids(cells_of(table, name), self.parts)
+        return self._by_id[name]
+
+    def by_path(self, table: Table, name: str) -> Hits:
+        if name not in self._by_path:
+            self._by_path[name] = _rows_by_path(name, table, self.files)
+        return self._by_path[name]
+
+    def by_key(self, table: Table, key: Key) -> Hits:
+        is_path = key.role is Role.PATH
+        return self.by_path(table, key.name) if is_path else self.by_id(table, key.name).hits
+
+    def narrowed(self, hits: Hits, table: Table, key: str, name: str) -> Narrowed | None:
+        """The hits of the column `key`, told apart by the column `name`."""
+        return narrow(hits, cells_of(table, key), name, cells_of(table, name), self.longer_parts)
 
 
-Evidence = Stack | Listed | Labelled | FileNames
+class Listed(FileNames):
+    """The files were taken from a column of the table."""
+
+    def __init__(self, files: Sequence[Path], column: str, rows: Sequence[int]) -> None:
+        super().__init__(files)
+        self.column = column
+        self._by_path[column] = {file: frozenset([row]) for file, row in enumerate(rows)}
 
 
-def _rows_by_path(key: Key, table: Table, files: Sequence[Path]) -> dict[Path, int]:
-    """The row that names each file: by its whole path, or else by the end of it."""
+Evidence = Stack | Labelled | FileNames
+
+
+def _rows_by_path(name: str, table: Table, files: Sequence[Path]) -> Hits:
+    """The rows that name each file: by its whole path, or else by the end of it."""
     whole, endings = defaultdict(list), defaultdict(list)
-    for row, cell in enumerate(key.cells):
+    for row, cell in enumerate(table.column(name, "--image-column")):
         if not is_missing(cell):
             located = main_file(locate(cell, table.path.parent))
-            whole[os.path.realpath(located)].append(row)
-            if not located.exists():  # Otherwise the row names some other file.
+            whole[real_path(located)].append(row)
+            if not split_volume(located)[0].exists():  # Otherwise the row names some other file.
                 endings[main_file(Path(cell.replace("\\", "/"))).parts].append(row)
-    found: dict[Path, int] = {}
-    owners: dict[int, Path] = {}
-    for file in files:
+
+    def rows_of(file: Path) -> list[int]:
         parts = Path(os.path.abspath(file)).parts
         by_ending = [row for start in range(len(parts)) for row in endings.get(parts[start:], [])]
-        rows = whole.get(os.path.realpath(file)) or by_ending
-        if len(rows) > 1:
-            lines = listing(table.lines[row] for row in rows)
-            raise InputError(f"{table.path} names {file} on lines {lines}.\nKeep one of them.")
-        if rows and owners.setdefault(rows[0], file) != file:
-            raise InputError(
-                f"Line {table.lines[rows[0]]} of {table.path} fits both {owners[rows[0]]} and "
-                f"{file}.\nWrite more of the path in column '{key.name}'."
-            )
-        if rows:
-            found[file] = rows[0]
-    return found
+        return whole.get(real_path(file)) or by_ending
+
+    found = (rows_of(file) or rows_of(split_volume(file)[0]) for file in files)
+    return {file: frozenset(rows) for file, rows in enumerate(found) if rows}

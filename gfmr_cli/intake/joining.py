@@ -1,51 +1,42 @@
-"""Pairing curves with the rows of the covariates, by keys that both tables have."""
+"""Finding each curve's rows in the covariates, by keys that both tables have."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
-from gfmr_cli.errors import Findings, InputError, count, listing
-from gfmr_cli.intake.matching import id_key, needs_exact
-from gfmr_cli.intake.roles import Key
-from gfmr_cli.tables.cells import is_missing
+from gfmr_cli.intake.ids import id_key, needs_exact, own_tokens, run_together
+from gfmr_cli.intake.matching import Hits
+from gfmr_cli.intake.roles import Key, cells_of
+from gfmr_cli.intake.sessions import LABELS
 from gfmr_cli.tables.reading import Table
 
 
-def join_curves(table: Table, labels: Table, keys: Sequence[Key], grouped: bool) -> list[int]:
-    """Each curve's row. `labels` holds the curves' columns that are not points."""
-    theirs = [labels.at(key.among_labels) for key in keys if key.among_labels is not None]
-    name, ids = ", ".join(key.name for key in keys), theirs[0]
-    exact = needs_exact(keys[0].cells) or needs_exact(ids)
+def join_curves(table: Table, labels: Table, keys: Sequence[Key]) -> Hits:
+    """`labels` holds the curves' columns that are not points."""
+    ours = [cells_of(table, key.name) for key in keys]
+    theirs = [cells_of(labels, key.among_curves or "") for key in keys]
+    exact = needs_exact(ours[0]) or needs_exact(theirs[0])
 
-    def combined(columns: Sequence[Sequence[str]]) -> list[tuple[object, ...]]:
-        return [tuple(id_key(cell, exact) for cell in row) for row in zip(*columns, strict=True)]
+    def joined(form: Callable[[str], object]) -> Hits:
+        of_rows, of_curves = (
+            [(form(first), *map(_session_key, rest)) for first, *rest in zip(*columns, strict=True)]
+            for columns in (ours, theirs)
+        )
+        if of_rows == of_curves:  # Equal all the way down, so repeats are no doubt.
+            return {i: frozenset([i]) for i in range(len(of_rows))}
+        rows = defaultdict(set)
+        for row, key in enumerate(of_rows):
+            if ours[0][row]:
+                rows[key].add(row)
+        return {i: frozenset(rows[key]) for i, key in enumerate(of_curves) if key in rows}
 
-    of_rows, of_curves = combined([key.cells for key in keys]), combined(theirs)
-    if of_rows == of_curves:  # Equal all the way down, so repeats are no doubt.
-        return list(range(len(of_rows)))
-    rows = defaultdict(list)
-    for row, key in enumerate(of_rows):
-        if not is_missing(keys[0].cells[row]):
-            rows[key].append(row)
-    findings = Findings()
-    if orphans := [ids[i] for i, key in enumerate(of_curves) if key not in rows]:
-        findings.add(
-            f"No row of {table.path} has the ID of {count(len(orphans), 'curve')}: "
-            f"{listing(orphans)}.\nColumn '{name}' holds {listing(keys[0].cells, 3)}. "
-            "Add the rows, name the right column with --id-column, or give --match order."
-        )
-    if doubled := {ids[i]: 0 for i, key in enumerate(of_curves) if len(rows.get(key, ())) > 1}:
-        findings.add(
-            f"These IDs have several rows in {table.path}: {listing(doubled)}.\n"
-            "Add a column, such as the day, to both tables to tell them apart."
-        )
-    findings.raise_any()
-    paired = [rows[key][0] for key in of_curves]
-    if len(set(paired)) < len(paired) and not grouped:
-        repeated = dict.fromkeys(ids[i] for i, row in enumerate(paired) if row in paired[:i])
-        raise InputError(
-            f"These IDs have several curves in {labels.path}: {listing(repeated)}.\n"
-            f"If they are repeated measures, give --groups {keys[0].name}."
-        )
-    return paired
+    hits = joined(partial(id_key, exact=exact))
+    if len(hits) == len(labels.rows):
+        return hits
+    return max(hits, joined(lambda cell: run_together(own_tokens(cell, exact))), key=len)
+
+
+def _session_key(cell: str) -> tuple[str, ...]:
+    return tuple(token.text for token in own_tokens(cell, labels=LABELS))

@@ -4,78 +4,155 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
-from gfmr_cli.errors import InputError, count, listing
-from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed, Stack
+from gfmr_cli.errors import Findings, InputError, count, listing
+from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Stack
 from gfmr_cli.intake.joining import join_curves
-from gfmr_cli.intake.roles import Key, Role, Roles
+from gfmr_cli.intake.matching import Hits
+from gfmr_cli.intake.roles import Role, Roles, cells_of
 from gfmr_cli.tables.reading import Table
 
 
-def pair(table: Table, roles: Roles, evidence: Evidence, n: int, trust_order: bool) -> list[int]:
-    """The row of each of the n outcomes."""
-    match evidence:
-        case Listed():
-            return evidence.rows
-        case Labelled() if roles.keys:
-            return join_curves(table, evidence.labels, roles.keys, roles.group is not None)
-        case Labelled():
-            return _by_order(table, n, "curve")
-        case FileNames() if roles.keys:
-            return _by_key(table, roles.keys[0], evidence)
-        case FileNames():
-            rows = _by_order(table, n, "image")
-            if not trust_order:
-                _refuse_doubtful_order(table, roles, evidence.files)
-            return rows
-        case Stack():
-            cause = f"{evidence.file} is the only image, so its last axis is taken as subjects.\n"
-            return _by_order(table, n, "image", cause)
+@dataclass(frozen=True)
+class Pairing:
+    table: Table
+    roles: Roles
+    evidence: Evidence
+    names: Sequence[str]  # of the outcomes
+    noun: str  # for one of them
+
+    def rows(
+        self, rejected: Collection[int], may_lack: bool, trust_order: bool
+    ) -> list[int | None]:
+        """Each outcome's row. Rows that are `rejected` are in no other's way."""
+        hits = self._by_keys() if self.roles.keys else self._by_order(trust_order)
+        wanted = {i: left for i, rows in hits.items() if (left := rows.difference(rejected))}
+        findings = Findings()
+        if not hits or (len(hits) < len(self.names) and not may_lack):
+            findings.add(self._orphans([i for i in range(len(self.names)) if i not in hits]))
+        self._find_doubles(wanted, findings)
+        findings.raise_any(most=5)
+        return [
+            min(wanted.get(i) or hits[i]) if i in hits else None for i in range(len(self.names))
+        ]
+
+    def _by_keys(self) -> Hits:
+        table, evidence, (first, *later) = self.table, self.evidence, self.roles.keys
+        if isinstance(evidence, Labelled):
+            return join_curves(table, evidence.labels, self.roles.keys)
+        assert isinstance(evidence, FileNames)
+        hits, ids = evidence.by_key(table, first), cells_of(table, first.name)
+        if first.role is Role.ID and not hits:
+            raise InputError(
+                f"No ID in column '{self._key}' is found in the paths of the images.\n"
+                f"IDs: {listing(filter(None, ids), 3)}\nImages: {listing(self.names, 3)}\n"
+                "Name the right column with --id-column, add a column of paths, or give "
+                "--match order."
+            )
+        if first.role is Role.ID and (rival := evidence.by_id(table, first.name).rival):
+            raise InputError(
+                f"The IDs in column '{first.name}' fit the paths in two ways: "
+                f"{self.names[rival[0]]} could be '{ids[min(hits[rival[0]])]}' or "
+                f"'{ids[rival[1]]}'.\nAdd a column of paths."
+            )
+        for key in later:
+            narrowed = evidence.narrowed(hits, table, first.name, key.name)
+            if not narrowed or narrowed.is_ambiguous:
+                raise InputError(
+                    f"The values of column '{key.name}' ({self._examples(key.name)}) have no one "
+                    f"place in the paths, such as {self.names[0]}.\nAdd a column of paths."
+                )
+            hits = narrowed.hits
+        return hits
+
+    def _by_order(self, trust_order: bool) -> Hits:
+        table, n, cause = self.table, len(self.names), ""
+        if isinstance(self.evidence, Stack):
+            cause = (
+                f"{self.evidence.file} is the only image, so its last axis is taken as subjects.\n"
+            )
+        if n != len(table.rows):
+            raise InputError(
+                f"{cause}{count(n, self.noun)} cannot be paired by order with the "
+                f"{count(len(table.rows), 'row')} of {table.path}.\n"
+                f"Give one row for each {self.noun}, or pair them by a column of IDs or paths."
+            )
+        if isinstance(self.evidence, FileNames) and not trust_order:
+            _refuse_text_order(self.names)
+        return {i: frozenset([i]) for i in range(n)}
+
+    @property
+    def _key(self) -> str:
+        return ", ".join(key.name or "(unnamed)" for key in self.roles.keys)
+
+    def _examples(self, name: str) -> str:
+        return listing(dict.fromkeys(filter(None, cells_of(self.table, name))), 3)
+
+    def _called(self, outcome: int) -> str:
+        if not isinstance(self.evidence, Labelled):
+            return self.names[outcome]
+        header, row = self.evidence.labels.header, self.evidence.labels.rows[outcome]
+        return " ".join(row[header.index(key.among_curves or "")] for key in self.roles.keys)
+
+    def _orphans(self, orphans: Sequence[int]) -> str:
+        keys, who = self.roles.keys, listing(map(self._called, orphans))
+        holds = " ".join(f"Column '{x.name}' holds {self._examples(x.name)}." for x in keys)
+        advice = f"Add the rows, or give --drop-missing to leave those {self.noun}s out."
+        if len(orphans) == len(self.names):
+            advice = "Name the right column with --id-column, or give --match order."
+        if keys[0].role is Role.PATH:
+            return f"{self.table.path} has no row for {who}.\n{holds}\n{advice}"
+        return (
+            f"No row of the table has the ID of {count(len(orphans), self.noun)}: {who}.\n"
+            f"{holds}\n{advice}"
+        )
+
+    def _find_doubles(self, hits: Hits, findings: Findings) -> None:
+        if not self.roles.keys:
+            return
+        table, first, owners = self.table, self.roles.keys[0], defaultdict(list)
+        ids = cells_of(table, first.name)
+        for i, rows in hits.items():
+            if len(rows) == 1:
+                owners[min(rows)].append(i)
+                continue
+            lines = listing(f"'{ids[row]}' on line {table.lines[row]}" for row in sorted(rows))
+            if first.role is Role.PATH:
+                advice = "Keep one of them."
+            elif isinstance(self.evidence, Labelled):
+                advice = "Add a column, such as the day, to both tables to tell them apart."
+            else:
+                advice = (
+                    "If a second column tells them apart in the paths, give --id-column "
+                    f"{first.name},COLUMN. Otherwise keep one by --where, or add a column of paths."
+                )
+            fault = f"{self._called(i)} fits {len(rows)} rows of column '{self._key}': {lines}."
+            findings.add(f"{fault}\n{advice}")
+        # A person may have several curves and one row. A second file is more often a wrong glob.
+        for row, files in owners.items() if isinstance(self.evidence, FileNames) else ():
+            if len(files) > 1:
+                findings.add(
+                    f"'{ids[row]}' fits {len(files)} images: {listing(map(self._called, files))}.\n"
+                    "Give one image for each row, or write each image's path in its row."
+                )
 
 
 def paired_by(roles: Roles) -> str:
     """For people to read."""
-    names = ", ".join(key.name for key in roles.keys)
+    names = ", ".join(key.name or "(unnamed)" for key in roles.keys)
     return f"{roles.keys[0].role.lower()} (column '{names}')" if names else "order"
 
 
-def _by_key(table: Table, key: Key, files: FileNames) -> list[int]:
-    if key.role is Role.ID:
-        return files.rows_by_id(key)
-    found = files.rows_by_path(key, table)
-    if orphans := [file for file in files.files if file not in found]:
-        raise InputError(
-            f"Column '{key.name}' of {table.path} has no row for {listing(orphans)}.\n"
-            f"It holds {listing(key.cells, 3)}. Add the rows, or leave those out."
-        )
-    return [found[file] for file in files.files]
-
-
-def _by_order(table: Table, n: int, noun: str, cause: str = "") -> list[int]:
-    if n != len(table.rows):
-        raise InputError(
-            f"{cause}{count(n, noun)} cannot be paired by order with the "
-            f"{count(len(table.rows), 'row')} of {table.path}.\n"
-            f"Give one row for each {noun}, or pair them by a column of IDs or paths."
-        )
-    return list(range(n))
-
-
-def _refuse_doubtful_order(table: Table, roles: Roles, files: Sequence[Path]) -> None:
-    advice = "Add a column of IDs or paths, or give --match order if the rows are in this order."
-    for before, after in itertools.pairwise(map(str, files)):
+def _refuse_text_order(paths: Sequence[str]) -> None:
+    for before, after in itertools.pairwise(paths):
         parts = zip(re.split(r"(\d+)", before), re.split(r"(\d+)", after), strict=False)
         first, second = next(((a, b) for a, b in parts if a != b), ("", ""))
         if (first + second).isdecimal() and len(first) > len(second) and int(first) > int(second):
             raise InputError(
                 f"The table has no IDs, and the order of the images is ambiguous: {before} comes "
-                f"before {after}, as text sorts and numbers do not.\n{advice}"
+                f"before {after}, as text sorts and numbers do not.\n"
+                "Add a column of IDs or paths, or give --match order if the rows are in this order."
             )
-    if roles.against_order:
-        raise InputError(
-            f"Column '{roles.against_order}' of {table.path} looks like IDs, which pair the "
-            "images differently from their order.\n"
-            "Name it with --id-column if it is, or give --match order if it is not."
-        )

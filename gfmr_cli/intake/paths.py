@@ -10,6 +10,7 @@ from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.spaces.imagefile import main_file
+from gfmr_cli.spaces.selectors import split_volume, with_volume
 from gfmr_cli.tables.text import read_text
 
 
@@ -33,14 +34,19 @@ def locate(text: str, folder: Path) -> Path:
     """A path written in a file: relative to that file, or else to the working directory."""
     written = Path(os.path.expanduser(text.replace("\\", "/")))
     beside = folder / written
-    return written if os.path.lexists(written) and not os.path.lexists(beside) else beside
+    return written if _is_there(written) and not _is_there(beside) else beside
+
+
+def real_path(path: Path) -> str:
+    file, volume = split_volume(path)
+    return str(with_volume(Path(os.path.realpath(file)), volume))
 
 
 def refuse_repeats(files: Iterable[Path]) -> None:
     seen: dict[str, Path] = {}
     repeats = []
     for file in files:
-        real = os.path.realpath(file)
+        real = real_path(file)
         if real in seen:
             repeats.append(file if seen[real] == file else f"{file} (which is {seen[real]})")
         seen[real] = file
@@ -50,7 +56,14 @@ def refuse_repeats(files: Iterable[Path]) -> None:
         )
 
 
+def _is_there(path: Path) -> bool:
+    return os.path.lexists(path) or os.path.lexists(split_volume(main_file(path))[0])
+
+
 def _globbed(path: Path) -> list[Path]:
+    pattern, volume = split_volume(path)
+    if volume is not None:
+        return [with_volume(file, volume) for file in _globbed(pattern)]
     if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name the images in it, as in {path}/*.nii.gz.")

@@ -12,7 +12,9 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from gfmr_cli.design.names import quote
 from gfmr_cli.design.screening import Screen, Spread
+from gfmr_cli.design.zeros import Zeros
 from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.scratch import scratch_array
@@ -45,9 +47,10 @@ def read_study(
     allowed = np.ones(math.prod(shape), bool) if mask is None else mask.ravel("F")
     accumulator, screen = Accumulator(plan.design.basis, folds, len(allowed)), Screen(n, allowed)
     kept = scratch_array((n, int(allowed.sum())), scratch) if scratch else None
-    checksums: list[str] = []
+    zeros, checksums = Zeros(n, allowed), list[str]()
     for subjects, images in _batches(plan, threads, checksums, monitor):
         screen.add(subjects, images)
+        zeros.add(subjects, images)
         accumulator.add(subjects, images)
         if kept is not None:
             with np.errstate(invalid="ignore"):
@@ -68,6 +71,7 @@ def read_study(
     graph = plan.domain.graph(inside, monitor)
     study = Study(plan.design.basis, sums, graph, plan.domain.order, groups, kept)
     spread = screen.spread(plan.design.basis)
+    _notice_zeros(plan, zeros, monitor)
     _notice_oddities(plan, checksums, spread, monitor)
     return Reading(study, inside, mean, checksums, spread)
 
@@ -105,7 +109,8 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
     space, subjects, findings = plan.space, plan.subjects, Findings()
     where = "" if plan.domain.mask is None else " inside the mask"
     for i, what in screen.empty.items():
-        findings.add(f"{subjects[i].image} is all {what}{where}.\nMake it again, or leave it out.")
+        what = "zero or NaN" if space.kind.drops_zeros else what
+        findings.add(f"{subjects[i].image} is all {what}{where}.\n{_advice(plan, i)}")
     findings.raise_any()
     finite, in_all = screen.missing_at == 0, np.count_nonzero(screen.missing_at == len(subjects))
     if not finite.all():
@@ -113,7 +118,7 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
         own = int(screen.missing_of[worst] - in_all)
         nodes = space.kind.count_nodes(int((~finite).sum()))
         monitor.notice(
-            f"Outside the mask for being NaN or infinite: {nodes}, "
+            f"Outside the mask for being {'0, ' * space.kind.drops_zeros}NaN or infinite: {nodes}, "
             f"{in_all:,} of them in every subject."
             + (f" {subjects[worst].image} cost most: {own:,}." if own else "")
         )
@@ -127,13 +132,29 @@ def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -
     return inside
 
 
+def _advice(plan: Plan, i: int) -> str:
+    column, name = plan.roles.names_subjects, plan.subjects[i].id
+    how = f""", as by --where "{quote(column)} != {name!r}\"""" if column and name else ""
+    return f"Make it again, or leave it out{how}. Nothing was fitted."
+
+
+def _notice_zeros(plan: Plan, zeros: Zeros, monitor: Monitor) -> None:
+    if not plan.source.are_counts and (shares := zeros.lacking(plan.space.values_per_node)):
+        worst = sorted(shares, key=lambda i: -shares[i])
+        who = listing(f"{plan.subjects[i].name} ({shares[i]:.1%})" for i in worst)
+        monitor.notice(
+            f"Exactly 0 at {plan.space.kind.node_nouns[1]} where most subjects have values: {who}. "
+            "The zeros are fitted as values. If they lie outside the field of view, give "
+            "--zero-is-missing."
+        )
+
+
 def _notice_oddities(plan: Plan, checksums: list[str], spread: Spread, monitor: Monitor) -> None:
     alike = defaultdict(list)
     for subject, checksum in zip(plan.subjects, checksums, strict=True):
         alike[checksum].append(subject.name)
     if copies := [" = ".join(names[:3]) for names in alike.values() if len(names) > 1]:
         monitor.notice(f"Some subjects have identical values: {listing(copies, 3)}.")
-    if spread.unusual:
-        worst = sorted(spread.unusual, key=lambda i: -spread.relative[i])
+    if worst := spread.set_apart():
         who = listing(f"{plan.subjects[i].name} ({spread.relative[i]:.1f}×)" for i in worst)
         monitor.notice(f"Kept, but with much larger residuals than most: {who}.")

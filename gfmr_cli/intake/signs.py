@@ -3,41 +3,62 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-from gfmr_cli.intake.roles import Key, Role, Told
+from gfmr_cli.intake.roles import Told, cells_of
+from gfmr_cli.intake.sessions import may_be_session
 from gfmr_cli.spaces.kinds import extension_pattern
+from gfmr_cli.spaces.selectors import SELECTOR
 from gfmr_cli.tables.cells import is_missing, looks_numeric
 from gfmr_cli.tables.reading import Table, tidy
-from gfmr_cli.tables.wide import NUMBER_IN_NAME, Wide
 
 NAMED_BY_ID_COLUMN = "--id-column names it"
 NAMED_LIKE_AN_ID = "it is named like an ID"
 
-_PERSON = r"(participant|subject|subj|sub|patient|scan|image|record)"
+_NUMBER = r"[ _.-]?(id|code|no|nr|num|number|name|label|key)?"
+_PERSON = r"(participant|subject|subj|sub|patient)"
+_PERSON_NAME = re.compile(
+    rf"(?i){_PERSON}{_NUMBER}|(.*[ _.-])?({_PERSON}|person)[ _.-]?id|ptid|guid"
+)
+_BARE_ID = r"id|identifier|[eprsi]id"
 _ID_NAME = re.compile(
-    rf"(?i:{_PERSON}[ _.-]?(id|code|no|nr|num|number|name|label|key)?"
-    r"|(.*[ _.-])?ids?|id[ _.-].*|identifier|[eprsi]id|ptid|guid|(case|study|person)id|name)"
+    rf"(?i:({_PERSON}|scan|image|record){_NUMBER}"
+    rf"|(.*[ _.-])?ids?|id[ _.-].*|{_BARE_ID}|ptid|guid|(case|study|person)id|name)"
     r"|.*[a-z]I[Dd]"
 )
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A column that may identify rows."""
-
-    key: Key
-    position: int
-    reason: str
 
 
 def is_id_name(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(name))
 
 
+def is_person_name(name: str) -> bool:
+    return bool(_PERSON_NAME.fullmatch(name))
+
+
+def identifies(name: str, cells: Sequence[str]) -> bool:
+    """Whether a column that is named like an ID has values enough to be one."""
+    present = [cell for cell in cells if cell]
+    n, distinct = len(present), len(set(present))
+    if distinct == n or distinct <= 2 or may_be_session(name, cells):
+        return distinct == n or 2 < distinct > 0.9 * n
+    if is_person_name(name) or re.fullmatch(_BARE_ID, name, re.IGNORECASE):
+        are_codes = all(re.search(r"[^\W\d]\D*\d", cell) for cell in present)
+        return distinct > 4 or distinct**2 >= n or are_codes
+    return distinct > min(n / 3, max(30, n**0.5))
+
+
+def could_be_ids(cells: Sequence[str]) -> bool:
+    """Whatever the column's name: whole numbers or text, and more than a few different ones."""
+    distinct = set(cells) - {""}
+    return len(distinct) > 2 and not any(
+        looks_numeric(cell) and not re.fullmatch(r"\d+(\.0)?", cell) for cell in distinct
+    )
+
+
 def path_columns(table: Table) -> list[str]:
-    image = re.compile(rf"\.({extension_pattern()})(\.gz|\.bz2)?$", re.IGNORECASE)
+    ending = rf"\.({extension_pattern()})(\.gz|\.bz2)?|\+(orig|acpc|tlrc)\.?"
+    image = re.compile(rf"({ending})({SELECTOR})?$", re.IGNORECASE)
 
     def holds_paths(cells: list[str]) -> bool:
         present = [cell for cell in cells if not is_missing(cell)]
@@ -46,32 +67,28 @@ def path_columns(table: Table) -> list[str]:
     return [name for i, name in enumerate(table.header) if name and holds_paths(table.at(i))]
 
 
-def id_candidates(table: Table, paths: list[str], told: Told) -> dict[str, Candidate]:
-    """By name: --id-column, or else those named like an ID, or else text that never repeats."""
+def told_ids(table: Table, told: Told) -> list[str]:
+    """The column that --id-column names; or several, where together they identify a scan."""
+    if not told.id_column:
+        return []
+    whole = tidy(told.id_column)
+    names = [whole] if whole in table.names else [tidy(name) for name in whole.split(",")]
+    for name in names:
+        table.position(name, "--id-column")
+    return names
+
+
+def id_candidates(table: Table, paths: list[str], told: Told) -> dict[str, str]:
+    """With reasons: --id-column, or those named like an ID, or else text that never repeats."""
     if told.id_column:
-        name = tidy(told.id_column)
-        position = table.position(name, "--id-column")
-        key = Key(Role.ID, name, tuple(table.at(position)))
-        return {name: Candidate(key, position, NAMED_BY_ID_COLUMN)}
-    named, unique = {}, {}
-    for position, name in enumerate(table.header):
-        cells = tuple("" if is_missing(cell) else cell for cell in table.at(position))
-        present, key = [cell for cell in cells if cell], Key(Role.ID, name, cells)
-        if name in paths or not present:
+        return {told_ids(table, told)[0]: NAMED_BY_ID_COLUMN}
+    named, unique = dict[str, str](), dict[str, str]()
+    for name in dict.fromkeys(table.header):
+        cells = cells_of(table, name)
+        if name in paths or not any(cells):
             continue
         if is_id_name(name):
-            named[name] = Candidate(key, position, NAMED_LIKE_AN_ID)
-        elif len(set(present)) == len(cells) and not any(map(looks_numeric, present)):
-            unique[name] = Candidate(key, position, "it holds text that never repeats")
-    return named | {name: found for name, found in unique.items() if not named or not name}
-
-
-def point_candidates(wide: Wide) -> tuple[list[bool], str]:
-    """Which columns may be points, and why. Columns before or after the points are labels."""
-    forms = [NUMBER_IN_NAME.sub("#", name) for name in wide.header]
-    form, n_alike = Counter(forms).most_common(1)[0]
-    if "#" in form and n_alike > len(forms) * 0.6:
-        start, stop = forms.index(form), len(forms) - forms[::-1].index(form)
-        return [start <= i < stop for i in range(len(forms))], "the names differ only by a number"
-    _, first = wide.rows[0]
-    return [looks_numeric(x) or is_missing(x) for x in first], "the first curve has no text there"
+            named |= {name: NAMED_LIKE_AN_ID} if identifies(name, cells) else {}
+        elif len(set(cells) - {""}) == len(cells) and not any(map(looks_numeric, cells)):
+            unique[name] = "it holds text that never repeats"
+    return named | {name: reason for name, reason in unique.items() if not named or not name}

@@ -25,10 +25,6 @@ MOST_ADJUSTED = 12  # unpenalised terms that are drawn; a study may have hundred
 def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, bytes]:
     """The content of each file, by name."""
     record = stored.record
-    if extras.atlas:
-        covered = (extras.atlas.numbers.T > 0) & stored.inside.T
-        if (share := covered.sum() / record.n_nodes) < 0.25:
-            monitor.notice(f"The atlas names {share:.0%} of the mask. Is it in the same space?")
     terms, finder = record.mapped_terms, ClusterFinder(stored, extras.atlas)
     undrawn = [term for term in terms if not term.is_of_interest][MOST_ADJUSTED:]
     with house_style():

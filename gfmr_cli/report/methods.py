@@ -30,7 +30,7 @@ def methods_paragraph(record: Record, space: Space) -> str:
 
 def _model(record: Record, space: Space) -> str:
     settings, kind = record.settings, space.kind
-    groups = f" in {record.n_groups:,} groups ({settings.groups})" if record.is_grouped else ""
+    groups = f" in {record.n_groups:,} groups ({record.grouped_by})" if record.is_grouped else ""
     free = [term.name for term in record.terms if term.role == "intercept"]
     unpenalised = ["the intercept"] * bool(free) + [settings.confounds or ""]
     text = (
@@ -38,6 +38,10 @@ def _model(record: Record, space: Space) -> str:
         f"{kind.count_nodes(record.n_nodes)}, on the formula “{record.formula}” by "
         f"{_ESTIMATORS[record.method if record.lam else 'ols']}."
     )
+    if settings.where:
+        text += f" Subjects were chosen by the condition “{settings.where}”."
+    if settings.zero_is_missing:
+        text += " Exact zeros were taken as missing."
     if any(unpenalised):
         text += f" We adjusted for {' and '.join(filter(None, unpenalised))} without a penalty."
     return text

@@ -33,7 +33,7 @@ class Slices:
         self.world = nib.affines.apply_affine(to_mm @ voxels.affine, self.index[:, :3])
         self.affine = to_mm @ voxels.affine @ nib.affines.from_matvec(np.eye(3), low)
         if background:
-            values, affine = background.values, to_mm @ background.affine
+            values, affine = background.values, to_mm @ background.affine_in(voxels.millimetres)
             shown = values != 0
         else:
             values, shown = (

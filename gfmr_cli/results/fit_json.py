@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass, replace
+from enum import EnumType
 from functools import cache
 from pathlib import Path
 from types import UnionType
@@ -84,6 +85,8 @@ def _typed(hint: Any, value: Any, where: str) -> Any:
             return {key: _typed(arguments[1], x, f"{where}.{key}") for key, x in value.items()}
     if origin is tuple and isinstance(value, list):
         return tuple(_typed(arguments[0], item, f"{where}[{i}]") for i, item in enumerate(value))
+    if isinstance(hint, EnumType) and value in list(hint):
+        return hint(value)
     if hint is Path and isinstance(value, str):
         return Path(value)
     if type(value) is hint or (hint is float and type(value) is int):

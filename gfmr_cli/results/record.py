@@ -6,11 +6,12 @@ older folders take. One whose default is None is stored only when it is set.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gfmr_cli.design.terms import Contrast, Term
+from gfmr_cli.intake.roles import Roles
 from gfmr_cli.intake.roster import Exclusion
 from gfmr_cli.options import OptionValues, pick
 from gfmr_cli.spaces.kinds import kind_named
@@ -63,6 +64,8 @@ class FitSettings:
 
     confounds: str | None
     groups: str | None
+    where: str | None
+    zero_is_missing: bool
     tails: tuple[float, ...]
     edges: Path | None
     edges_mode: str
@@ -147,6 +150,8 @@ class Record:
     tails: Mapping[str, Mapping[str, float]]  # the percentage kept, by label and that asked for
     notices: tuple[str, ...]
     files: tuple[str, ...]  # gfmr's own. The folder fills it in.
+    roles: Roles | None = None  # without the points of curves
+    later_notices: Mapping[str, tuple[str, ...]] | None = None  # those not of the fit, by step
     bootstrap: BootstrapEntry | None = None
     permutation: PermutationEntry | None = None
     report: ReportSources | None = None
@@ -167,6 +172,19 @@ class Record:
     @property
     def is_grouped(self) -> bool:
         return self.n_groups < self.n_subjects
+
+    @property
+    def grouped_by(self) -> str:
+        return str((self.roles and self.roles.persons) or self.settings.groups)
+
+    def with_notices(self, step: str, notices: Sequence[str]) -> Record:
+        """These take the place of what the step said when it last ran."""
+        later = dict(self.later_notices or {})
+        own = [x for x in self.notices if not any(x in said for said in later.values())]
+        later[step] = tuple(x for x in notices if x not in own)
+        later = {name: said for name, said in later.items() if said}
+        every = dict.fromkeys([*own, *(x for said in later.values() for x in said)])
+        return replace(self, notices=tuple(every), later_notices=later or None)
 
     def tail_kept(self, label: str, percent: float) -> float:
         return self.tails[label][tail_key(percent)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,6 +52,6 @@ class Stored:
 
     def design(self) -> tuple[list[str], list[list[str]]]:
         """The header and rows of design.tsv."""
-        lines = read_text(self.folder / DESIGN).splitlines(keepends=True)
+        lines = io.StringIO(read_text(self.folder / DESIGN), newline="")
         header, *rows = csv.reader(lines, delimiter="\t")
         return header, rows

@@ -20,6 +20,7 @@ from gfmr_cli.tables.wide import Points
 MASK, MEAN = "mask", "mean"  # the stems of two files in every results folder
 
 Loader = Callable[[], NDArray]
+Select = Callable[[NDArray], NDArray]  # from a mask's numbers to whether each is inside
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Kind(ABC):
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Space:
         """The space of a results folder, from its `Space.base_files`."""
 
+    @property
+    def drops_zeros(self) -> bool:
+        return getattr(self, "zero_is_missing", False)
+
     def preparation(self) -> list[str]:
         """Sentences for the methods paragraph, on what was done to the values before the fit."""
         return []
@@ -78,6 +83,7 @@ class Space(ABC):
     has_lines = False  # Its graph has straight lines, to take second differences along.
     keeps_constant_nodes = False  # in the default mask
     reserved_labels: tuple[str, ...] = ()  # what no term may be called
+    doubt = ""  # why its natural graph may not be the outcomes' own
     edges_per_node = 1.0  # These two are for the estimate of memory.
     values_per_node = 1  # in the files, before any averaging
 
@@ -101,8 +107,8 @@ class Space(ABC):
         )
 
     @abstractmethod
-    def read_mask(self, path: Path) -> NDArray:
-        """A user's mask, as numbers of this space's shape."""
+    def read_mask(self, path: Path, select: Select) -> NDArray:
+        """A user's mask in this space's shape. `select` gets the numbers as the file has them."""
 
     @abstractmethod
     def encode(self, values: NDArray) -> bytes:
@@ -147,6 +153,7 @@ class Source:
     names: list[str]
     loaders: Callable[[Sequence[int]], Iterator[Loader]]
     gaps: Mapping[int, str] = field(default_factory=dict)  # where a subject is known to lack values
+    are_counts: bool = False  # known to be, before they were transformed
 
 
 def spread(values: NDArray, inside: NDArray) -> NDArray:
@@ -154,6 +161,10 @@ def spread(values: NDArray, inside: NDArray) -> NDArray:
     whole = np.zeros(inside.shape, np.int16 if values.dtype.kind == "i" else np.float32)
     whole[inside] = values
     return whole
+
+
+def without_zeros(values: NDArray) -> NDArray:
+    return np.where(values == 0, np.nan, values)
 
 
 def in_words(shape: Sequence[int]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import MASK, Kind, Offer, Source, Space, spread
+from gfmr_cli.spaces.base import MASK, Kind, Offer, Select, Source, Space, spread, without_zeros
 from gfmr_cli.spaces.layouts import Line
 from gfmr_cli.tables.cells import to_number
 from gfmr_cli.tables.text import read_text
@@ -30,6 +30,7 @@ class Curves(Kind):
     circular: bool
     transform: str
     window: int
+    zero_is_missing: bool
 
     name, noun, node_nouns = "curve", "curve", ("point", "points")
     base_patterns = "mask.csv", "mean.csv"
@@ -40,6 +41,8 @@ class Curves(Kind):
     def open(self, offer: Offer, findings: Findings, monitor: Monitor) -> Source:
         points = offer.points
         assert points is not None
+        if self.zero_is_missing:
+            points = replace(points, values=without_zeros(points.values))
         missing = np.isnan(points.values)
         gaps = {
             int(i): listing(itertools.compress(points.columns, missing[i]), 3)
@@ -48,7 +51,8 @@ class Curves(Kind):
         values, space = _prepared(points, self), Axis(self, _positions(points.columns))
         with findings.collect():  # The period may not fit.
             space.graph(np.ones(space.shape, bool))
-        return Source(space, points.rows, lambda wanted: (values[i].copy for i in wanted), gaps)
+        whole = bool((missing | (points.values == points.values.round())).all())
+        return Source(space, points.rows, lambda some: (values[i].copy for i in some), gaps, whole)
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Axis:
         return Axis(self, _read_columns(folder / (MASK + suffix))[POSITION])
@@ -80,7 +84,7 @@ class Axis(Space):
         periodic = f", and points {self.kind.period} apart" * bool(self.kind.period)
         return f"neighbouring points{ends}{periodic}"
 
-    def read_mask(self, path: Path) -> NDArray:
+    def read_mask(self, path: Path, select: Select) -> NDArray:
         """One 0 or 1 a point, in a row or a column; or a mask.csv from earlier results."""
         text = read_text(path)
         words = text.replace(",", " ").split()
@@ -88,7 +92,7 @@ class Axis(Space):
         values = [to_number(word) for word in words]
         if None in values or len(values) != self.shape[0]:
             raise InputError(f"The mask {path} must hold {self.shape[0]} numbers, one a point.")
-        return np.array(values)
+        return select(np.array(values))
 
     def encode(self, values: NDArray) -> bytes:
         return self._table({"value": values})

@@ -8,7 +8,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -17,15 +17,18 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 from nibabel.arrayproxy import ArrayProxy
+from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.runtime.limits import MAX_NODES
 from gfmr_cli.spaces.base import in_words
 from gfmr_cli.spaces.layouts import Backdrop
+from gfmr_cli.spaces.selectors import split_volume, volume_number, with_volume
 from gfmr_cli.tables.text import first_bytes
 
 _FORMATS = "gfmr reads NIfTI, Analyze, MGH, AFNI and GIFTI files."
+_MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # in each of NIfTI's units of length
 _DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
 
 
@@ -34,6 +37,30 @@ class ImageFile:
     path: Path
     image: Any  # nibabel's image, for its header only: files with equal headers share one
     shape: tuple[int, ...]  # without axes of length 1 after the third
+    skipped: int | None = None  # values before its own, if it is one volume of the file
+
+    @property
+    def millimetres(self) -> float | None:
+        """The length of the affine's unit, if the header states one."""
+        header = self.image.header
+        # Not by `get_xyzt_units`, which raises if either the space or the time code is undefined.
+        code = int(header["xyzt_units"]) % 8 if isinstance(header, nib.Nifti1Header) else 2
+        return _MILLIMETRES.get(code)
+
+    @property
+    def is_a_bucket(self) -> bool:
+        """Whether it has several volumes that are not times, such as AFNI's statistics."""
+        if self.skipped is not None or len(self.shape) < 4:
+            return False
+        if isinstance(self.image, nib.brikhead.AFNIImage):
+            return "TAXIS_NUMS" not in self.image.header.info
+        return math.prod(self.image.shape[4:]) > 1
+
+    def volume(self, chosen: str) -> ImageFile:
+        """One index of its last axis after the third."""
+        shape = self.shape[: max(3, len(self.shape) - 1)]
+        number = volume_number(self.path, chosen, math.prod(self.shape) // math.prod(shape))
+        return replace(self, shape=shape, skipped=number * math.prod(shape))
 
     def whole(self) -> NDArray:
         (values,) = self.parts(1)
@@ -42,12 +69,15 @@ class ImageFile:
     def parts(self, n: int) -> Iterator[NDArray]:
         """The values in n equal runs along the last axis, each flat and scaled."""
         size, proxy = math.prod(self.shape) // n, self.image.dataobj
+        skipped = self.skipped or 0
         with reading(self.path):
             if type(proxy) is not ArrayProxy or self.path.suffix in (".bz2", ".zst"):
-                yield from np.asarray(proxy, float).ravel("F").reshape(n, size)
+                yield from (
+                    np.asarray(proxy, float).ravel("F")[skipped:][: n * size].reshape(n, size)
+                )
                 return
             with _open(self.path) as file:
-                file.read(proxy.offset)
+                file.seek(proxy.offset + skipped * proxy.dtype.itemsize)
                 for part in range(n):
                     raw = file.read(size * proxy.dtype.itemsize)
                     if len(raw) < size * proxy.dtype.itemsize:
@@ -65,22 +95,25 @@ class Opener:
         self._seen: dict[bytes, ImageFile] = {}
 
     def __call__(self, path: Path) -> ImageFile:
-        path = main_file(path)
+        path, volume = split_volume(main_file(path))
         start = first_bytes(path, 4096)
         key = _nifti_header(path, start)
         file = replace(self._seen[key], path=path) if key in self._seen else _parse(path)
         if key:
             self._seen[key] = file
         _check_length(file)
-        return file
+        return file if volume is None else file.volume(volume)
 
 
 def main_file(path: Path) -> Path:
     """The same path for either half of an Analyze or AFNI pair."""
-    half = re.fullmatch(r"(.*\.)(hdr|HDR|BRIK)(\.gz)?", path.name)
-    if not half:
-        return path
-    return path.with_name(half[1] + _DATA_HALF[half[2]] + (half[3] or "") * (half[2] != "BRIK"))
+    path, volume = split_volume(path)
+    name = path.name
+    if half := re.fullmatch(r"(.*\.)(hdr|HDR|BRIK)(\.gz)?", name):
+        name = half[1] + _DATA_HALF[half[2]] + (half[3] or "") * (half[2] != "BRIK")
+    elif re.search(r"\+(orig|acpc|tlrc)\.?$", name):  # AFNI's own name for the pair
+        name = name.removesuffix(".") + ".HEAD"
+    return with_volume(path if name == path.name else path.with_name(name), volume)
 
 
 def read_backdrop(path: Path, option: str) -> Backdrop:
@@ -88,7 +121,7 @@ def read_backdrop(path: Path, option: str) -> Backdrop:
     if len(file.shape) > 3:
         raise InputError(f"{option} needs one 3-D image, but {path} is {in_words(file.shape)}.")
     values = np.nan_to_num(file.whole(), posinf=0, neginf=0)
-    return Backdrop(values.reshape((*file.shape, 1, 1)[:3]), file.image.affine)
+    return Backdrop(values.reshape((*file.shape, 1, 1)[:3]), file.image.affine, file.millimetres)
 
 
 @contextmanager
@@ -132,13 +165,32 @@ def _nifti_header(path: Path, start: bytes) -> bytes:
     return start[:348] if is_nifti else b""
 
 
+def _with_early_data(path: Path) -> Any:
+    """A .nii whose vox_offset lies within its header, or None.
+
+    The standard starts such data just after the header. nibabel would read the header as voxels.
+    """
+    if not re.search(r"(?i)\.nii(\.\w+)?$", path.name):
+        return None
+    with suppress(OSError, EOFError, zlib.error), ImageOpener(str(path)) as file:
+        start = file.read(544)
+        for kind, magic in (nib.Nifti1Image, start[344:348]), (nib.Nifti2Image, start[4:8]):
+            if magic == kind.header_class.single_magic + b"\0":
+                header = kind.header_class(start[: kind.header_class.sizeof_hdr], check=False)
+                if header["vox_offset"] < header.single_vox_offset:
+                    header["vox_offset"] = header.single_vox_offset
+                    header.check_fix()
+                    return kind(ArrayProxy(str(path), header), header.get_best_affine(), header)
+    return None
+
+
 def _parse(path: Path) -> ImageFile:
     with (
         reading(path),
         warnings.catch_warnings(action="ignore"),
         nib.imageglobals.LoggingOutputSuppressor(),
     ):
-        image: Any = nib.load(path)
+        image: Any = _with_early_data(path) or nib.load(path)
     if isinstance(image, nib.Cifti2Image):
         raise InputError(
             f"{path} is a CIFTI file, which mixes surfaces and volumes.\n"

@@ -23,6 +23,11 @@ class Backdrop:
 
     values: NDArray
     affine: NDArray
+    millimetres: float | None  # the length of the affine's unit; None if it is not stated
+
+    def affine_in(self, millimetres: float) -> NDArray:
+        """For images whose unit is so long. Without a unit of its own, it has theirs."""
+        return np.diag([(self.millimetres or millimetres) / millimetres] * 3 + [1.0]) @ self.affine
 
 
 class Layout:
@@ -52,7 +57,7 @@ class Voxels(Layout):
 
     def sample(self, image: Backdrop) -> NDArray:
         """The value nearest to the centre of each voxel; 0 beyond the image."""
-        to_image = np.linalg.solve(image.affine, self.affine)
+        to_image = np.linalg.solve(image.affine_in(self.millimetres), self.affine)
         axes = np.ix_(*map(np.arange, self.shape[:3]))
         index = [
             np.floor(sum(step * axis for step, axis in zip(row, axes, strict=False)) + row[3] + 0.5)

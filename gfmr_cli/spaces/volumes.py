@@ -18,12 +18,21 @@ from gfmr_cli.errors import Findings, InputError, count
 from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.limits import MAX_NODES
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import MASK, Kind, Loader, Offer, Source, Space, in_words
+from gfmr_cli.spaces.base import (
+    MASK,
+    Kind,
+    Loader,
+    Offer,
+    Select,
+    Source,
+    Space,
+    in_words,
+    without_zeros,
+)
 from gfmr_cli.spaces.grids import Blocks, Grid, Turn
 from gfmr_cli.spaces.imagefile import ImageFile, Opener, read_backdrop, too_large
 from gfmr_cli.spaces.layouts import Voxels
 
-_MILLIMETRES = {1: 1e3, 3: 1e-3}  # in a metre and a micron, by NIfTI's code for the unit
 _EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
 
 
@@ -31,6 +40,7 @@ _EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
 class Volumes(Kind):
     downsample: int
     connectivity: int
+    zero_is_missing: bool
 
     name, noun, node_nouns = "volume", "image", ("voxel", "voxels")
     extensions = "nii", "img", "hdr", "mgh", "mgz", "head", "brik"
@@ -64,10 +74,8 @@ class Volume(Space):
         self.shape = self.blocks.shape(self.fine.shape)[: len(shape)]
         self.affine = self.fine.affine @ self.blocks.to_fine
         self._header = header = _fresh_header(file.image, self.shape, self.blocks.to_fine)
-        # Not by `get_xyzt_units`, which raises if either the space or the time code is undefined.
-        unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
         # The affine as the maps' header rounds it, so that a report drawn from them later agrees.
-        self.layout = Voxels(self.shape, header.get_best_affine(), unit)
+        self.layout = Voxels(self.shape, header.get_best_affine(), file.millimetres or 1.0)
         self.edges_per_node = _EDGES_PER_AXIS[kind.connectivity] * len(self.shape)
         self.values_per_node = downsample**3
 
@@ -84,7 +92,7 @@ class Volume(Space):
         """They are looked up by world coordinates, so the atlas may have any grid."""
         return self.layout.sample(read_backdrop(path, "--atlas")), {}
 
-    def read_mask(self, path: Path) -> NDArray:
+    def read_mask(self, path: Path, select: Select) -> NDArray:
         """On the images' grid, or on the coarse one. A block is in if half of its voxels are."""
         file = Opener()(path)
         grid = Grid.of(file.shape, file.image.affine)
@@ -97,9 +105,9 @@ class Volume(Space):
                 f"The mask {path} {grid.difference(fine, 'the images are')}.\n"
                 "Resample it to the images' grid."
             )
-        values = turn(file.whole().reshape(grid.shape))
+        values = turn(select(file.whole().reshape(grid.shape)))
         if to_fine and fine.shape[:3] != self.blocks.shape(fine.shape)[:3]:
-            values = self.blocks.average(np.isfinite(values) & (values != 0)) >= 0.5
+            values = self.blocks.average(values) >= 0.5
         spread = values.reshape(self.shape[:axes] + (1,) * (len(self.shape) - values.ndim))
         return np.broadcast_to(spread, self.shape)
 
@@ -116,6 +124,7 @@ class Volume(Space):
 
     def subject(self, values: NDArray, shape: tuple[int, ...], turn: Turn) -> NDArray:
         """A file's flat values as this space's: turned, coarsened, and flat again."""
+        values = without_zeros(values) if self.kind.zero_is_missing else values
         return self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F")
 
 
@@ -134,18 +143,34 @@ def _open(
     shape = first.shape if len(paths) > 1 else first.shape[:-1]
     _check_shape(first, shape)
     space = Volume(kind, first, shape, kind.downsample)
+    if len(first.shape) >= 3 and _lists_vertices(shape[:3]):
+        space.doubt = (
+            f"{first.path} is {in_words(first.shape)}, as values on a surface are.\nGive the "
+            "surface with --mesh, or a graph with --edges and --edges-mode replace."
+        )
+    if len(paths) > 1 and first.is_a_bucket:
+        monitor.notice(
+            f"Each image holds {first.shape[-1]} volumes that are not marked as times, as AFNI "
+            "keeps statistics. They are fitted as one series, each smoothed into the next. To fit "
+            "one, give --volume N, counted from 0."
+        )
+    if len(paths) == 1 and first.skipped is not None and len(first.shape) <= 3:
+        raise InputError(
+            f"{paths[0]} is one volume, and so one subject.\nLeave out --volume or [N] to take "
+            "the file's volumes as the subjects."
+        )
     if any(np.array(space.fine.shape[:3]) % space.blocks.sides):
         monitor.notice(
             f"--downsample {kind.downsample} takes {in_words(shape)} to {in_words(space.shape)};"
             " the planes left over at the far ends are dropped."
         )
-    if len(shape) > 2 and not _is_oriented(first):
+    if len(shape) > 2 and not _is_oriented(first) and not space.doubt:
         monitor.notice(
             f"{first.path.name} does not record which side is left. Its first axis is taken to run "
             "from right to left, as nibabel does; check that before naming a hemisphere."
         )
     if len(paths) == 1:
-        names = [f"{first.path}[{i}]" for i in range(first.shape[-1])]
+        names = [f"{paths[0]}[{i}]" for i in range(first.shape[-1])]
         return Source(space, names, partial(_from_stack, first, space))
 
     def load(i: int) -> NDArray:
@@ -162,12 +187,16 @@ def _is_oriented(file: ImageFile) -> bool:
     return not isinstance(header, nib.AnalyzeHeader) or file.path.with_suffix(".mat").exists()
 
 
+def _lists_vertices(shape: tuple[int, ...]) -> bool:
+    """V×1×1; or V folded to fit NIfTI's limit on an axis, as fsaverage is into 27307×1×6."""
+    *_, second, longest = sorted((1, *shape))
+    if 1 not in shape or second == 1:
+        return second == 1 and longest > 1
+    is_icosahedral = any(second * longest == 10 * 4**order + 2 for order in range(5, 10))
+    return is_icosahedral or longest > max(4096, 100 * second)
+
+
 def _check_shape(file: ImageFile, shape: tuple[int, ...]) -> None:
-    if isinstance(file.image, nib.MGHImage) and file.shape[1:3] == (1, 1):
-        raise InputError(
-            f"{file.path} is {in_words(file.shape)}, as values on a surface are.\n"
-            "Give the surface with --mesh."
-        )
     if not 1 <= len(shape) <= 4:
         raise InputError(f"{file.path} is {in_words(file.shape)}; a subject may have 1 to 4 axes.")
     if math.prod(shape) > MAX_NODES:

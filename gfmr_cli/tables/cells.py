@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+Row = tuple[int, list[str]]  # the line number, and the cells
+
 _MISSING = frozenset(["", ".", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "null", "#null!"])
 _MISSING_NUMBER = frozenset(["-", "--", "–", "—", "?", "none", "missing"])  # Else possible levels.
 _SIGN, _EXPONENT = r"[+-]?", r"(?:[eE][+-]?[0-9]+)?"
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
+_PLAIN = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width
 
 
 def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -26,7 +29,7 @@ def is_missing(cell: str, among_numbers: bool = False) -> bool:
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value under this decimal mark, if it has one."""
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.strip() if cell.isascii() else cell.translate(_PLAIN).strip()
     if not _WRITTEN_WITH[decimal].fullmatch(cell):
         return None
     return float(re.sub(rf"[^0-9eE+{decimal}-]", "", cell).replace(",", "."))

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.names import fold, quote
 from gfmr_cli.design.transforms import Category
-from gfmr_cli.errors import InputError, listing
+from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import decimal_marks, is_missing, looks_numeric, to_number
+from gfmr_cli.tables.codes import codes_among_levels, codes_among_numbers, is_error_cell
+from gfmr_cli.tables.levels import slips, spellings
+from gfmr_cli.tables.missing import NaValues, suggestion
 from gfmr_cli.tables.reading import Table
 
 _CODE_NAMES = r"site|cent(er|re)|scanner|batch|cohort|study|group|diag|dx|race|ethnic|weekday"
+_CODE_NAME = re.compile(rf"(?i:{_CODE_NAMES}|.*[ _.-](id|code)$)|[a-z]I[Dd]$")
+_COUNT_NAME = re.compile(
+    r"(?i:visit|wave|count|number|score|year|^(n|num|nr)[ _.-])|^[Nn][A-Z]|^N[a-z]+s$"
+)
+_SIGNED_NAME = re.compile(
+    r"(?i)delta|Δ|change|diff|cent[er]{2}e?d|demean|resid|(^|[ _.-])[zc]($|[ _.-])"
+)
 _QUANTITY = re.compile(r"[$€£<>≤≥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
-_SENTINELS = (-9999, -999, -99, 999, 9999)
+_BOUND = re.compile(r"(?i)([<>≤≥]=?|over|under) ?-?[\d.,]+|[\d.,]+ ?(\+|plus|(or|and) \w+)")
+MOST_CODED_LEVELS = 12  # More whole numbers in a row are a score, unless the name says otherwise.
 
 
 class Column:
@@ -30,17 +42,21 @@ class Column:
         rows: Sequence[int],
         subjects: Sequence[str],
         as_category: bool,
+        na_values: NaValues,
     ) -> None:
         self.table, self.name, self.as_category = table, name, as_category
         every = table.column(name)
-        self.cells, self.subjects = [every[row] for row in rows], list(subjects)
+        absent = na_values.of_column(name)
+        self.cells = ["" if every[row] in absent else every[row] for row in rows]
+        self.subjects = list(subjects)
         self.lines = [table.lines[row] for row in rows]
         present = [cell for cell in self.cells if not is_missing(cell, among_numbers=True)]
         numbers = [cell for cell in present if looks_numeric(cell)]
         if as_category:
             self.is_numeric = len(numbers) == len(present)
         else:
-            self.is_numeric = 2 * len(numbers) >= len(present) or len(set(numbers)) > 2
+            values = set(numbers) - set(codes_among_levels(set(present)))
+            self.is_numeric = 2 * len(numbers) >= len(present) or len(values) > 2
         self.missing = np.array(
             [is_missing(cell, self.is_numeric and not as_category) for cell in self.cells], bool
         )
@@ -49,7 +65,57 @@ class Column:
         """The values at the `kept` positions, none of which is missing."""
         if self.is_numeric and not (self.as_category and self._numbers_would_merge(kept)):
             return self._numbers(kept, monitor)
-        return self._category([self.cells[i] for i in kept], monitor)
+        return self._category(kept, monitor)
+
+    def is_constant(self, kept: Sequence[int]) -> bool:
+        """Whether the cells at these positions, but for missing ones, hold one value or none."""
+        cells = {self.cells[i] for i in kept if not self.missing[i]}
+        return len({fold(cell) if (x := to_number(cell)) is None else x for cell in cells}) <= 1
+
+    def readable_numbers(self) -> NDArray:
+        """Each cell's number, or NaN."""
+        decimal = self._decimal_mark(np.flatnonzero(~self.missing).tolist())
+        return np.array([to_number(cell, decimal) for cell in self.cells], float)
+
+    def is_unreadable(self, i: int) -> bool:
+        return not self.missing[i] and not looks_numeric(self.cells[i])
+
+    def as_groups(self, kept: Sequence[int], monitor: Monitor) -> list[str]:
+        """A code for 'missing' would join strangers in one group."""
+        cells = [self.cells[i] for i in kept]
+        codes = [x for x in set(cells) if (to_number(x) or 0) < 0 or is_error_cell(x)]
+        codes = sorted(codes) if len(codes) < len(set(cells)) / 4 else []
+        self._notice_codes(codes, np.isin(cells, codes), kept, monitor)
+        return cells
+
+    def notice_if_like_ids(self, monitor: Monitor) -> None:
+        """Where no path can show that a column is an ID, its order may."""
+        numbers = [int(x) for x in self.cells if re.fullmatch(r"[0-9]{1,18}", x)]
+        if len(numbers) == len(self.cells) >= 8 and (np.diff(numbers) > 0).all():
+            monitor.notice(
+                f"'{self.name}' rises from row to row, as IDs do, and is fitted as a covariate. "
+                f"If it is an ID, give --id-column {self.name}, or leave it out by --formula."
+            )
+
+    def not_numbers(self, bad: Sequence[int]) -> InputError:
+        """The refusal of the cells at these positions."""
+        first = {self.cells[i]: i for i in reversed(bad)}
+        kinds = sorted(first, key=first.__getitem__)
+        more = f"; {count(len(bad), 'cell')} in all" * (len(bad) > len(kinds))
+        leave_out = (
+            f"give {suggestion(self.name, kinds[:8])} --drop-missing to leave those rows out"
+        )
+        if all(map(_BOUND.fullmatch, kinds)):
+            advice = f"A bound is not a value. Write a number for it, or {leave_out}."
+        else:
+            advice = (
+                f"Correct it; {leave_out}; or write C({quote(self.name)}) if the column is a set "
+                "of categories."
+            )
+        return InputError(
+            f"Column '{self.name}' of {self.table.path} holds numbers, but also "
+            f"{listing((self._describe(first[cell]) for cell in kinds), 4)}{more}.\n{advice}"
+        )
 
     def _numbers_would_merge(self, kept: Sequence[int]) -> bool:
         cells = {self.cells[i] for i in kept}
@@ -60,13 +126,11 @@ class Column:
         values = np.array([to_number(self.cells[i], decimal) for i in kept], float)
         bad = [kept[i] for i in np.flatnonzero(~np.isfinite(values)).tolist()]
         if bad:
-            raise InputError(
-                f"Column '{self.name}' of {self.table.path} holds numbers, but also "
-                f"{listing(map(self._describe, bad), 4)}.\n"
-                f"Correct it, or write C({self.name}) if the column is a set of categories."
-            )
+            raise self.not_numbers(bad)
+        codes = codes_among_numbers(values, signed=bool(_SIGNED_NAME.search(self.name)))
+        self._notice_codes([f"{x:.10g}" for x in codes], np.isin(values, codes), kept, monitor)
         if not self.as_category:
-            self._notice_codes(values, monitor)
+            self._notice_numbered_levels(values[~np.isin(values, codes)], monitor)
         return values
 
     def _describe(self, i: int) -> str:
@@ -93,39 +157,54 @@ class Column:
             "Save the numbers without thousands separators, with one decimal mark throughout."
         )
 
-    def _notice_codes(self, values: NDArray, monitor: Monitor) -> None:
+    def _notice_codes(
+        self, codes: list[str], coded: NDArray, kept: Sequence[int], monitor: Monitor
+    ) -> None:
+        if codes:
+            who = listing((self.subjects[kept[i]] for i in np.flatnonzero(coded).tolist()), 4)
+            use = "a number" if self.is_numeric and not self.as_category else "a level"
+            monitor.notice(
+                f"'{self.name}' holds {listing(codes, 12)} (for {who}), used as {use}. If that "
+                f"stands for a missing value, give {suggestion(self.name, codes)}."
+            )
+
+    def _notice_numbered_levels(self, values: NDArray, monitor: Monitor) -> None:
         distinct = np.unique(values)
         whole = bool((distinct == distinct.round()).all())
         counts_up = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
-        named = re.search(_CODE_NAMES, self.name, re.IGNORECASE)
+        counts_up &= len(distinct) <= MOST_CODED_LEVELS and not _COUNT_NAME.search(self.name)
+        named = _CODE_NAME.search(self.name)
         if whole and 2 < len(distinct) <= len(values) / 2 and (named or counts_up):
             monitor.notice(
                 f"'{self.name}' takes {len(distinct)} whole values and is used as a number. "
-                f"If they are codes, write C({self.name})."
+                f"If they are codes, write C({quote(self.name)})."
             )
-        for code in np.intersect1d(distinct, _SENTINELS):
-            rest = np.abs(values[values != code])
-            if len(rest) and abs(code) > 5 * rest.max():
-                monitor.notice(
-                    f"'{self.name}' holds {code:g}, which is used as a number. "
-                    "If it stands for a missing value, empty those cells."
-                )
 
-    def _category(self, cells: list[str], monitor: Monitor) -> Category:
-        spellings: dict[str, Counter[str]] = {}
-        keys = [" ".join(cell.casefold().split()) for cell in cells]
-        for key, cell in zip(keys, cells, strict=True):
-            spellings.setdefault(key, Counter())[cell] += 1
-        level = {key: min(seen, key=lambda x: (-seen[x], x)) for key, seen in spellings.items()}
-        for key, seen in spellings.items():
-            if len(seen) > 1:
-                forms = listing(repr(form) for form in sorted(seen))
-                monitor.notice(f"In '{self.name}', {forms} are taken as one level, '{level[key]}'.")
-        many = len(level) > max(8, len(cells) / 2)
+    def _category(self, kept: Sequence[int], monitor: Monitor) -> Category:
+        cells = [self.cells[i] for i in kept]
+        levels = spellings(cells)
+        many = len(levels) > max(8, len(cells) / 2)
         if not self.as_category and (many or all(map(_QUANTITY.fullmatch, cells))):
             raise InputError(
-                f"Column '{self.name}' of {self.table.path} is text with {len(level)} different "
-                f"values ({listing(level.values(), 3)}).\nWrite quantities as plain numbers, leave "
+                f"Column '{self.name}' of {self.table.path} is text with {len(levels)} different "
+                f"values ({listing(levels, 3)}).\nWrite quantities as plain numbers, leave "
                 f"the column out with --formula, or write C({self.name}) if these are categories."
             )
-        return Category.of(np.array([level[key] for key in keys]))
+        level_of = {form: level for level, seen in levels.items() for form in seen}
+        values = np.array([level_of[cell] for cell in cells])
+        for level, seen in levels.items():
+            if len(seen) > 1:
+                forms = listing(repr(form) for form in sorted(seen))
+                monitor.notice(f"In '{self.name}', {forms} are taken as one level, '{level}'.")
+        codes = codes_among_levels(levels)
+        self._notice_codes(codes, np.isin(values, codes), kept, monitor)
+        counts = {level: seen.total() for level, seen in levels.items() if level not in codes}
+        for rare, usual in itertools.islice(slips(counts), 5):
+            who = listing(
+                (self.subjects[kept[i]] for i in np.flatnonzero(values == rare).tolist()), 4
+            )
+            monitor.notice(
+                f"In '{self.name}', {rare!r} (for {who}) is a level of its own, but is nearly "
+                f"spelled like {usual!r}. If they are one, correct the table."
+            )
+        return Category.of(values)

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 import re
 import unicodedata
-import warnings
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from gfmr_cli.errors import InputError, listing, nearest
 from gfmr_cli.runtime.progress import SILENT, Monitor
-from gfmr_cli.tables.cells import is_missing, looks_numeric
+from gfmr_cli.tables.cells import Row, is_missing, looks_numeric
+from gfmr_cli.tables.separators import SAMPLE_ROWS, text_rows
 from gfmr_cli.tables.text import first_bytes, read_text
-
-Row = tuple[int, list[str]]  # the line number, and the cells
-SAMPLE_ROWS = 60
+from gfmr_cli.tables.workbook import workbook_rows
 
 
 @dataclass(frozen=True)
@@ -73,16 +67,37 @@ def tidy(cell: str) -> str:
 
 def read_table(path: Path, encoding: str | None = None, monitor: Monitor = SILENT) -> Table:
     sheet = open_sheet(path, encoding, monitor)
-    if all(looks_numeric(name) for name in sheet.header[len(sheet.header) > 1 :] if name):
+    numbered = list(sheet.rows)
+    rows = [[tidy(cell) for cell in cells] for _, cells in numbered]
+    if _is_a_row(sheet.header, rows[:1000]):
         raise InputError(
             f"{path} has no header: line {sheet.header_line} holds {listing(sheet.header)}.\n"
             "Add a first row that names the columns."
         )
-    numbered = list(sheet.rows)
     if not numbered:
         raise InputError(f"{path} has a header, but no rows.")
-    rows = [[tidy(cell) for cell in cells] for _, cells in numbered]
     return Table(path, sheet.header, rows, [line for line, _ in numbered], sheet.delimiter)
+
+
+def _is_a_row(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether the first line is like those below it, and so names nothing."""
+
+    def form(cell: str) -> str:
+        return re.sub(r"\d+", "#", cell)
+
+    def is_like(i: int) -> bool:
+        name = header[i]
+        return (
+            looks_numeric(name) or is_missing(name) or any(form(name) == form(x[i]) for x in rows)
+        )
+
+    if not any(map(looks_numeric, header)):
+        return bool(rows) and all(header) and all(map(is_like, range(len(header))))
+    # Above IDs that are free text, a name cannot be told from one more ID.
+    first_is_free = len({row[0] for row in rows}) == len(rows)
+    rest_are_numbers = all(looks_numeric(x) or is_missing(x) for x in header[1:])
+    skipped = len(header) > 1 and (first_is_free or rest_are_numbers)
+    return all(map(is_like, range(skipped, len(header))))
 
 
 def open_sheet(
@@ -93,9 +108,9 @@ def open_sheet(
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if start.startswith(b"PK\x03\x04"):
-        delimiter, rows = "", _workbook_rows(path, monitor)
+        delimiter, rows = "", workbook_rows(path, monitor)
     else:
-        delimiter, rows = _text_rows(read_text(path, encoding, monitor), path, bare)
+        delimiter, rows = text_rows(read_text(path, encoding, monitor), path, bare)
     rows = (row for row in rows if any(cell.strip() for cell in row[1]))
     sample = list(itertools.islice(rows, SAMPLE_ROWS))
     if not sample:
@@ -110,88 +125,6 @@ def open_sheet(
     header = ["" if re.fullmatch(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+", x) else x for x in header]
     body = _body(itertools.chain(sample[top + 1 :], rows), header, path, monitor)
     return Sheet(path, header, body, delimiter, sample[top][0])
-
-
-def _text_rows(text: str, path: Path, bare: bool) -> tuple[str, Iterator[Row]]:
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
-        delimiter = _delimiter(text, bare)
-
-    def rows() -> Iterator[Row]:
-        reader = _reader(text, delimiter)
-        line = 1
-        try:
-            for cells in reader:
-                if reader.line_num > line:
-                    _refuse_open_quote(cells, delimiter, path, line)
-                yield line, cells
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise InputError(f"{path}, line {line}: {error}. Is a quote left open?") from None
-
-    return delimiter, rows()
-
-
-def _refuse_open_quote(cells: list[str], delimiter: str, path: Path, line: int) -> None:
-    """A quote that is never closed swallows the rows below it."""
-    for cell in cells:
-        later = cell.splitlines()[1:]
-        if later and all(part.count(delimiter) >= max(len(cells) - 1, 1) for part in later):
-            raise InputError(f"{path}, line {line}: a quote is opened and not closed.")
-
-
-def _reader(text: str, delimiter: str) -> Any:
-    lines: Iterator[str] = io.StringIO(text, newline="")
-    if delimiter == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _delimiter(text: str, bare: bool) -> str:
-    """The one that splits the most lines into equally many cells. Spaces are the last resort."""
-    start = "".join(itertools.islice(io.StringIO(text[:4_000_000], newline=""), SAMPLE_ROWS))
-
-    def agreement(delimiter: str) -> float:
-        try:
-            rows = [row for row in _reader(start, delimiter) if "".join(row).strip()]
-        except csv.Error:
-            return 0
-        width, lines = max(Counter(map(len, rows)).items(), key=lambda x: x[::-1], default=(1, 0))
-        # One column of decimal commas splits every line but its header.
-        splits_header = any(len(row) > 1 and _has_words(row) for row in rows)
-        return lines / len(rows) if width > 2 or (width == 2 and (bare or splits_header)) else 0
-
-    share = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
-    best = max(share, key=lambda delimiter: share[delimiter])
-    if share[best] > 0:
-        return best
-    return " " if agreement(" ") > 0.8 else "\t"
-
-
-def _has_words(cells: list[str]) -> bool:
-    return any(cell.strip() and not looks_numeric(cell) for cell in cells)
-
-
-def _workbook_rows(path: Path, monitor: Monitor) -> Iterator[Row]:
-    import openpyxl
-
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            for sheet in sheets:
-                sheet.reset_dimensions()  # Some programs record a wrong size.
-                values = list(sheet.values)
-                if any(value is not None for row in values for value in row):
-                    break
-    except Exception as error:  # openpyxl lets through whatever zipfile and the XML parser raise.
-        raise InputError(f"{path} cannot be read as an xlsx workbook: {error}") from None
-    if len(sheets) > 1:
-        monitor.notice(f"{path.name} has {len(sheets)} sheets; '{sheet.title}' was read.")
-    rows = [["" if value is None else str(value) for value in row] for row in values]
-    width = max(map(len, rows), default=0)
-    return enumerate((row + [""] * (width - len(row)) for row in rows), 1)
 
 
 def _header_position(rows: list[list[str]]) -> int:

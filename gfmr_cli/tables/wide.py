@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import InputError
+from gfmr_cli.errors import InputError, listing
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.tables.cells import decimal_marks, is_missing, looks_numeric, to_number
-from gfmr_cli.tables.reading import Row, Sheet, Table, open_sheet, tidy
+from gfmr_cli.tables.cells import Row, decimal_marks, is_missing, looks_numeric, to_number
+from gfmr_cli.tables.codes import is_code_shaped
+from gfmr_cli.tables.missing import NaValues, Spellings, suggestion
+from gfmr_cli.tables.reading import Table, open_sheet, tidy
 
 NUMBER_IN_NAME = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
+SAMPLED_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +37,23 @@ class Wide:
     header: list[str]
     rows: list[Row]
     delimiter: str
+    has_header: bool
 
-    def split(self, is_point: Sequence[bool]) -> tuple[Table, Points]:
+    def column(self, position: int) -> list[str]:
+        return [row[position].strip() for _, row in self.rows]
+
+    def holds_numbers(self, position: int) -> bool:
+        cells = [row[position] for _, row in self.rows[:SAMPLED_ROWS]]
+        present = [cell for cell in cells if not is_missing(cell, among_numbers=True)]
+        return 2 * sum(map(looks_numeric, present)) >= len(present)
+
+    def sample(self, position: int) -> NDArray:
+        """The numbers in a column's first rows."""
+        return _numbers(row[position] for _, row in self.rows[:SAMPLED_ROWS])
+
+    def split(
+        self, is_point: Sequence[bool], na: NaValues, monitor: Monitor
+    ) -> tuple[Table, Points]:
         """The other columns as text, and the points as numbers."""
         others = [i for i, chosen in enumerate(is_point) if not chosen]
         cells = [[tidy(row[i]) for i in others] for _, row in self.rows]
@@ -46,32 +64,90 @@ class Wide:
             for line, row in zip(lines, cells, strict=True)
         ]
         times = list(itertools.compress(self.header, is_point))
-        values = _values(self.rows, is_point, times, names, self.delimiter)
+        absent = [na.of_column(name) for name in times]
+        values = _values(self.rows, is_point, times, names, self.delimiter, absent)
+        _blank_codes(values, times, na)
+        _notice_codes(values, names, monitor)
         return labels, Points(times, names, values)
 
 
 def read_wide(path: Path, encoding: str | None, monitor: Monitor) -> Wide:
     sheet = open_sheet(path, encoding, monitor)
-    return Wide(path, *_header_and_rows(sheet, monitor), sheet.delimiter)
-
-
-def _header_and_rows(sheet: Sheet, monitor: Monitor) -> tuple[list[str], list[Row]]:
-    """A first row of numbers is a header only if they rise, as times do."""
-    rows, header = list(sheet.rows), sheet.header
+    rows, first = list(sheet.rows), sheet.header
     if not rows:
-        raise InputError(f"{sheet.path} holds no curves.")
-    numbers = [to_number(name) if "," not in name else to_number(name, ",") for name in header[1:]]
-    known = [number for number in numbers if number is not None]
-    if len(known) <= len(numbers) / 2 or (np.diff(known) > 0).all():
-        return header, rows
-    monitor.notice(f"{sheet.path.name} has no header, so its first row is a curve.")
-    has_id = not looks_numeric(header[0]) and not is_missing(header[0])
-    names = ["id"] * has_id + [str(i + 1) for i in range(len(header) - has_id)]
-    return names, [(sheet.header_line, header), *rows]
+        raise InputError(f"{path} holds no curves.")
+    if _is_header(first, rows):
+        return Wide(path, first, rows, sheet.delimiter, True)
+    monitor.notice(f"{path.name} has no header, so its first row is a curve.")
+    has_id = not looks_numeric(first[0]) and not is_missing(first[0])
+    names = ["id"] * has_id + [str(i + 1) for i in range(len(first) - has_id)]
+    return Wide(path, names, [(sheet.header_line, first), *rows], sheet.delimiter, False)
+
+
+def _numbers(cells: Iterable[str]) -> NDArray:
+    found = (to_number(cell, "," if "," in cell else ".") for cell in cells)
+    return np.array([number for number in found if number is not None])
+
+
+def _is_header(first: list[str], rows: list[Row]) -> bool:
+    """A first row of numbers is a header only if they run as times do, and the curves do not."""
+
+    def rises(numbers: NDArray) -> bool:
+        return bool((np.diff(numbers) > 0).all())
+
+    def is_round(numbers: NDArray) -> bool:
+        steps = np.diff(numbers)
+        is_even = len(steps) > 1 and np.ptp(steps) < 0.02 * np.abs(steps).max()
+        return is_even or bool((numbers == numbers.round()).all())
+
+    times, others = _numbers(first[1:]), [_numbers(row[1:]) for _, row in rows[:10]]
+    if 2 * len(times) < len(first):
+        return True
+    starts_alike = any(
+        re.sub(r"\d+", "#", row[0]) == re.sub(r"\d+", "#", first[0]) for _, row in rows[:10]
+    )
+    if not looks_numeric(first[0]) and not starts_alike:  # Its first cell is a name.
+        return rises(times) or rises(-times)
+    curves_rise = sum(map(rises, others)) > len(others) / 2
+    stands_out = is_round(times) and not all(map(is_round, others))
+    return rises(times) and (stands_out or not (curves_rise or len(times) < 5))
+
+
+def _blank_codes(values: NDArray, times: list[str], na: NaValues) -> None:
+    """A number that is meant for every column is a gap only beyond the ends of the true values.
+
+    Otherwise a questionnaire's 777 would cut holes in counts that run into thousands.
+    """
+    codes = np.array(sorted(Spellings(na.everywhere).numbers))
+    if len(codes) and len(rest := values[~np.isin(values, codes) & ~np.isnan(values)]):
+        values[np.isin(values, codes[(codes < rest.min()) | (codes > rest.max())])] = np.nan
+    for name, column in zip(times, values.T, strict=True):
+        if name in na.by_column:
+            column[np.isin(column, list(Spellings(na.by_column[name]).numbers))] = np.nan
+
+
+def _notice_codes(values: NDArray, names: list[str], monitor: Monitor) -> None:
+    """Among so many values, a code is the lowest or highest, and far from all others."""
+    known = values[~np.isnan(values)]
+    for code in {known.min(), known.max()} if len(known) else ():
+        rest = known[known != code]
+        if len(rest) > len(known) / 2 and abs(code) >= 9 and is_code_shaped(code):
+            gap = max(rest.min() - code, code - rest.max())
+            if gap > np.ptp(rest) or (code < 0 <= rest.min()):
+                who = listing(itertools.compress(names, (values == code).any(axis=1)), 3)
+                monitor.notice(
+                    f"The curves hold {code:g} (in {who}), used as a value. If that stands for a "
+                    f"gap, give {suggestion('', [f'{code:g}'])}."
+                )
 
 
 def _values(
-    rows: list[Row], is_point: Sequence[bool], times: list[str], names: list[str], delimiter: str
+    rows: list[Row],
+    is_point: Sequence[bool],
+    times: list[str],
+    names: list[str],
+    delimiter: str,
+    absent: list[Spellings],
 ) -> NDArray:
     sample = [cell for _, row in rows[:20] for cell in itertools.compress(row, is_point)]
     marks = decimal_marks(sample)
@@ -91,7 +167,10 @@ def _values(
             pass
         for j, cell in enumerate(cells):
             number = np.nan if is_missing(cell, among_numbers=True) else to_number(cell, decimal)
-            if number is None:
-                raise InputError(f"{names[i]} has '{cell}' at {times[j]}, which is not a number.")
-            values[i, j] = number
+            if number is None and cell not in absent[j]:
+                raise InputError(
+                    f"{names[i]} has '{cell}' at {times[j]}, which is not a number.\n"
+                    f"Correct it, or give {suggestion('', [cell.strip()])} if it marks a gap."
+                )
+            values[i, j] = np.nan if number is None else number
     return values

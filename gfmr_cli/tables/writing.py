@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
+
+_BREAKS = re.compile(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 
 
 def table_bytes(
@@ -17,5 +20,9 @@ def table_bytes(
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet runs text that starts with a sign as a formula, unless a quote leads it."""
-    return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+    """Text stays one cell of text, for a spreadsheet, and for a script that splits lines."""
+    if not isinstance(cell, str):
+        return cell
+    # A spreadsheet runs text that starts with a sign as a formula, unless a quote leads it.
+    quote = "'" * cell.lstrip().startswith(tuple("=+-@"))
+    return quote + _BREAKS.sub(lambda found: ascii(found[0])[1:-1], cell)

@@ -9,7 +9,7 @@ from gfmr_cli.inference.intervals import bootstrap_intervals, refit_lam, require
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.record import BootstrapEntry, Record
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor, Recorder
 from gfmr_cli.workflows.resampling import Analysis, Resampling
 
 MANY_LOST = 0.05  # of the replicates
@@ -48,11 +48,12 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
             by_label = dict(zip(plan.labels, values, strict=True))
             yield from plan.space.map_files(job.reading.inside, by_label, stat)
 
-    record = job.results.add(files(), replace(job.record, bootstrap=entry))
+    recorder = Recorder(monitor)
     if options.n_boot * (1 - options.level) < 2:
-        monitor.notice(f"--n-boot {options.n_boot} is too few for a reliable interval.")
-    _notice_losses(lost, options.n_boot, monitor)
-    return record
+        recorder.notice(f"--n-boot {options.n_boot} is too few for a reliable interval.")
+    _notice_losses(lost, options.n_boot, recorder)
+    record = job.record.with_notices("bootstrap", recorder.notices)
+    return job.results.add(files(), replace(record, bootstrap=entry))
 
 
 def _last_run(record: Record) -> OptionValues:

@@ -18,12 +18,14 @@ from gfmr_cli.workflows.fit import checked_plan
 from gfmr_cli.workflows.planning import memory_needed
 from gfmr_cli.workflows.record import design_rows
 from gfmr_cli.workflows.resampling import Analysis
+from gfmr_cli.workflows.resuming import earlier_record, recorded_roles
 
 
 def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None = None) -> str:
     """`analysis` is what would follow the fit."""
     results = Results(options.out)
-    plan, _ = checked_plan(options, results, monitor)
+    record = earlier_record(results, options.force) if analysis else None
+    plan, _ = checked_plan(options, results, monitor, recorded_roles(record, options))
     if results.own_files() and not (options.force or analysis):
         monitor.notice(f"{options.out} already holds results; replacing them takes --force.")
     lines = _roles(options.covariates, plan.roles.columns)
@@ -44,7 +46,7 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
         f"Memory: about {in_bytes(memory_needed(plan, options))} at most.",
     ]
     if analysis:
-        lines.append(analysis.rehearse(plan, options))
+        lines.append(analysis.rehearse(record, plan, options))
     return "\n".join(lines)
 
 

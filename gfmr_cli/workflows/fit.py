@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading
+from gfmr_cli.intake.recall import Recorded
 from gfmr_cli.model.fitting import Fit, fit_study
 from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
@@ -64,9 +65,11 @@ def run_fit(options: Options, monitor: Monitor) -> Record:
         return add_report(run.results, record, extras, monitor) if options.report else record
 
 
-def checked_plan(options: Options, results: Results, monitor: Monitor) -> tuple[Plan, Extras]:
+def checked_plan(
+    options: Options, results: Results, monitor: Monitor, recorded: Recorded | None = None
+) -> tuple[Plan, Extras]:
     """The report's extras are read now, so that a wrong one is refused before the long work."""
-    plan = make_plan(options, monitor)
+    plan = make_plan(options, monitor, recorded)
     results.require_room(True, [DESIGN, MASK + plan.space.suffix, MEAN + plan.space.suffix])
     extras = Extras(share(options, ReportSources)).read(plan.space)
     require_memory(

@@ -14,7 +14,7 @@ from gfmr_cli.inference.validity import choose_scheme, is_noisier, subject_noise
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.record import PermutationEntry, Record, TermTest
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor, Recorder
 from gfmr_cli.workflows.resampling import Analysis, Resampling
 from gfmr_cli.workflows.settings import recipe
 
@@ -36,12 +36,17 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     for label, scheme in schemes.items():
         finished = asdict(tests[label]) if label in tests else {}
         job.require_same(f"permute-{label}", {**shared, "scheme": scheme}, finished)
+    record, once = job.record, Recorder(monitor)  # What holds for every term is printed once.
     maps = _stored_maps(job, [label for label in tests if label not in schemes])
     for label, scheme in schemes.items():
         settings, weights = {**shared, "scheme": scheme}, plan.weights[plan.labels.index(label)]
         uneven = is_noisier(plan.design.basis, weights, noise)
+        recorder = Recorder(once)
         if uneven:
-            _notice_uneven(label, scheme, monitor)
+            _notice_uneven(label, scheme, recorder)
+        if (options.n_perm + 1) * ALPHA < 1:
+            recorder.notice(f"With --n-perm {options.n_perm}, no p can reach {ALPHA}.")
+        record = record.with_notices(f"permute-{label}", recorder.notices)
         method = Method(scheme, recipe(options).fixed_lam, cluster_p)
         with job.checkpoints.open(f"permute-{label}", options.n_perm, 1, settings) as checkpoint:
             stage = f"Testing {label}"
@@ -61,10 +66,7 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     tested = [label for label in plan.labels if label in maps]
     entry = PermutationEntry(ALPHA, {x: tests[x] for x in tested}, job.own_options("Permutation"))
     files = plan.space.map_files(job.reading.inside, {x: maps[x] for x in tested}, STAT)
-    record = job.results.add(files, replace(job.record, permutation=entry))
-    if (options.n_perm + 1) * ALPHA < 1:
-        monitor.notice(f"With --n-perm {options.n_perm}, no p can reach {ALPHA}.")
-    return record
+    return job.results.add(files, replace(record, permutation=entry))
 
 
 def _last_run(record: Record) -> OptionValues:

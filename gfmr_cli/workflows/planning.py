@@ -5,44 +5,45 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import fields
 
+from gfmr_cli.design.collinearity import notice_near_dependence
 from gfmr_cli.design.contrasts import parse_contrasts
 from gfmr_cli.design.matrix import build_design
 from gfmr_cli.errors import Findings, InputError, listing
-from gfmr_cli.intake.covariates import Wanted, read_covariates
+from gfmr_cli.intake.covariates import Enrolled, Wanted
 from gfmr_cli.intake.domain import DomainSettings, read_domain
-from gfmr_cli.intake.outcomes import Inputs, open_outcomes
+from gfmr_cli.intake.outcomes import Inputs, Opening, Outcomes
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading, read_study
+from gfmr_cli.intake.recall import Recorded
 from gfmr_cli.intake.roles import Told
-from gfmr_cli.intake.roster import enrol
+from gfmr_cli.intake.roster import Enrolment, Roster
 from gfmr_cli.model.sums import N_FOLDS
 from gfmr_cli.options import DEFAULTS, Options, flag
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Kind
 from gfmr_cli.spaces.kinds import KINDS
-from gfmr_cli.tables.reading import read_table
+from gfmr_cli.tables.missing import NaValues
+from gfmr_cli.tables.reading import Table, read_table
+from gfmr_cli.tables.wide import read_wide
 from gfmr_cli.workflows.settings import recipe, share
 
 
-def make_plan(options: Options, monitor: Monitor) -> Plan:
-    """Table → outcomes → roles → pairing → covariates → design. A failed step gives None."""
+def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = None) -> Plan:
+    """Table → outcomes → roles → pairing → covariates → design. A failed step gives None.
+
+    What a stored fit has `recorded` of its columns takes the place of every guess.
+    """
     _check_combination(options)
-    findings, told = Findings(), share(options, Told)
-    table = outcomes = domain = covariates = None
-    if options.covariates:
-        with findings.collect():
-            table = read_table(options.covariates, options.encoding, monitor)
-    with findings.collect():
-        kinds = [share(options, kind) for kind in KINDS]
-        outcomes = open_outcomes(share(options, Inputs), table, told, kinds, findings, monitor)
-    roster = enrol(table, outcomes, told, findings, monitor)
+    findings = Findings(excuse=monitor.notice if recorded else None)
+    table, outcomes, roster, na_values = _enrol(options, recorded, findings, monitor)
+    domain = covariates = None
     if source := outcomes.source if outcomes else None:
         with findings.collect():
             _refuse_other_kinds_options(source.space.kind, options)
         domain = read_domain(source.space, share(options, DomainSettings), findings, monitor)
     if table or not options.covariates:
-        gaps, wanted = source.gaps if source else {}, share(options, Wanted)
-        covariates = read_covariates(table, roster, gaps, wanted, findings, monitor)
+        enrolled = Enrolled(table, roster, na_values, source.gaps if source else {})
+        covariates = enrolled.read(share(options, Wanted), findings, monitor)
     if covariates:
         with findings.collect():
             reserved = ["image", *(source.space.reserved_labels if source else ())]
@@ -55,6 +56,7 @@ def make_plan(options: Options, monitor: Monitor) -> Plan:
                 reserved,
             )
             contrasts = parse_contrasts(options.contrast, design.terms, reserved)
+            notice_near_dependence(design, monitor)
         if findings.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
             findings.add(f"--drop-missing left out {len(reasons):,} first, most often as {usual}.")
@@ -62,6 +64,34 @@ def make_plan(options: Options, monitor: Monitor) -> Plan:
     assert outcomes and domain and covariates
     excluded = roster.excluded + covariates.dropped
     return Plan(outcomes, domain, table, roster.roles, excluded, covariates, design, contrasts)
+
+
+def _enrol(
+    options: Options, recorded: Recorded | None, findings: Findings, monitor: Monitor
+) -> tuple[Table | None, Outcomes | None, Roster, NaValues]:
+    told, na_values = share(options, Told), NaValues()
+    opening = Opening([share(options, kind) for kind in KINDS], findings, monitor)
+    table = wide = outcomes = None
+    with findings.collect():
+        if options.covariates:
+            table = read_table(options.covariates, options.encoding, monitor)
+    with findings.collect():
+        if options.curves:
+            wide = read_wide(options.curves, options.encoding, monitor)
+    if not findings.messages:
+        with findings.collect():
+            names = [name for one in (table, wide) if one for name in one.header if name]
+            na_values = NaValues.of(options.na_values, names)
+    with findings.collect():
+        if wide:
+            outcomes = opening.curves(wide, table, told, recorded, na_values)
+        elif not options.curves:
+            outcomes = opening.images(share(options, Inputs), table, told)
+    enrolment = Enrolment(told, recorded, na_values, options.drop_missing)
+    roster = enrolment.enrol(table, outcomes, findings, monitor)
+    if outcomes:
+        outcomes = opening.files_of(outcomes, (subject.index for subject in roster.subjects))
+    return table, outcomes, roster, na_values
 
 
 def memory_needed(plan: Plan, options: Options) -> float:
@@ -81,7 +111,13 @@ def _check_combination(options: Options) -> None:
     if not (options.images or options.curves or options.covariates):
         raise InputError("Give --images or --curves, and --covariates. See --help for examples.")
     if not options.covariates and (options.formula or "").strip() != "1":
-        raise InputError("Give --covariates, or --formula 1 for the mean alone.")
+        same = " (it may be the table of curves)" * bool(options.curves)
+        raise InputError(f"Give --covariates{same}, or --formula 1 for the mean alone.")
+    for name, needed in ("where", "covariates"), ("points", "curves"), ("mask_threshold", "mask"):
+        if getattr(options, name) is not None and not getattr(options, needed):
+            raise InputError(f"{flag(name)} needs {flag(needed)}.")
+    if options.curves and options.volume is not None:
+        raise InputError("--volume is for images, but the input is curves.")
     if options.edges_mode == "replace" and not options.edges:
         raise InputError("--edges-mode replace needs --edges.")
 

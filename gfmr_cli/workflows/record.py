@@ -17,6 +17,7 @@ from gfmr_cli import __version__
 from gfmr_cli.intake.pairing import paired_by
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading
+from gfmr_cli.intake.recall import for_storing
 from gfmr_cli.model.fitting import Fit
 from gfmr_cli.model.selection import Selection
 from gfmr_cli.options import SPECS, Options, OptionValues
@@ -86,6 +87,7 @@ def make_record(
         },
         notices=tuple(notices),
         files=(),
+        roles=for_storing(plan.roles),
     )
 
 

@@ -14,7 +14,7 @@ from gfmr_cli.results.folder import Results, claim
 from gfmr_cli.results.names import RECORD, REPORT
 from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.results.stored import Stored
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import Monitor, Recorder
 from gfmr_cli.workflows.settings import absolute, share
 
 
@@ -44,9 +44,12 @@ def _write(results: Results, record: Record, extras: Extras, monitor: Monitor) -
     os.environ["MPLBACKEND"] = "agg"  # No window opens, whatever the shell asks for.
     from gfmr_cli.report.drawing import draw_report
 
-    stored = Stored(results.path, record)
-    sources = _with_earlier(extras.sources, record, monitor)
+    stored, recorder = Stored(results.path, record), Recorder(monitor)
+    sources = _with_earlier(extras.sources, record, recorder)
     extras = replace(extras, sources=sources).read(stored.space)
+    if extras.atlas:
+        extras.atlas.notice_misfit(stored.inside, recorder)
+    stored.record = record = record.with_notices("report", recorder.notices)
     gc.freeze()  # nilearn collects garbage at every slice, which would take most of the time.
     try:
         files = draw_report(stored, extras, monitor)

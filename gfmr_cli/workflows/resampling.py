@@ -23,6 +23,7 @@ from gfmr_cli.workflows.resuming import (
     earlier_record,
     if_same_inputs,
     if_same_model,
+    recorded_roles,
     with_todays_paths,
 )
 from gfmr_cli.workflows.settings import to_record
@@ -74,7 +75,14 @@ class Analysis:
         require_resamplable(options.method)
         with open_run(options, monitor) as run:
             record = earlier_record(run.results, options.force)
-            plan, extras = checked_plan(options, run.results, run.recorder)
+            if record and not options.scheduler and (address := record.options.get("scheduler")):
+                monitor.notice(
+                    f"The stored fit names the scheduler {address}. Nothing is sent there unless "
+                    "you give --scheduler."
+                )
+            plan, extras = checked_plan(
+                options, run.results, run.recorder, recorded_roles(record, options)
+            )
             record = if_same_model(record, plan, options)
             self.check(plan, options)
             reading = read_planned(
@@ -83,6 +91,7 @@ class Analysis:
             record = if_same_inputs(record, plan, reading, options)
             if record:
                 record = with_todays_paths(record, plan, options)
+                record = record.with_notices("inputs", run.recorder.notices)
             else:
                 record = fit_and_write(run, plan, reading)
             runner = Runner(reading.study, options.seed, run.workers, monitor)
@@ -96,8 +105,8 @@ class Analysis:
                 raise
             return record
 
-    def rehearse(self, plan: Plan, options: Options) -> str:
+    def rehearse(self, record: Record | None, plan: Plan, options: Options) -> str:
         """For a dry run: the checks of `run` that need no images, and what would follow."""
         require_resamplable(options.method)
-        if_same_model(earlier_record(Results(options.out), options.force), plan, options)
+        if_same_model(record, plan, options)
         return self.check(plan, options)

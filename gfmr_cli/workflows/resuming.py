@@ -12,9 +12,11 @@ from typing import Any
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading
+from gfmr_cli.intake.recall import Recorded
 from gfmr_cli.options import SPECS, Options, OptionValues, flag, pick
 from gfmr_cli.results.folder import Results, claim
 from gfmr_cli.results.record import Record
+from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.workflows.record import digests, recorded_options
 from gfmr_cli.workflows.settings import to_record
 
@@ -24,6 +26,7 @@ _SHAPE_THE_FIT = ("lam", "method", "tails", "order", "solver", "tol", "max_iter"
 _TAKEN_OVER = [
     x for x, spec in SPECS.items() if spec.section not in ("Run", "Report") and x != "term"
 ]
+_SETTLE_ROLES = ("id_column", "image_column", "groups", "match", "points")
 _INPUT_PATHS = [name for name in _TAKEN_OVER if SPECS[name].kind.is_path]
 
 
@@ -50,8 +53,9 @@ def _followed(paths: Any, was: Path, folder: Path) -> Any:
     if not isinstance(paths, Path):
         return paths and tuple(_followed(path, was, folder) for path in paths)
     with suppress(ValueError):  # Another drive has no relative path.
-        if os.path.exists(moved := os.path.abspath(folder / os.path.relpath(paths, was))):
-            return Path(moved)
+        moved = Path(os.path.abspath(folder / os.path.relpath(paths, was)))
+        if os.path.exists(split_volume(moved)[0]):
+            return moved
     return paths
 
 
@@ -74,6 +78,24 @@ def earlier_record(results: Results, force: bool) -> Record | None:
     if record is None:
         results.require_room(force)
     return record
+
+
+def recorded_roles(record: Record | None, options: Options) -> Recorded | None:
+    """What the fit made of its columns, unless the options now say something else about them.
+
+    --force on other inputs asks for a new fit, which makes up its own mind.
+    """
+    if record is None:
+        return None
+    was, now = pick(Options, record.options), pick(Options, to_record(options, SPECS))
+    compared = (*_SETTLE_ROLES, *(("covariates", "curves") if options.force else ()))
+    if any(getattr(was, name) != getattr(now, name) for name in compared):
+        return None
+    if bool(was.curves) != bool(now.curves) or (
+        was.formula and not now.formula and not record.roles
+    ):
+        return None
+    return Recorded(record.roles, record.paired_by, None if was.formula else record.formula)
 
 
 def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record | None:

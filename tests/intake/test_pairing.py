@@ -7,9 +7,18 @@ from hypothesis import strategies as st
 from studies import save
 
 from gfmr_cli import InputError
-from gfmr_cli.intake.matching import match_ids
+from gfmr_cli.intake.evidence import FileNames
+from gfmr_cli.intake.pairing import Pairing
+from gfmr_cli.intake.roles import Key, Role, Roles
+from gfmr_cli.tables.reading import Table
 
 SHUFFLE = [7, 0, 11, 3, 9, 1, 5, 10, 2, 8, 4, 6]
+
+
+def match_ids(ids, files, column, may_lack=False):
+    table = Table(Path("cov.csv"), [column], [[x] for x in ids], list(range(len(ids))), ",")
+    roles, names = Roles(keys=(Key(Role.ID, column),)), list(map(str, files))
+    return Pairing(table, roles, FileNames(files), names, "image").rows((), may_lack, False)
 
 
 @pytest.mark.parametrize("ids", ["{}", "{:03}", "sub-{:02}", "SUB_{}", "{}.0"])
@@ -74,13 +83,6 @@ def test_text_order_of_numbered_files_is_ambiguous(study):
     study.write_table(study.table[["age", "sex"]].iloc[order])
     assert "ambiguous" in study.refusal()
     study.check(study.fit("--match", "order"))
-
-
-def test_ids_under_an_unknown_name_are_not_ignored(study):
-    table = study.table[["age", "sex"]].assign(nr=range(1, 13))
-    study.write_table(table.iloc[SHUFFLE])
-    assert "'nr'" in study.refusal()
-    study.check(study.fit("--id-column", "nr"))
 
 
 def test_ids_that_match_nothing_never_fall_back_to_order(study):

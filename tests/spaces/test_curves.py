@@ -67,12 +67,12 @@ def test_gaps_are_refused_by_name_or_dropped(curves):
     np.testing.assert_allclose(fit(curves, "--drop-missing").curves().age, expected, atol=1e-6)
 
 
-def test_several_curves_a_person_need_groups(curves):
+@pytest.mark.parametrize("groups, n", [([], 12), (["participant_id"], 12), (["none"], 15)])
+def test_several_curves_a_person_are_grouped(curves, groups, n):
     pd.concat([curves.wide, curves.wide[:3]]).to_csv(curves.file, index=False)
-    assert "--groups participant_id" in fit(curves, status=2).said
-    fitted = fit(curves, "--groups", "participant_id")
+    fitted = fit(curves, *(f"--groups={name}" for name in groups))
     np.testing.assert_allclose(fitted.curves().age, curves.ols([*range(12), 0, 1, 2])[1], atol=1e-6)
-    assert fitted.record["n_groups"] == 12
+    assert fitted.record["n_groups"] == n and ("Subjects repeat" in fitted.said) == (not groups)
 
 
 @pytest.mark.parametrize(

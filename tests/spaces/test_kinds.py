@@ -38,13 +38,16 @@ class Necklaces(Kind):
 
 class Necklace(Space):
     suffix = ".npy"
-    read_mask = decode = staticmethod(np.load)
+    decode = staticmethod(np.load)
 
     def __init__(self, kind, shape):
         self.kind, self.shape = kind, shape
 
     def graph(self, inside):
         return Graph.chain(len(inside), circular=self.kind.circular).subgraph(inside)
+
+    def read_mask(self, path, select):
+        return select(np.load(path))
 
     def encode(self, values):
         np.save(content := io.BytesIO(), values)

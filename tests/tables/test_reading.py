@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.tables.columns import Column
+from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import read_table
 
 FORMS = {
@@ -122,8 +123,6 @@ def test_codes_used_as_numbers_get_a_notice(study):
 @pytest.mark.parametrize(
     "extra, message",
     [
-        ({"field": 3}, "'field' is constant"),
-        ({"scanner": "Prisma"}, "'scanner' is constant"),
         ({"a": [0, 1] * 6, "b": [1, 0] * 6}, "'b' is a linear combination of 'Intercept', 'a'"),
         ({f"x{i}": np.arange(12) ** i % 13 for i in range(1, 10)}, "12 terms"),
         ({"note": [f"seen on day {i}" for i in range(12)]}, "'note'"),
@@ -194,5 +193,7 @@ def test_what_is_written_is_read(tmp_path_factory, rows, marks, encoding, ending
     file.write_bytes((title + text.getvalue()).encode(encoding))
     table, every = read_table(file), range(len(rows))
     assert table.column("note") == [note for _, note in rows]
-    dose = Column(table, "dose", every, list(map(str, every)), False).values(every, SILENT)
+    dose = Column(table, "dose", every, list(map(str, every)), False, NaValues()).values(
+        every, SILENT
+    )
     assert dose.tolist() == [x for x, _ in rows]

@@ -1,0 +1,65 @@
+"""What is compared of an ID. It is split into words and numbers, so 1 is 001 but never 10."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+SUBJECT_WORDS = frozenset(["sub", "subj", "subject", "participant"])
+LONG = 4  # An ID of so many characters does not turn up by chance.
+
+Words = tuple[str, ...]
+
+
+class Token(NamedTuple):
+    text: str
+    written: str  # with its leading zeros
+    glued: bool  # No separator stands before it.
+
+
+def tokens(text: str, exact: bool = False) -> list[Token]:
+    text = unicodedata.normalize("NFC", text)
+    return [
+        Token(
+            word[0] if exact else (word[0].lstrip("0") or "0").casefold(),
+            word[0] if exact else word[0].casefold(),
+            text[word.start() - 1 : word.start()].isalnum(),
+        )
+        for word in re.finditer(r"\d+|[^\W\d_]+", text)
+    ]
+
+
+def own_tokens(
+    identifier: str, exact: bool = False, labels: frozenset[str] = SUBJECT_WORDS
+) -> list[Token]:
+    """Without a word in front that only says what follows."""
+    found = tokens(re.sub(r"^(\d+)\.0$", r"\1", identifier), exact)
+    return found[1:] if len(found) > 1 and found[0].text.casefold() in labels else found
+
+
+def id_key(identifier: str, exact: bool = False) -> Words:
+    """sub-007, 007, 7 and 7.0 are one."""
+    return tuple(token.text for token in own_tokens(identifier, exact))
+
+
+def run_together(some: Iterable[Token]) -> str:
+    """As an ID is written where no separator is allowed."""
+    return "".join(token.written for token in some)
+
+
+def needs_exact(ids: Iterable[str]) -> bool:
+    """Whether some IDs differ only in case or leading zeros."""
+    distinct = set(ids)
+    return len({id_key(x) for x in distinct}) < len({id_key(x, exact=True) for x in distinct})
+
+
+def are_short_numbers(ids: Sequence[str]) -> bool:
+    return all(re.fullmatch(rf"\d{{0,{LONG - 1}}}(\.0)?", x) for x in ids)
+
+
+def are_serial(ids: Sequence[str]) -> bool:
+    """Whether these may be no more than row numbers, which fit any files that are numbered."""
+    numbers = [re.fullmatch(r"(\d{1,9})(\.0)?", x) for x in ids if x]
+    return all(number and int(number[1]) <= 2 * len(ids) for number in numbers)

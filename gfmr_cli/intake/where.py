@@ -1,0 +1,221 @@
+"""--where: a condition on the rows. It is parsed and interpreted, and never run as Python.
+
+A condition is true, false or undecided for each row, held as 1, 0 and ½. A missing cell leaves a
+comparison undecided, and `and` and `or` may still decide the whole.
+"""
+
+from __future__ import annotations
+
+import ast
+import itertools
+import operator
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.names import Aliases, fold
+from gfmr_cli.errors import InputError, nearest
+from gfmr_cli.runtime.limits import MAX_FORMULA, MAX_NESTING
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.tables.cells import looks_numeric
+from gfmr_cli.tables.columns import Column
+from gfmr_cli.tables.missing import NaValues
+from gfmr_cli.tables.reading import Table
+
+UNDECIDED = 0.5
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+# As pandas, R and SQL write them. Python's own & would bind more tightly than a comparison.
+_SYNONYMS = {r"&&?|\bAND\b": " and ", r"\|\|?|\bOR\b": " or ", r"!(?!=)|~|\bNOT\b": " not "}
+_SYNONYMS |= {r"(?<![<>!=])=(?!=)": "==", r"\s": " "}
+_TEXT = r"""('[^']*'|"[^"]*")"""
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ t].*)?")
+_ALLOWED = (
+    "A condition may use columns, numbers, quoted text, + - * /, comparisons, `in [...]`, "
+    "missing(column), and, or, not."
+)
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """What a condition makes of each row of the table."""
+
+    rejected: frozenset[int] = frozenset()
+    undecided: Mapping[int, list[Column]] = field(default_factory=dict)  # with the columns at fault
+
+
+def sift(text: str, table: Table, subjects: Sequence[str], na: NaValues, monitor: Monitor) -> Sieve:
+    """`subjects` names the rows."""
+    if len(text) > MAX_FORMULA:
+        raise InputError(f"--where has {len(text):,} characters; the limit is {MAX_FORMULA:,}.")
+    condition = _Condition(table, subjects, na, monitor)
+    try:
+        with np.errstate(all="ignore"):
+            truth = condition.truth(_parse(text, condition.aliases))
+        if not condition.columns:
+            raise InputError("It uses no column.")
+    except InputError as error:
+        raise InputError(f"In --where {text[:200]!r}:\n{error}") from None
+    truth = np.broadcast_to(truth, len(table.rows))
+    columns = list(condition.columns.values())
+    undecided = {
+        row: [x for x in columns if condition.unusable[x.name][row]] or columns
+        for row in np.flatnonzero(truth == UNDECIDED).tolist()
+    }
+    return Sieve(frozenset(np.flatnonzero(truth == 0).tolist()), undecided)
+
+
+def _parse(text: str, aliases: Aliases) -> ast.expr:
+    pieces = re.split(_TEXT, aliases.hide(text))
+    for pattern, word in _SYNONYMS.items():
+        pieces[::2] = [re.sub(pattern, word, piece) for piece in pieces[::2]]
+    steps = ((sign in "([{") - (sign in ")]}") for sign in "".join(pieces[::2]))
+    too_deep = InputError(f"It is nested more deeply than the limit of {MAX_NESTING} levels.")
+    if max(itertools.accumulate(steps), default=0) > MAX_NESTING:
+        raise too_deep
+    try:
+        tree = ast.parse("".join(pieces).strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise InputError(f"It cannot be read. {_ALLOWED}") from None
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_NESTING + 3):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise too_deep
+    return tree
+
+
+class _Condition:
+    def __init__(
+        self, table: Table, subjects: Sequence[str], na: NaValues, monitor: Monitor
+    ) -> None:
+        self.table, self.subjects, self.na, self.monitor = table, subjects, na, monitor
+        self.aliases = Aliases(table.names, "column", has_keywords=False)
+        self.columns: dict[str, Column] = {}
+        self.unusable: dict[str, NDArray] = {}  # the cells that left a comparison undecided
+        self._numbers, self._levels = dict[str, NDArray](), dict[str, NDArray]()
+
+    def truth(self, node: ast.expr) -> NDArray:
+        match node:
+            case ast.BoolOp(op=sign, values=parts):
+                join = np.min if isinstance(sign, ast.And) else np.max
+                return join(np.broadcast_arrays(*map(self.truth, parts)), axis=0)
+            case ast.UnaryOp(op=ast.Not(), operand=part):
+                return 1 - self.truth(part)
+            case ast.Call(func=ast.Name(id="missing"), args=[ast.Name() as name], keywords=[]):
+                return self._column(name).missing.astype(float)
+            case ast.Compare(left=left, ops=signs, comparators=rest):
+                sides = zip([left, *rest], signs, rest, strict=False)
+                return np.min(np.broadcast_arrays(*(self._compare(*x) for x in sides)), axis=0)
+            case ast.Name():
+                column = self._column(node)
+                raise InputError(
+                    f"Compare '{column.name}' with something, as in {column.name} == 1."
+                )
+        raise self._not_allowed(node)
+
+    def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> NDArray:
+        if isinstance(sign, ast.In | ast.NotIn):
+            if not isinstance(right, ast.List | ast.Tuple | ast.Set) or not right.elts:
+                raise InputError("After `in`, list the values, as in site in ['A', 'B'].")
+            found = np.max([self._compare(left, ast.Eq(), item) for item in right.elts], axis=0)
+            return found if isinstance(sign, ast.In) else 1 - found
+        if type(sign) not in _COMPARISONS:
+            raise self._not_allowed(ast.Compare(left, [sign], [right]))
+        compare = _COMPARISONS[type(sign)]
+        if self._is_text(left) or self._is_text(right):
+            a, b = self._text(left, right), self._text(right, left)
+            is_equality = isinstance(sign, ast.Eq | ast.NotEq)
+            if not is_equality and not all(_DATE.fullmatch(x) for x in {*a, *b} - {""}):
+                raise InputError("Only numbers, and dates such as '2020-01-31', have an order.")
+            if not is_equality:  # A spreadsheet's dates have a time of day.
+                a, b = (np.array([x.removesuffix(" 00:00:00") for x in side]) for side in (a, b))
+            return np.where((a == "") | (b == ""), UNDECIDED, compare(a, b))
+        a, b = self._number(left), self._number(right)
+        return np.where(np.isnan(a) | np.isnan(b), UNDECIDED, compare(a, b))
+
+    def _is_text(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Name):
+            column = self._column(node)
+            return not column.is_numeric and not any(map(looks_numeric, set(column.cells)))
+        return isinstance(node, ast.Constant) and isinstance(node.value, str | bool)
+
+    def _text(self, node: ast.expr, other: ast.expr) -> NDArray:
+        match node:
+            case ast.Name():
+                column = self._column(node)
+                return self._levels_of(column)
+            case ast.Constant(value=str() | bool() as value) if fold(str(value)):
+                if isinstance(other, ast.Name) and not _DATE.fullmatch(str(value)):
+                    self._notice_absent(str(value), self._column(other))
+                return np.array([_level(str(value))])
+        shown = (self.aliases.show(ast.unparse(side)) for side in (node, other))
+        raise InputError("{} cannot be compared with {}, which is text.".format(*shown))
+
+    def _number(self, node: ast.expr) -> NDArray:
+        match node:
+            case ast.Name() if not self._is_text(node):
+                column = self._column(node)
+                if column.name not in self._numbers:
+                    self._numbers[column.name] = column.readable_numbers()
+                self.unusable[column.name] = np.isnan(self._numbers[column.name])
+                return self._numbers[column.name]
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
+                return np.array([float(value)])
+            case ast.UnaryOp(op=sign) if type(sign) in _ARITHMETIC:
+                return _ARITHMETIC[type(sign)](self._number(node.operand))
+            case ast.BinOp(op=sign) if type(sign) in _ARITHMETIC:
+                return _ARITHMETIC[type(sign)](self._number(node.left), self._number(node.right))
+        raise self._not_allowed(node)
+
+    def _column(self, node: ast.Name) -> Column:
+        try:
+            name = self.aliases.name_of(node.id)
+        except InputError as error:
+            raise InputError(f"{error} Text goes in quotes, as in sex == 'F'.") from None
+        if name not in self.columns:
+            rows = range(len(self.table.rows))
+            self.columns[name] = Column(self.table, name, rows, self.subjects, False, self.na)
+            self.unusable[name] = self.columns[name].missing
+        return self.columns[name]
+
+    def _levels_of(self, column: Column) -> NDArray:
+        if column.name not in self._levels:
+            self._levels[column.name] = np.where(
+                column.missing, "", list(map(_level, column.cells))
+            )
+        return self._levels[column.name]
+
+    def _notice_absent(self, value: str, column: Column) -> None:
+        if _level(value) not in self._levels_of(column):
+            advice = nearest(value, sorted(set(column.cells) - {""})[:1000])
+            self.monitor.notice(f"--where: '{column.name}' is never '{value}'. {advice}")
+
+    def _not_allowed(self, node: ast.expr) -> InputError:
+        shown = self.aliases.show(ast.unparse(node))
+        return InputError(f"'{shown[:80]}' is not allowed here. {_ALLOWED}")
+
+
+def _level(cell: str) -> str:
+    """So that '1' is also 1.0."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", fold(cell))

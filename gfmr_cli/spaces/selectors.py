@@ -1,0 +1,38 @@
+"""`file[N]`: one sub-volume of a file, counted from 0. It travels as part of the path."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from gfmr_cli.errors import InputError, count
+
+# It follows an extension or AFNI's view, where a glob has no [ ]. AFNI's tables put it in quotes.
+SELECTOR = r"""['"]?\[([^][]*)\]['"]?"""
+_SELECTED = re.compile(rf"(.+(?:\.[A-Za-z][A-Za-z\d]*|\+(?:orig|acpc|tlrc)\.?)){SELECTOR}")
+
+
+def split_volume(path: Path) -> tuple[Path, str | None]:
+    """The file, and what its brackets hold."""
+    found = _SELECTED.fullmatch(path.name)
+    if not found or os.path.lexists(path):
+        return path, None
+    return path.with_name(found[1]), found[2]
+
+
+def with_volume(file: Path, volume: int | str | None) -> Path:
+    return file if volume is None else file.with_name(f"{file.name}[{volume}]")
+
+
+def volume_number(file: Path, volume: str, n_volumes: int) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", volume):
+        raise InputError(
+            f"{with_volume(file, volume)} must choose one volume, by its number, as in [0]."
+        )
+    if int(volume) >= n_volumes:
+        raise InputError(
+            f"{file} has {count(n_volumes, 'volume')}, and so no volume {volume}.\n"
+            "--volume and file[N] count from 0."
+        )
+    return int(volume)

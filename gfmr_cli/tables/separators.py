@@ -1,0 +1,104 @@
+"""Splitting text into rows of cells, by the separator that its lines agree on."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gfmr_cli.errors import InputError
+from gfmr_cli.tables.cells import Row, looks_numeric
+
+SAMPLE_ROWS = 60
+BLANKS = " "  # as a separator: any run of spaces and tabs
+_CONTINUED = re.compile(r"[ \t]*\\[ \t]*(?=[\r\n]|\Z)")  # as a shell and AFNI join lines
+
+
+def text_rows(text: str, path: Path, bare: bool) -> tuple[str, Iterator[Row]]:
+    """The separator, and the rows. A `bare` table may have no header."""
+    start = _start(text)
+    continued = len(re.findall(r"[ \t]\\[ \t]*(?:[\r\n]|\Z)", start)) > len(start.splitlines()) / 3
+    if continued:
+        text = _CONTINUED.sub("", text)
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = _delimiter(_start(text), bare, continued)
+
+    def rows() -> Iterator[Row]:
+        reader = _reader(text, delimiter)
+        line = 1
+        try:
+            for cells in reader:
+                if reader.line_num > line:
+                    _refuse_open_quote(cells, delimiter, path, line)
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(f"{path}, line {line}: {error}. Is a quote left open?") from None
+
+    return delimiter, rows()
+
+
+def _start(text: str) -> str:
+    return "".join(itertools.islice(io.StringIO(text[:4_000_000], newline=""), SAMPLE_ROWS))
+
+
+def _refuse_open_quote(cells: list[str], delimiter: str, path: Path, line: int) -> None:
+    """A quote that is never closed swallows the rows below it."""
+    for cell in cells:
+        later = cell.splitlines()[1:]
+        if later and all(part.count(delimiter) >= max(len(cells) - 1, 1) for part in later):
+            raise InputError(f"{path}, line {line}: a quote is opened and not closed.")
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == BLANKS:
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(start: str, bare: bool, continued: bool) -> str:
+    """The one that splits the most lines into equally many cells. Blanks need more to show."""
+    split = {delimiter: _split(start, delimiter) for delimiter in "\t;,|" + BLANKS}
+    share = {delimiter: _agreement(rows, bare) for delimiter, rows in split.items()}
+    best = max("\t;,|", key=share.__getitem__)
+    if not share[best]:
+        return BLANKS if share[BLANKS] > 0.8 else "\t"
+    if any(word.endswith(best) for row in split[BLANKS] for word in row):
+        return best
+    # In a table of tabs, the words of each line may happen to be equally many. But it is not
+    # ragged, has no column without a name between two others, and no run of blanks in a cell.
+    cells = [[cell.strip() for cell in row] for row in split[best]]
+    is_aligned = best == "\t" and (
+        continued
+        or any("  " in cell for row in cells for cell in row)
+        or "\t\t" in "\t".join(cells[0]).strip()
+    )
+    blanks_do_better = share[BLANKS] >= share[best] if is_aligned else share[BLANKS] > share[best]
+    is_whole = share[BLANKS] == 1 or (continued and share[BLANKS] > 0.8)
+    return BLANKS if blanks_do_better and is_whole else best
+
+
+def _split(start: str, delimiter: str) -> list[list[str]]:
+    try:
+        return [row for row in _reader(start, delimiter) if "".join(row).strip()]
+    except csv.Error:
+        return []
+
+
+def _agreement(rows: list[list[str]], bare: bool) -> float:
+    width, lines = max(Counter(map(len, rows)).items(), key=lambda x: x[::-1], default=(1, 0))
+    # One column of decimal commas splits every line but its header.
+    splits_header = any(len(row) > 1 and _has_words(row) for row in rows)
+    return lines / len(rows) if width > 2 or (width == 2 and (bare or splits_header)) else 0
+
+
+def _has_words(cells: list[str]) -> bool:
+    return any(cell.strip() and not looks_numeric(cell) for cell in cells)

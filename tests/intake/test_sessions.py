@@ -1,0 +1,182 @@
+"""Several scans a person: pairing them, and keeping them together."""
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from studies import run
+
+PEOPLE = np.repeat(np.arange(1, 7), 2)
+SHUFFLE = [7, 0, 11, 3, 9, 1, 5, 10, 2, 8, 4, 6]
+
+
+def two_visits(study, name, **columns):
+    study.name_images(
+        name.format(person, visit)
+        for person, visit in zip(PEOPLE, columns.pop("in_path", [1, 2] * 6), strict=True)
+    )
+    study.table = study.table.assign(participant_id=[f"sub-{x:02}" for x in PEOPLE], **columns)
+    study.write_table(study.table.iloc[SHUFFLE])
+
+
+def is_grouped_by_person(fitted):
+    design = fitted.design
+    people = design.image.str.extract(r"(?:sub-|named/s?)(\d+)")[0]
+    return design.groupby("group_id").ngroup().tolist() == people.groupby(people).ngroup().tolist()
+
+
+@pytest.mark.parametrize(
+    "name, columns",
+    [
+        ("sub-{:02}_ses-{:02}_gm", {"session_id": ["ses-01", "ses-02"] * 6}),
+        ("sub-{:02}/ses-{}/anat/gm", {"visit": [1, 2] * 6}),
+        ("sub-{:02}_ses-1_run-{}", {"run": [1, 2] * 6, "session": 1}),
+        ("s{}_tp{}", {"timepoint": [1, 2] * 6}),
+        ("sub-{:02}_{}_T1w", {"time": ["pre", "post"] * 6, "in_path": ["pre", "post"] * 6}),
+        (
+            "sub-{:02}_ses-{}",
+            {"eventname": ["base_1", "two_year"] * 6, "in_path": ["base1", "twoYear"] * 6},
+        ),
+        ("sub-{:02}_ses-{}", {"Messung": ["A", "B"] * 6, "in_path": "AB" * 6}),
+    ],
+)
+def test_two_columns_identify_a_scan(study, name, columns):
+    two_visits(study, name, **columns)
+    fitted = study.check(study.fit())
+    assert fitted.record["n_groups"] == 6 and is_grouped_by_person(fitted)
+    assert fitted.notices.startswith("Subjects repeat") and len(fitted.record["notices"]) == 1
+
+
+def test_three_columns_do_too_and_each_goes_by_its_own_label(study):
+    people, sessions, runs = np.indices((3, 2, 2)).reshape(3, -1) + 1
+    study.name_images(map("sub-{}_ses-{}_run-{}".format, people, sessions, runs))
+    table = study.table.assign(participant_id=people, run=runs, visit=sessions)
+    study.write_table(table.iloc[SHUFFLE])
+    assert study.check(study.fit()).record["n_groups"] == 3
+
+
+def test_a_crossover_is_paired_by_its_session_and_never_by_its_drug(study):
+    drug = [1, 2, 2, 1] * 3
+    two_visits(study, "sub-{:02}_ses-{}", drug=drug)
+    assert "--id-column participant_id,COLUMN" in study.refusal()
+    study.write_table(study.table.assign(occ=[1, 2] * 6).iloc[SHUFFLE])
+    told = study.fit("--id-column", "participant_id,occ")
+    study.write_table(study.table.assign(visit=[1, 2] * 6).iloc[SHUFFLE])
+    for fitted in told, study.fit():
+        expected = study.ols(X=np.column_stack([study.X, drug]))[3]
+        np.testing.assert_allclose(fitted.map("drug"), expected, atol=1e-5)
+
+
+def test_a_condition_that_tells_scans_apart_stays_a_covariate(study):
+    conditions = ["rest", "task"] * 6
+    two_visits(study, "sub-{:02}_{}", condition=conditions, in_path=conditions)
+    expected = study.ols(X=np.column_stack([study.X, [0, 1] * 6]))[3]
+    np.testing.assert_allclose(study.fit().map("conditionTask"), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["sub-{:02}_ses-{}", "ses-{1}/sub-{0:02}"])
+def test_one_sessions_images_take_that_sessions_rows(study, name):
+    two_visits(study, name, session=[1, 2] * 6)
+    study.images = study.images[1::2]
+    fitted = study.check(study.fit(), slice(1, None, 2))
+    assert "sub-01 1" in fitted.notices and "repeat" not in fitted.notices
+
+
+def test_one_sessions_rows_leave_the_other_images_without_one(study):
+    two_visits(study, "sub-{:02}_ses-{}", session=[1, 2] * 6)
+    study.write_table(study.table[::2])
+    assert "sub-01_ses-2" in study.refusal()
+    study.check(study.fit("--drop-missing"), slice(0, None, 2))
+
+
+def test_where_chooses_among_a_persons_rows(study):
+    two_visits(study, "sub-{:02}_{}", visit=[1, 2] * 6, in_path=["gm", "x"] * 6)
+    study.images = study.images[::2]
+    assert "--where" in study.refusal()
+    study.check(study.fit("--where", "visit == 1", "--formula", "age + sex"), slice(0, None, 2))
+
+
+@pytest.mark.parametrize(
+    "column, cell, label, agrees",
+    [
+        ("session_id", "ses-pre", "ses-post", False),
+        ("visit", 1, "ses-02", False),
+        ("wave", "ses-1", "ses-01", True),
+        ("session", 2, "ses-wave2", True),
+        ("run", 1, "ses-1_run-2", False),
+    ],
+)
+def test_a_session_that_is_not_the_files_is_noticed(study, column, cell, label, agrees):
+    study.write_images(f"b/sub-{{:02}}_{label}.nii")
+    study.write_table(study.table.assign(**{column: cell}))
+    notices = study.check(study.fit()).notices
+    assert (
+        (not notices)
+        if agrees
+        else f"of {label.split('_')[-1]}, but '{column}' is {cell}" in notices
+    )
+
+
+@pytest.mark.parametrize("column", ["subject", "ID", "animal_id", "f.eid", None])
+def test_repeats_are_grouped_by_a_column_or_by_the_paths(study, column):
+    ids = 5000 + PEOPLE
+    study.name_images(map(("{}_{}" if column else "sub-{}_{}").format, ids, "ab" * 6))
+    table = study.table[["age", "sex"]].assign(file=study.images, **{column: ids} if column else {})
+    study.write_table(table.iloc[SHUFFLE])
+    study.images = []
+    fitted = study.check(study.fit("--report"))
+    assert is_grouped_by_person(fitted) and "--groups none" in fitted.notices
+    page = (fitted.folder / "report.html").read_text(encoding="utf-8")
+    assert "Subjects repeat" in page and f"in 6 groups ({column or 'sub- in the paths'})" in page
+    apart = study.check(study.fit("--groups", "none"))
+    assert apart.record["n_groups"] == 12 and not apart.notices
+
+
+def test_automatic_groups_give_the_folds_of_named_ones(study):
+    two_visits(study, "sub-{:02}_ses-{}", session=[1, 2] * 6)
+    found, named = study.fit(lam="auto"), study.fit("--groups", "participant_id", lam="auto")
+    assert found.record["cross_validation"] == named.record["cross_validation"]
+
+
+def test_the_paths_group_even_without_a_table(study):
+    two_visits(study, "sub-{:02}/ses-{}/con")
+    fitted = run(study.folder / "out", "--images", *study.images, "--formula", 1, "--lam", 0)
+    assert is_grouped_by_person(fitted)
+
+
+@pytest.mark.parametrize("name", ["sub-HC-{2}", "sub-HC_{2}_gm", "site{1}/sub-{0:02}"])
+def test_different_people_are_not_grouped(study, name):
+    study.name_images(map(name.format, PEOPLE, "AB" * 6, range(12)))
+    study.write_table(study.table.assign(participant_id=list("abcdefghijkl"), file=study.images))
+    assert study.fit().record["n_groups"] == 12
+
+
+def test_families_are_pointed_out_but_not_grouped(study):
+    study.write_table(study.table.assign(family_id=PEOPLE))
+    fitted = study.check(study.fit())
+    assert fitted.record["n_groups"] == 12 and "--groups family_id" in fitted.notices
+
+
+@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(
+        st.tuples(st.integers(1, 6), st.integers(1, 3)), min_size=12, max_size=12, unique=True
+    ),
+    st.sampled_from(
+        ["sub-{}_ses-{}", "sub-{:02}/ses-0{}/T1", "P{}_visit{}_3T", "{}_{}", "v{1}/s{0}"]
+    ),
+    st.sampled_from(["session", "visit", "wave"]),
+    st.permutations(range(12)),
+    st.booleans(),
+)
+def test_scans_are_paired_rightly_or_refused(study, scans, name, column, rows, one_lacks):
+    study.name_images(name.format(*scan) for scan in scans)
+    people, visits = zip(*scans, strict=True)
+    table = study.table.assign(participant_id=people, **{column: visits})
+    study.write_table(table.iloc[rows[one_lacks:]])
+    try:
+        fitted = study.fit("--formula", "age + sex", "--drop-missing")
+    except AssertionError as refusal:
+        assert name in ("{}_{}", "v{1}/s{0}") and "Add a column of paths" in str(refusal)
+    else:
+        study.check(fitted, rows[one_lacks:])
