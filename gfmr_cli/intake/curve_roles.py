@@ -11,7 +11,13 @@ from gfmr_cli.intake.curve_keys import holds_ids_of
 from gfmr_cli.intake.points import choose_points, first_releases_points, long_by, named_points
 from gfmr_cli.intake.roles import ColumnRole, Role, Told, cells_of
 from gfmr_cli.intake.sessions import may_be_session
-from gfmr_cli.intake.signs import NAMED_BY_ID_COLUMN, NAMED_LIKE_AN_ID, is_id_name
+from gfmr_cli.intake.signs import (
+    IDENTIFIES_NOBODY,
+    NAMED_BY_ID_COLUMN,
+    NAMED_LIKE_AN_ID,
+    identifies,
+    is_id_name,
+)
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import Wide
@@ -39,7 +45,7 @@ def curve_roles(
         chosen = choose_points(wide, labels, holds_covariates)
     points = [i for i in sorted(chosen.positions) if told.points or i not in marked]
     if not told.points:
-        ids = [i for i, (role, _) in marked.items() if role is not Role.INDEX]
+        ids = [i for i, (role, _) in marked.items() if role in (Role.ID, Role.GROUP)]
         _refuse_long(wide, None if holds_covariates else table, points, ids)
     if len(points) < 2:
         raise InputError(
@@ -75,7 +81,8 @@ def _marked(wide: Wide, told: Told) -> dict[int, tuple[Role, str]]:
         elif name == told.groups:
             verdicts[i] = Role.GROUP, "--groups names it"
         elif is_id_name(name):
-            verdicts[i] = Role.ID, NAMED_LIKE_AN_ID
+            is_id = identifies(name, wide.column(i))
+            verdicts[i] = (Role.ID, NAMED_LIKE_AN_ID) if is_id else (Role.UNUSED, IDENTIFIES_NOBODY)
     return verdicts
 
 

@@ -16,7 +16,13 @@ from gfmr_cli.intake.keys import KeySearch
 from gfmr_cli.intake.persons import find_persons
 from gfmr_cli.intake.roles import NO_GROUPS, ColumnRole, Key, Role, Roles, Told, cells_of
 from gfmr_cli.intake.sessions import agree, in_path, may_be_session, session_word
-from gfmr_cli.intake.signs import NAMED_BY_ID_COLUMN, id_candidates, is_id_name, path_columns
+from gfmr_cli.intake.signs import (
+    IDENTIFIES_NOBODY,
+    NAMED_BY_ID_COLUMN,
+    id_candidates,
+    is_id_name,
+    path_columns,
+)
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.reading import Table, tidy
 
@@ -88,7 +94,7 @@ def _with_columns(
     def column(name: str) -> ColumnRole:
         role, reason = verdicts.get(name, (Role.COVARIATE, "nothing marks it as anything else"))
         if role is Role.COVARIATE and is_id_name(name) and not told.id_column:
-            reason = "its few values identify nobody"
+            reason = IDENTIFIES_NOBODY
         pairs = any(key.name == name for key in keys)
         return ColumnRole(name, role, reason + "; rows are paired by it" * pairs)
 

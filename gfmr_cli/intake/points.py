@@ -75,23 +75,23 @@ def long_by(
 
     `others` are the columns, beside the supposed points, that could say which point a row is.
     """
-    columns = [wide.column(i) for i in ids]
-    subjects = max(columns, key=lambda cells: len(set(cells)), default=None)
-    if subjects is None or (depth := len(subjects) / len(set(subjects))) < 2:
+    first = next((i for i, name in enumerate(wide.header) if name), 0)
+    subjects = max(map(wide.column, ids or [first]), key=lambda cells: len(set(cells)))
+    if (depth := len(subjects) / len(set(subjects))) < 2:
         return None
 
     def cycles(i: int) -> bool:
         """It goes through the same few values for every subject."""
         cells = wide.column(i)
         is_complete = len(set(zip(subjects, cells, strict=True))) == len(cells)
-        return is_complete and len(set(cells)) <= 2 * depth
+        return is_complete and len(set(cells)) <= 2 * depth < len(cells)
 
     if len(_numbered([wide.header[i] for i in points])) > 2:
         is_long = depth > max(20, 4 * len(points)) and any(map(cycles, others))
     else:
         suspects = [*points, *(others if len(points) <= FEW_MEASURES else ())]
-        is_long = depth > len(points) or any(map(cycles, suspects[:100]))
-    return ids[0] if is_long else None
+        is_long = (bool(ids) and depth > len(points)) or any(map(cycles, suspects[:100]))
+    return (ids or [first])[0] if is_long else None
 
 
 def _numbered(names: Sequence[str]) -> list[int]:

@@ -12,6 +12,7 @@ from gfmr_cli.intake.curve_roles import first_releases_curve_roles
 from gfmr_cli.intake.decision import decide_roles, naming_column
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Stack
 from gfmr_cli.intake.roles import ColumnRole, Key, Origin, Role, Roles, Told
+from gfmr_cli.intake.signs import is_id_name
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import Wide
@@ -89,7 +90,8 @@ class Recorded:
         names = [name] if name in header else name.split(", ")
         if stated and set(names) <= set(header):
             return tuple(Key(Role.SESSION if i else Role.ID, x, x) for i, x in enumerate(names))
-        own = curves_own_ids(evidence)
+        named = [x for x in evidence.labels.header if is_id_name(x)]
+        own = named[0] if named else curves_own_ids(evidence)
         return (Key(Role.ID, name, own),) if own is not None and (stated or unnamed) else ()
 
 

@@ -14,6 +14,7 @@ from gfmr_cli.tables.reading import Table, tidy
 
 NAMED_BY_ID_COLUMN = "--id-column names it"
 NAMED_LIKE_AN_ID = "it is named like an ID"
+IDENTIFIES_NOBODY = "its few values identify nobody"
 
 _NUMBER = r"[ _.-]?(id|code|no|nr|num|number|name|label|key)?"
 _PERSON = r"(participant|subject|subj|sub|patient)"

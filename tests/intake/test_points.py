@@ -114,6 +114,17 @@ def test_days_of_one_person_are_curves_and_pair_by_both_columns(tracts):
     )
 
 
+def test_a_covariate_in_both_tables_never_stands_in_for_the_id(tracts):
+    wide = tracts.table[["sex"]].assign(id=range(1, 13), patient=[0, 1] * 6)
+    wide = wide.join(pd.DataFrame(tracts.Y, columns=WORDS))
+    tracts.write_table(
+        tracts.table.iloc[[3, 2, 1, 0, *range(4, 12)]]
+    )  # The sexes keep their order.
+    check(tracts, fit(tracts, wide, covariates=tracts.csv))
+    tracts.write_table(tracts.table[["age", "sex"]][::-1])
+    assert "where 'sex' is 'M'" in fit(tracts, wide, covariates=tracts.csv, status=2).said
+
+
 def test_curves_of_another_session_are_noticed(tracts):
     tracts.write_table(tracts.table.assign(session_id="ses-1"))
     wide = tracts.table[["participant_id"]].assign(session_id="ses-2").join(pd.DataFrame(tracts.Y))
