@@ -236,7 +236,7 @@ class Options:
     statistic: str = _permute("max", choice("max", "cluster-mass"), "What is corrected.")
     cluster_p: float = _permute(0.01, between(0, 0.5), "The pointwise p that forms clusters.")
     scheme: str = _permute(
-        "auto", choice("auto", "permute", "flip"), "auto flips signs for a mean or with --groups."
+        "auto", choice("auto", "permute", "flip"), "auto flips signs for a mean or with groups."
     )
 
     background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")

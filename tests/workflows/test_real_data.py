@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter
 from studies import run, save
 
 from gfmr_cli.spaces.imagefile import Opener
@@ -24,11 +25,12 @@ def test_activity(real, tmp_path):
     X = np.column_stack([np.ones(50), joined.age, joined.gender.str.lower() == "male"])
     expected = np.linalg.pinv(X) @ np.log1p(joined.filter(like="min_").to_numpy())
     np.testing.assert_allclose(fitted.curves().to_numpy().T[1:], expected, atol=1e-5)
+    assert not fitted.notices
 
 
 def test_tract_profiles(real, tmp_path):
     curves, table = (real / f"refund_dti/{x}_all_visits.csv" for x in ("cca", "covariates"))
-    inputs = "--curves", curves, "--covariates", table, "--groups", "ID", "--drop-missing"
+    inputs = "--curves", curves, "--covariates", table, "--drop-missing"
     said = run(tmp_path, *inputs, "--formula", "case + pasat", status=2).said
     assert "'case' is constant" in said and "missing pasat" in said
     fitted = run(tmp_path, *inputs, "--formula", "case + sex + visit.time")
@@ -43,6 +45,48 @@ def test_caudate_thickness(real, tmp_path):
     assert "3,440" in run(tmp_path, *inputs, folder / "caudate_L.surf.gii", status=2).said
     record = run(tmp_path, *inputs, folder / "caudate_R.surf.gii").record
     assert (record["n_subjects"], record["n_nodes"]) == (136, 3500)
+
+
+def test_stroke_lesions_fit_as_published_by_following_the_refusals(real, tmp_path):
+    folder = real / "soop_lesions"
+    options = ["--images", folder / "maps/*.nii.gz", "--covariates", folder / "participants.tsv"]
+    options += ["--formula", "nihss + age + sex", "--downsample", 2, "--lam", 0]
+    for cause, advice in ("184 images", "--drop-missing"), ("'89+'", "--na-values age=89+"):
+        said = run(tmp_path, *options, status=2).said
+        assert cause in said and advice in said
+        options += advice.split()
+    fitted = run(tmp_path, *options)
+    assert fitted.record["n_subjects"] == 906
+    assert all(x.startswith(("Left out", "--downsample")) for x in fitted.record["notices"])
+    smooth = gaussian_filter(fitted.map("nihss"), 2)
+    peak = np.unravel_index(smooth.argmax(), smooth.shape)
+    place = nib.affines.apply_affine(fitted.image("nihss").affine, peak)
+    assert np.linalg.norm(place - (-36, 2, 6)) < 8
+
+
+def test_grey_matter_has_true_zeros_and_a_true_mask(real, tmp_path):
+    folder = real / "aomic_vbm"
+    options = "--images", folder / "sub-*.nii.gz", "--covariates", folder / "participants.tsv"
+    options += "--formula", "age + sex", "--lam", 0, "--force"
+    for mask in [], ["--mask", folder / "GM226_mask.nii.gz"]:
+        (notice,) = run(tmp_path, *options, *mask).record["notices"]
+        assert notice.startswith("Left out for having no image: 216 rows")
+
+
+def test_spinal_cords_pair_by_session_and_are_grouped_by_person(real, tmp_path):
+    curves, table = (real / f"spinal_cord/{x}.csv" for x in ("area", "covariates"))
+    options = "--formula", "age", "--drop-missing", "--lam", 0
+    fitted = run(tmp_path, "--curves", curves, "--covariates", table, *options)
+    joined = pd.read_csv(table)[["participant_id", "session_id", "age"]]
+    joined = joined.merge(pd.read_csv(curves)).dropna()
+    expected = np.polyfit(joined.age, joined.filter(like="slice_"), 1)[0]
+    np.testing.assert_allclose(fitted.curves().age, expected, atol=1e-5)
+    assert fitted.record["n_groups"] == joined.participant_id.nunique() < len(joined)
+
+
+def test_a_long_table_of_tracts_is_refused(real, tmp_path):
+    curves, table = (real / f"als_tracts/{x}.csv" for x in ("nodes", "subjects"))
+    assert "long table" in run(tmp_path, "--curves", curves, "--covariates", table, status=2).said
 
 
 def test_odd_images_have_nibabels_values(real, tmp_path):
