@@ -111,6 +111,8 @@ class Enrolled:
         ]
         if len(complete) > len(varying):
             varying = [column for column in varying if not column.is_constant(complete)]
+        for column in (x for x in columns if x not in varying):
+            column.notice_spellings(monitor)
         if constant := [f"'{column.name}'" for column in columns if column not in varying]:
             monitor.notice(
                 "Left out of the model for being constant or empty among these subjects: "
@@ -118,7 +120,7 @@ class Enrolled:
             )
         if not varying:
             monitor.notice("The table has no covariates, so only the mean is fitted.")
-        for column in varying if not self.roster.roles.keys else ():
+        for column in varying if not self.roster.roles.persons else ():
             column.notice_if_like_ids(monitor)
         return " + ".join(quote(column.name) for column in varying) or "1"
 

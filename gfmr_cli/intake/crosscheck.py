@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 
 from gfmr_cli.errors import count
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
-from gfmr_cli.intake.ids import are_serial
+from gfmr_cli.intake.ids import are_serial, id_key
 from gfmr_cli.intake.roles import Role, Roles, cells_of
-from gfmr_cli.intake.sessions import agree, in_path, session_word
+from gfmr_cli.intake.sessions import agree, in_path, like_in_path, session_word
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.reading import Table
 
@@ -34,10 +34,18 @@ def crosscheck(
             )
 
     keys = [key.name for key in roles.keys]
+    for name in keys[1:] if isinstance(evidence, FileNames) else ():
+        cells = cells_of(table, name)
+        used = {id_key(cells[row]) for row in rows.values()}
+        if ("0",) in map(id_key, cells) and ("0",) not in used and ("1",) in used:
+            monitor.notice(
+                f"'{name}' counts from 0, and no image is of 0. Those of 1 get the rows of 1; "
+                "check that the paths do not count from 1."
+            )
     for column in (x for x in roles.columns if x.name not in keys and x.role is not Role.POINT):
         name, cells = column.name, cells_of(table, column.name)
         if word := session_word(name, cells):
-            own = _sessions(evidence, name, word)
+            own = _sessions(evidence, name, word, max(cells))
             wrong = {
                 i: own[i]
                 for i, row in rows.items()
@@ -51,10 +59,10 @@ def crosscheck(
                 notice(name, wrong, "Check the pairing in design.tsv.")
 
 
-def _sessions(evidence: Evidence, name: str, word: str) -> Sequence[str]:
+def _sessions(evidence: Evidence, name: str, word: str, example: str) -> Sequence[str]:
     """What each outcome says its session or run is."""
     if isinstance(evidence, FileNames):
-        return [in_path(path, word) for path in evidence.longer_parts]
+        return [in_path(x, word) or like_in_path(x, example) for x in evidence.longer_parts]
     if isinstance(evidence, Labelled):
         labels = {x: cells_of(evidence.labels, x) for x in evidence.labels.names}
         words = {x: session_word(x, cells) for x, cells in labels.items()}

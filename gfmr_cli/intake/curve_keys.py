@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 from gfmr_cli.errors import InputError
@@ -90,11 +89,6 @@ def holds_ids_of(cells: Sequence[str], ids: Sequence[str]) -> bool:
         return False
     n = len(set(ids))
     return _overlap(cells, ids) >= (n if are_short_numbers(cells) else min(n, len(cells)) / 2)
-
-
-def is_measured(cells: Sequence[str]) -> bool:
-    """A column of fractions may pair two tables that both have it, but is a covariate still."""
-    return any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*|-\d+", cell) for cell in cells)
 
 
 def _overlap(cells: Sequence[str], ids: Sequence[str]) -> int:

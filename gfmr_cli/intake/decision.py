@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from gfmr_cli.errors import InputError, listing
-from gfmr_cli.intake.curve_keys import is_measured, keys_for_curves
+from gfmr_cli.intake.curve_keys import keys_for_curves
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
 from gfmr_cli.intake.keys import KeySearch
 from gfmr_cli.intake.persons import find_persons
@@ -21,6 +21,8 @@ from gfmr_cli.intake.signs import (
     NAMED_BY_ID_COLUMN,
     id_candidates,
     is_id_name,
+    is_measured,
+    is_row_count,
     path_columns,
 )
 from gfmr_cli.runtime.progress import Monitor
@@ -78,6 +80,8 @@ def _with_columns(
     # Of two verdicts on one column, the later stands.
     points = [column.name for column in known.curve_columns if column.role is Role.POINT]
     verdicts: dict[str, Verdict] = {"": (Role.INDEX, "it has no name")}
+    counts = [x for x in table.names if is_row_count(x, cells_of(table, x))]
+    verdicts |= dict.fromkeys(counts, (Role.INDEX, "it counts the rows"))
     verdicts |= {x: _TELLS_APART for x in table.names if _is_session(table, x, evidence)}
     verdicts |= dict.fromkeys(points, (Role.POINT, "the curves have this point"))
     verdicts |= shown | dict.fromkeys(paths, (Role.PATH, "its cells name image files"))
@@ -122,6 +126,12 @@ def _evidence(
         # A condition may tell scans apart too, and stays a covariate.
         later = [key.name for key in keys[1:]]
         shown |= {x: _TELLS_APART for x in later if _is_labelled(table, x, evidence)}
+        for name in later if not told.formula and not told.id_column else ():
+            if name in shown and not session_word(name, cells_of(table, name)):
+                monitor.notice(
+                    f"'{name}' is the session in the paths, and so is not in the default formula. "
+                    "To fit it, name it in --formula."
+                )
     elif isinstance(evidence, Labelled):
         keys = keys_for_curves(table, ids, evidence, told)
         for key in keys[:1]:
@@ -134,7 +144,7 @@ def _evidence(
 
 def _is_session(table: Table, name: str, evidence: Evidence) -> bool:
     """Whether, without being a key, it is named as a session's ID or is the one in every path."""
-    if not (may_be_session(name, ()) and is_id_name(name)):
+    if not (may_be_session(name, ()) and is_id_name(name)) or name.casefold() in ("scan", "image"):
         cells = cells_of(table, name)
         if len(set(cells)) > 1 or not (word := session_word(name, cells)):
             return False

@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 SUBJECT_WORDS = frozenset(["sub", "subj", "subject", "participant"])
 LONG = 4  # An ID of so many characters does not turn up by chance.
+_DRESSED = re.compile(r"\d+\.0|[1-9]\d{0,2}(,\d{3})+|\d(\.\d+)?[eE]\+(0?[3-9]|1\d)")
 
 Words = tuple[str, ...]
 
@@ -31,11 +33,20 @@ def tokens(text: str, exact: bool = False) -> list[Token]:
     ]
 
 
+def plain(identifier: str) -> str:
+    """A whole number without what R, pandas or a spreadsheet adds: 1e+05, 7.0, 1,275,732."""
+    if identifier.isdecimal() or not _DRESSED.fullmatch(identifier):
+        return identifier
+    if "+" in identifier:
+        return f"{Decimal(identifier):f}".partition(".")[0]
+    return identifier.partition(".")[0].replace(",", "")
+
+
 def own_tokens(
     identifier: str, exact: bool = False, labels: frozenset[str] = SUBJECT_WORDS
 ) -> list[Token]:
     """Without a word in front that only says what follows."""
-    found = tokens(re.sub(r"^(\d+)\.0$", r"\1", identifier), exact)
+    found = tokens(plain(identifier), exact)
     return found[1:] if len(found) > 1 and found[0].text.casefold() in labels else found
 
 

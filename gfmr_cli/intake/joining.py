@@ -9,7 +9,7 @@ from functools import partial
 from gfmr_cli.intake.ids import id_key, needs_exact, own_tokens, run_together
 from gfmr_cli.intake.matching import Hits
 from gfmr_cli.intake.roles import Key, cells_of
-from gfmr_cli.intake.sessions import LABELS
+from gfmr_cli.intake.sessions import session_tokens
 from gfmr_cli.tables.reading import Table
 
 
@@ -39,4 +39,4 @@ def join_curves(table: Table, labels: Table, keys: Sequence[Key]) -> Hits:
 
 
 def _session_key(cell: str) -> tuple[str, ...]:
-    return tuple(token.text for token in own_tokens(cell, labels=LABELS))
+    return tuple(token.text for token in session_tokens(cell))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from gfmr_cli.design.names import natural
@@ -18,6 +19,7 @@ from gfmr_cli.tables.cells import looks_numeric
 from gfmr_cli.tables.reading import Table, tidy
 
 MOST_KEYS = 4  # a subject, a session, a run and one more
+_MEASURE = re.compile(r"(?i)(?<![a-z])(age|days?|months?|dose)(?![a-z])")  # often in a file's name
 _EITHER = "Name it with --id-column if it is, or give --match order if it is not."
 
 
@@ -64,8 +66,8 @@ class KeySearch:
         by_id = keys[0].name if keys and keys[0].role is Role.ID else None
         for name in self._unmarked():
             cells = cells_of(self.table, name)
-            is_distinct, is_short = len(set(cells)) == len(cells), are_short_numbers(cells)
-            if not name or not (is_distinct or (not is_short and all(map(looks_numeric, cells)))):
+            is_short = are_short_numbers(cells)
+            if not name or not self._may_be_second_id(name, cells):
                 continue
             if is_short and by_id is not None:  # Ages are short too, and may be in the paths.
                 numbers = (id_key(x)[-1:] for x in cells_of(self.table, by_id))
@@ -75,6 +77,17 @@ class KeySearch:
                 is_found = len(hits) == len(self.files.files) or not is_short
                 if is_found and self._is_most(hits) and self._agrees(hits, keys):
                     yield name
+
+    def _may_be_second_id(self, name: str, cells: Sequence[str]) -> bool:
+        distinct = len(set(cells))
+        if _MEASURE.search(name) or may_be_session(name, cells):
+            return False
+        if distinct < len(cells):  # A subject's code may repeat; a year or a site repeats more.
+            are_codes = all(
+                re.search(r"\d", x) and not re.fullmatch(r"(19|20)\d\d", x) for x in cells
+            )
+            return are_codes and not are_short_numbers(cells) and 4 * distinct >= len(cells)
+        return True
 
     def _by_ids(self, monitor: Monitor) -> tuple[Key, ...]:
         n = len(self.files.files)

@@ -147,8 +147,9 @@ def _find(dictionary: Dictionary, parts: Parts) -> dict[Slot, Hits]:
 def _best(slots: dict[Slot, Hits], ids: Sequence[str], parts: Parts) -> Match:
     named = {slot: hits for slot, hits in slots.items() if slot[0] == "subject"}
     if sum(map(_names_a_subject, parts)) > len(parts) / 2:
-        first = [word.text for one in set(ids) for word in own_tokens(one)[:1]]
-        if all(x.isdecimal() for x in first) and (named or any(len(x) < LONG for x in first)):
+        own = [found for one in set(ids) if (found := own_tokens(one))]
+        is_short = any(len(x[0].text if len(x) == 1 else run_together(x)) < LONG for x in own)
+        if all(found[0].text.isdecimal() for found in own) and (named or is_short):
             slots = named  # Any other number in such a path is something else.
     if not slots:
         return Match({})
@@ -183,6 +184,6 @@ def _prefixes(parts: Parts, ids: Sequence[str]) -> Iterator[str]:
             yield prefix
         elif re.search(r"[a-z]\d$", prefix) and any(map(str.isdecimal, following)):
             # Short IDs would fit the ends of other numbers, so only a tissue class may lead them.
-            tissue = re.fullmatch(r"([smwr][smwr0]*)?[cp]\d", prefix)
+            tissue = re.fullmatch(r"([smwr][smwr\d]*)?[cp]\d", prefix)
             if shortest >= LONG or (tissue and (tissue[1] or shortest >= LONG - 1)):
                 yield prefix

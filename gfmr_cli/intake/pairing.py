@@ -28,7 +28,7 @@ class Pairing:
         self, rejected: Collection[int], may_lack: bool, trust_order: bool
     ) -> list[int | None]:
         """Each outcome's row. Rows that are `rejected` are in no other's way."""
-        hits = self._by_keys() if self.roles.keys else self._by_order(trust_order)
+        hits = self._by_keys(rejected) if self.roles.keys else self._by_order(trust_order)
         wanted = {i: left for i, rows in hits.items() if (left := rows.difference(rejected))}
         findings = Findings()
         if not hits or (len(hits) < len(self.names) and not may_lack):
@@ -39,7 +39,7 @@ class Pairing:
             min(wanted.get(i) or hits[i]) if i in hits else None for i in range(len(self.names))
         ]
 
-    def _by_keys(self) -> Hits:
+    def _by_keys(self, rejected: Collection[int]) -> Hits:
         table, evidence, (first, *later) = self.table, self.evidence, self.roles.keys
         if isinstance(evidence, Labelled):
             return join_curves(table, evidence.labels, self.roles.keys)
@@ -65,8 +65,25 @@ class Pairing:
                     f"The values of column '{key.name}' ({self._examples(key.name)}) have no one "
                     f"place in the paths, such as {self.names[0]}.\nAdd a column of paths."
                 )
+            self._refuse_other_numbering(key.name, hits, narrowed.hits, rejected)
             hits = narrowed.hits
         return hits
+
+    def _refuse_other_numbering(
+        self, name: str, before: Hits, after: Hits, rejected: Collection[int]
+    ) -> None:
+        """If each side has a session that the other lacks, the rest may agree by accident."""
+        cells, lost = cells_of(self.table, name), [i for i in before if i not in after]
+        found = {cells[row] for rows in after.values() for row in rows} | {""}
+        spare = {i: {cells[x] for x in before[i].difference(rejected)} - found for i in lost}
+        if len([i for i in lost if spare[i]]) > max(1, len(set(before.values())) / 2):
+            raise InputError(
+                f"The sessions of the table are not those of the images: '{name}' has "
+                f"{listing(sorted(set().union(*spare.values())))}, which no image has, and no row "
+                f"is of {listing(map(self._called, lost), 3)}.\nIf they are numbered differently, "
+                "add a column of paths. Otherwise give --drop-missing, and --where for the "
+                "sessions that both have."
+            )
 
     def _by_order(self, trust_order: bool) -> Hits:
         table, n, cause = self.table, len(self.names), ""

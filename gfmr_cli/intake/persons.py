@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
 from gfmr_cli.intake.ids import id_key, needs_exact
 from gfmr_cli.intake.roles import Key, Origin, Persons, Role, cells_of
-from gfmr_cli.intake.signs import identifies, is_person_name
+from gfmr_cli.intake.sessions import in_path
+from gfmr_cli.intake.signs import identifies, is_bare_id, is_person_name
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.reading import Table
 
 # A pipeline's prefix may run into the word. A label may go on past a separator, as in sub-HC-01.
-_SUB = re.compile(r"sub-([^\W_]+(?:-\d+|(?<!\d)[-_]\d+)*)")
-_NEVER_A_PERSON = re.compile(r"(?i)name|.*(fam|twin|pair|mother|father|site|scanner|batch).*")
+_SUB = re.compile(r"sub-([^\W_]+(?:-\d+|(?<!\d)(?:-(?!ses|run)[^\W_]+|_\d+))*)")
+_SETS_OF_PEOPLE = re.compile(
+    r"(?i)^name$|fam|twin|pair|mother|father|site|cent[er]{2}|scanner|batch|group|cohort|diag|dx"
+)
 
 
 def find_persons(
@@ -35,21 +37,24 @@ def find_persons(
         pairing += [x for x in theirs if pairing and x.column == keys[0].among_curves]
         columns |= {x: y for x, y in theirs.items() if x in pairing or identifies(x.column, y)}
     repeating = [persons for persons, cells in columns.items() if _repeats(cells)]
+    # Where each group numbers its people from 1, a number and a group identify one person.
+    restarts = any(_SETS_OF_PEOPLE.search(key.name) for key in keys[1:])
     for persons in sorted(repeating, key=lambda x: not is_person_name(x.column)):
-        if persons in pairing or is_person_name(persons.column):
+        if (persons in pairing or is_person_name(persons.column)) and not restarts:
             return persons
-    are_told_apart = any(is_person_name(persons.column) for persons in columns)
+    distinct = [persons.column for persons in columns if persons not in repeating]
+    are_told_apart = restarts or any(map(is_person_name, distinct))
     if isinstance(evidence, FileNames) and any(labels := subjects_in_paths(evidence)):
-        are_elsewhere = are_told_apart and _differ_only_above(evidence, labels)
-        if _repeats(labels) and not are_elsewhere:
+        if _repeats(labels) and (not are_told_apart or _differ_by_session(evidence, labels)):
             return Persons(Origin.PATHS)
         are_told_apart = True
     for persons in sorted(repeating, key=lambda x: -len(set(columns[x]))):
-        if not are_told_apart and not _NEVER_A_PERSON.fullmatch(persons.column):
+        is_outranked = any(map(is_bare_id, distinct)) and not is_bare_id(persons.column)
+        if not (are_told_apart or is_outranked or _SETS_OF_PEOPLE.search(persons.column)):
             return persons
         monitor.notice(
-            f"Rows share values of '{persons}', but are taken as independent. If they belong "
-            f"together, give --groups {persons}."
+            f"'{persons}' is taken for an ID and not a covariate, and rows that share one as "
+            f"independent. If they belong together, give --groups {persons}."
         )
     return None
 
@@ -80,9 +85,7 @@ def _repeats(cells: Sequence[str]) -> bool:
     return 1 < len(set(present)) < len(present)
 
 
-def _differ_only_above(files: FileNames, labels: Sequence[str]) -> bool:
-    """As siteA/sub-01 and siteB/sub-01 do, who may be two people."""
-    endings = defaultdict(set)
-    for path, label in zip(files.parts, labels, strict=True):
-        endings[label].add("/".join(path).partition(label)[2] if label else "")
-    return all(len(found) == 1 for found in endings.values())
+def _differ_by_session(files: FileNames, labels: Sequence[str]) -> bool:
+    """Unlike siteA/sub-01 and siteB/sub-01, who may be two people."""
+    sessions = ((in_path(path, "ses"), in_path(path, "run")) for path in files.parts)
+    return len(set(zip(labels, sessions, strict=True))) > len(set(labels))

@@ -52,10 +52,17 @@ def first_releases_points(wide: Wide) -> Chosen:
 
 def choose_points(wide: Wide, labels: Collection[int], holds_covariates: bool) -> Chosen:
     """`labels` are known to be something else, unless they are numbered as the points are."""
-    if numbered := _numbered(wide.header):
+    numbered = _numbered(wide.header)
+    if numbered and not holds_covariates:
         between = set(range(numbered[0], numbered[-1])) - set(labels)
-        return Chosen({*numbered, *(() if holds_covariates else between)}, NUMBERED)
-    numeric = [i for i in range(len(wide.header)) if i not in labels and wide.holds_numbers(i)]
+        return Chosen({*numbered, *between}, NUMBERED)
+    known = {*labels, *numbered}
+    numeric = [i for i in range(len(wide.header)) if i not in known and wide.holds_numbers(i)]
+    if numbered:
+        # They may be covariates themselves, such as principal components.
+        second = _family(wide, numeric, must_be_one=False)
+        are_modelled = bool(second) and not set(numbered).isdisjoint(labels)
+        return Chosen(second if are_modelled else numbered, NUMBERED, is_sure=not second)
     family = _family(wide, numeric, holds_covariates)
     if holds_covariates and family:
         return Chosen(family, "the names are alike", len(family) > MOST * len(numeric))
@@ -63,7 +70,7 @@ def choose_points(wide: Wide, labels: Collection[int], holds_covariates: bool) -
         runs = itertools.groupby(range(len(wide.header)), set(numeric).__contains__)
         run = max((list(x) for is_numeric, x in runs if is_numeric), key=len, default=[])
         return Chosen(_without_odd_ends(wide, run), "it holds numbers like its neighbours'", False)
-    if len(family) > MOST * len(numeric):
+    if family:
         numeric = [i for i in numeric if i in family or not _are_unlike(wide, [i], family)[0]]
     return Chosen(numeric, "it holds numbers")
 
@@ -129,7 +136,7 @@ def _family(wide: Wide, numeric: list[int], must_be_one: bool) -> list[int]:
 def _without_odd_ends(wide: Wide, run: list[int]) -> list[int]:
     """Covariates stand before or after the points, so all beyond an odd column go with it."""
     reach = (len(run) + 1) // 3
-    if not reach:
+    if len(run) < 3:
         return run
     odd = np.flatnonzero(_are_unlike(wide, run, run[reach : len(run) - reach])).tolist()
     start = max((i + 1 for i in odd if i < reach), default=0)

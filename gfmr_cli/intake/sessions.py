@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
 
-from gfmr_cli.intake.ids import SUBJECT_WORDS, id_key, own_tokens, run_together, tokens
+from gfmr_cli.intake.ids import SUBJECT_WORDS, Token, id_key, own_tokens, run_together, tokens
 from gfmr_cli.intake.matching import Dictionary, Hits, Parts, Slot, n_found, slots_at
 
 _VISITS = frozenset(["ses", "sess", "session", "visit", "wave", "timepoint", "tp"])
@@ -21,6 +21,7 @@ _NAME = re.compile(
 _LOOSE_NAME = re.compile(
     r"(?i)(time|scan|image|day|week|month|year)s?[ _.-]?(id|no|nr|num|number)?"
 )
+_BARE_SESSIONS = r"[Vv]\d+", r"(?i:pre|post)", r"(?i:base_?line|follow[_-]?up\d*)"
 SHARED_FOLDERS = 3  # above those that differ, in which a session may be named
 
 
@@ -37,7 +38,6 @@ class Tie(IntEnum):
 class Narrowed:
     hits: Hits
     tie: Tie
-    is_session: bool  # and not, say, a condition that is also in the paths
     is_ambiguous: bool = False  # Another place fits as well, and pairs otherwise.
 
     @property
@@ -53,6 +53,10 @@ def session_word(name: str, cells: Sequence[str]) -> str:
     return leading.pop() if len(leading) == 1 and leading <= LABELS else ""
 
 
+def session_tokens(cell: str) -> list[Token]:
+    return own_tokens(_without_arm(cell), labels=LABELS)
+
+
 def may_be_session(name: str, cells: Sequence[str]) -> bool:
     return bool(session_word(name, cells) or _LOOSE_NAME.fullmatch(name))
 
@@ -63,9 +67,7 @@ def narrow(
     """Keep, of each file's rows, those whose cell in this column is in its path too."""
     own, options = session_word(name, cells), []
     is_named = may_be_session(name, cells)
-    has_words = any(
-        x.text.isalpha() for cell in set(cells) for x in own_tokens(cell, labels=LABELS)
-    )
+    has_words = any(x.text.isalpha() for cell in set(cells) for x in session_tokens(cell))
     # A number that is labelled as a run is no session, nor the reverse.
     barred = SUBJECT_WORDS | (_VISITS if own == "run" else {"run"} if own else set())
     for slot, found in _find(cells, parts, barred).items():
@@ -74,24 +76,30 @@ def narrow(
         if all(id_key(cells[row]) == id_key(ids[row])[-1:] for row in some):
             continue  # It is the subject's own number, as in s2 for session 2, or nothing is found.
         label = str(slot[1]) if slot[0] == "after" else ""
-        if label and (own or name.casefold()).startswith(label):
+        varies = len({cells[row] for row in some}) > 1  # unlike the 1 of T1 or con_0001
+        if len(label) > 1 and (own or name.casefold()).startswith(label):
             tie = Tie.LABEL
         elif has_words or (is_named and label in _VISITS and own != "run"):
             tie = Tie.WORDS
         else:
-            tie = Tie.NAME if is_named else Tie.NONE
+            tie = Tie.NAME if varies and (is_named or name.casefold()[:1] == label) else Tie.NONE
         # A table may list only some of the sessions, but then the place must be beyond doubt.
         if len(kept) > len(hits) / 2 or (is_named and tie >= Tie.WORDS):
-            options.append(Narrowed(kept, tie, is_named or label in LABELS))
+            options.append(Narrowed(kept, tie))
     return best_of(options)
 
 
 def best_of(options: Sequence[Narrowed]) -> Narrowed | None:
     if not options:
         return None
-    best = max(options, key=lambda option: (option.merit, option.is_session))
-    rivals = [x for x in options if x.merit == best.merit and x.hits != best.hits]
-    return Narrowed(best.hits, best.tie, best.is_session, best.is_ambiguous or bool(rivals))
+    best = max(options, key=lambda option: option.merit)
+    rivals = [
+        other
+        for other in options
+        if other.merit == best.merit
+        and any(rows.isdisjoint(other.hits.get(file, ())) for file, rows in best.hits.items())
+    ]
+    return Narrowed(best.hits, best.tie, best.is_ambiguous or bool(rivals))
 
 
 def with_shared_folders(parts: Parts, files: Sequence[Path]) -> Parts:
@@ -108,19 +116,33 @@ def in_path(path: Sequence[str], word: str) -> str:
     return (re.findall(pattern, "/".join(path)) or [""])[-1]
 
 
+def like_in_path(path: Sequence[str], cell: str) -> str:
+    """A session that the path names without a label, in the manner of this cell; else ""."""
+    for pattern in _BARE_SESSIONS:
+        if re.fullmatch(pattern, _without_arm(cell)):
+            return (re.findall(rf"(?<![^\W_]){pattern}(?![^\W_])", "/".join(path)) or [""])[-1]
+    return ""
+
+
 def agree(one: str, other: str) -> bool:
     """ses-01, 1 and wave1 are one session; so are base_line and ses-baseLine."""
-    a, b = (own_tokens(text, labels=LABELS) for text in (one, other))
+    a, b = (session_tokens(text) for text in (one, other))
     if any(len(x) == 1 and x[0].text.isdecimal() for x in (a, b)):
         a, b = ([token for token in x if token.text.isdecimal()] for x in (a, b))
     return [x.text for x in a] == [x.text for x in b] or run_together(a) == run_together(b)
+
+
+def _without_arm(cell: str) -> str:
+    """REDCap puts the study's arm after each event's name."""
+    return re.sub(r"(?<=.)_arm_\d+$", "", cell)
 
 
 def _find(
     cells: Sequence[str], parts: Parts, barred: frozenset[str]
 ) -> dict[Slot, dict[int, frozenset[int]]]:
     slots: dict[Slot, dict[int, frozenset[int]]] = defaultdict(lambda: defaultdict(frozenset))
-    for dictionary in (Dictionary(cells, joined, LABELS) for joined in (False, True)):
+    events = list(map(_without_arm, cells))
+    for dictionary in (Dictionary(events, joined, LABELS) for joined in (False, True)):
         for file, path in enumerate(parts if dictionary.rows else ()):
             for depth, part in enumerate(reversed(path)):
                 for found, start, stop, rows in dictionary.search(part):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from gfmr_cli.intake.ids import are_serial, plain
 from gfmr_cli.intake.roles import Told, cells_of
 from gfmr_cli.intake.sessions import may_be_session
 from gfmr_cli.spaces.kinds import extension_pattern
@@ -17,14 +18,12 @@ NAMED_LIKE_AN_ID = "it is named like an ID"
 IDENTIFIES_NOBODY = "its few values identify nobody"
 
 _NUMBER = r"[ _.-]?(id|code|no|nr|num|number|name|label|key)?"
-_PERSON = r"(participant|subject|subj|sub|patient)"
-_PERSON_NAME = re.compile(
-    rf"(?i){_PERSON}{_NUMBER}|(.*[ _.-])?({_PERSON}|person)[ _.-]?id|ptid|guid"
-)
+_PERSON = r"(participant|subject|subj|sub|patient|pat|person|proband|animal|mouse|rat)"
+_PERSON_NAME = re.compile(rf"(?i){_PERSON}{_NUMBER}|(.*[ _.-])?{_PERSON}[ _.-]?id|ptid|guid")
 _BARE_ID = r"id|identifier|[eprsi]id"
 _ID_NAME = re.compile(
     rf"(?i:({_PERSON}|scan|image|record){_NUMBER}"
-    rf"|(.*[ _.-])?ids?|id[ _.-].*|{_BARE_ID}|ptid|guid|(case|study|person)id|name)"
+    rf"|(.*[ _.-])?ids?|id[ _.-].*|{_BARE_ID}|ptid|guid|(case|study)id|name)"
     r"|.*[a-z]I[Dd]"
 )
 
@@ -37,23 +36,43 @@ def is_person_name(name: str) -> bool:
     return bool(_PERSON_NAME.fullmatch(name))
 
 
+def is_bare_id(name: str) -> bool:
+    return bool(re.fullmatch(_BARE_ID, name, re.IGNORECASE))
+
+
+def is_measured(cells: Sequence[str]) -> bool:
+    """Whether these are numbers that no ID would be."""
+    numbers = [cell for cell in set(cells) if looks_numeric(cell)]
+    return 2 * sum(not plain(cell).isdecimal() for cell in numbers) > len(set(cells))
+
+
+def is_row_count(name: str, cells: Sequence[str]) -> bool:
+    """As pandas, R and spreadsheets name the rows' numbers when they keep them."""
+    is_named = re.fullmatch(r"(?i)index|level_0|row(names?)?|x|#|no\.?", name)
+    return bool(is_named) and len(set(cells)) == len(cells) and are_serial(cells)
+
+
 def identifies(name: str, cells: Sequence[str]) -> bool:
     """Whether a column that is named like an ID has values enough to be one."""
     present = [cell for cell in cells if cell]
     n, distinct = len(present), len(set(present))
+    if is_measured(present) and not (is_person_name(name) or is_bare_id(name)):
+        return False
     if distinct == n or distinct <= 2 or may_be_session(name, cells):
         return distinct == n or 2 < distinct > 0.9 * n
-    if is_person_name(name) or re.fullmatch(_BARE_ID, name, re.IGNORECASE):
-        are_codes = all(re.search(r"[^\W\d]\D*\d", cell) for cell in present)
-        return distinct > 4 or distinct**2 >= n or are_codes
-    return distinct > min(n / 3, max(30, n**0.5))
+    if not (is_person_name(name) or is_bare_id(name)):
+        return distinct > min(n / 3, max(30, n**0.5))
+    if not any(re.search(r"\d", cell) for cell in present):  # initials, or else diagnoses
+        return distinct > 8 or 4 * distinct >= n
+    are_codes = all(re.search(r"[^\W\d]\D*\d", cell) for cell in present)
+    return distinct > 4 or distinct**2 >= n or are_codes
 
 
 def could_be_ids(cells: Sequence[str]) -> bool:
     """Whatever the column's name: whole numbers or text, and more than a few different ones."""
     distinct = set(cells) - {""}
     return len(distinct) > 2 and not any(
-        looks_numeric(cell) and not re.fullmatch(r"\d+(\.0)?", cell) for cell in distinct
+        looks_numeric(cell) and not plain(cell).isdecimal() for cell in distinct
     )
 
 

@@ -15,12 +15,13 @@ _SIGNS = [
     for sign in (
         r"(?i)hemi(?:sphere)?[-_]?([lr])(?:h|eft|ight)?(?![a-z])",
         r"(?i)^([lr])h\.",
-        rf"{_ALONE}([lr])h(?![^\W_])",
         r"\.([LR])\.",
+        rf"{_ALONE}([LlRr])h(?![^\W_])",
         rf"(?i){_ALONE}(?:cortex)?([lr])(?:eft|ight)(?![^\W_]){_NOT_A_SIDE}",
         rf"{_ALONE}([LR])H?(?![^\W_])(?![_-]\d)",
     )
 ]
+_FOLDER = r"(?i)(?:hemi[-_])?([lr])(?:h|eft|ight|(?<=hemi[-_].))"
 _WORDS = {"l": "left", "r": "right"}
 
 
@@ -31,12 +32,11 @@ class Side:
 
 
 def sides_of(path: Path, structure: str = "") -> list[Side]:
-    """What the metadata say, and what the name says, or else its folder's."""
+    """What the metadata say, and what the name says, or else a near folder's."""
     found = [Side(x, f"{path} ({structure})") for x in _WORDS.values() if x in structure.lower()]
-    folder = re.fullmatch(r"(?i)(?:hemi[-_])?([lr])(?:h|eft|ight)", path.parent.name)
-    letters = next(
-        filter(None, (sign.findall(path.name) for sign in _SIGNS)), [folder[1]] if folder else []
-    )
+    folders = (re.fullmatch(_FOLDER, name) for name in path.parent.parts[-3:])
+    letters = next(filter(None, (sign.findall(path.name) for sign in _SIGNS)), None)
+    letters = letters or [folder[1] for folder in folders if folder][-1:]
     if len(named := {letter.lower() for letter in letters}) == 1:
         word = _WORDS[named.pop()]
         found.append(Side(word, f"{path} ({word}, by its name)"))

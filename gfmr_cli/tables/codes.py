@@ -47,11 +47,12 @@ def codes_among_numbers(values: NDArray, signed: bool = False) -> list[float]:
 
 
 def codes_among_levels(levels: Collection[str]) -> list[str]:
-    has_words = sum(map(looks_numeric, levels)) < len(levels)
+    n_numbers = sum(map(looks_numeric, levels))
+    has_words, least = n_numbers < len(levels), 7 if n_numbers == 1 < len(levels) - 1 else 10
 
     def is_code(level: str) -> bool:
         if (number := to_number(level)) is not None:
-            return has_words and (number < 0 or (number > 9 and is_code_shaped(number)))
+            return has_words and (number < 0 or (number >= least and is_code_shaped(number)))
         is_sign = "+" in levels and level in "-–—"  # as in a test's result
         return is_error_cell(level) or (bool(_NO_ANSWER.fullmatch(level)) and not is_sign)
 
@@ -65,8 +66,8 @@ def _far_end(distinct: NDArray, counts: NDArray) -> int:
         gap, width, least = top[0] - rest[-1], rest[-1] - rest[0], np.abs(top).min()
         is_few = repeats <= FEW * counts.sum() or repeats == 1
         if all(map(is_code_shaped, top)) and least >= 7:
-            if least < 10:  # One digit is a code only beside a short scale of whole numbers.
-                is_short = np.abs(rest).max() <= 5 and (rest == rest.round()).all()
+            if least < 10:  # One digit is a code only beside a short scale.
+                is_short = np.abs(rest).max() <= 5
                 found = is_short and is_few and gap >= max(width, 4) and abs(top[-1]) >= 8
             else:
                 is_heaped = repeats > 1 and counts[-n:].max() >= np.quantile(counts[:-n], 0.9) + 1
@@ -86,9 +87,12 @@ def _small_negatives(distinct: NDArray, counts: NDArray) -> int:
     below, rest, n_rest = distinct[:n], distinct[n:], counts[n:]
     if not 0 < n <= 4 or len(rest) < 2 or counts[:n].sum() > max(2, FEW * counts.sum()):
         return 0
-    if not all(x.is_integer() and (x >= -10 or is_code_shaped(x)) for x in below.tolist()):
+    are_far = (-below > 10 * rest[-1]) & (below == below.round())
+    if not all(
+        x.is_integer() and (x >= -10 or is_code_shaped(x)) for x in below[~are_far].tolist()
+    ):
         return 0
-    if rest[0] > 2 - below[-1] or (rest != rest.round()).mean() > 0.5:
+    if are_far.any() or rest[0] > 2 - below[-1] or (rest != rest.round()).mean() > 0.5:
         return n
     if below[0] == -rest[-1] and len(rest) > 2:  # a scale from -k to k
         return 0

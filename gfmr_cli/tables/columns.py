@@ -89,13 +89,30 @@ class Column:
         return cells
 
     def notice_if_like_ids(self, monitor: Monitor) -> None:
-        """Where no path can show that a column is an ID, its order may."""
-        numbers = [int(x) for x in self.cells if re.fullmatch(r"[0-9]{1,18}", x)]
-        if len(numbers) == len(self.cells) >= 8 and (np.diff(numbers) > 0).all():
+        """Where no path can show that a column is an ID, the way that its numbers run may."""
+        rows = sorted(zip(self.lines, self.cells, strict=True))
+        numbers = np.array([int(x) for _, x in rows if re.fullmatch(r"[0-9]{1,18}", x)])
+        if not len(numbers) == len(rows) >= 8:
+            return
+        distinct, counts = np.unique(numbers, return_counts=True)
+        is_long = distinct[0] > 2100  # and so no year
+        is_dense = distinct[-1] - distinct[0] == len(distinct) - 1
+        if len(distinct) == len(numbers):
+            is_like = is_dense or (np.diff(numbers) > 0).all()
+        else:
+            is_like = is_long and 4 * len(distinct) >= len(numbers) and np.mean(counts > 1) > 0.5
+        if is_like and (is_long or distinct[0] <= 1):
             monitor.notice(
-                f"'{self.name}' rises from row to row, as IDs do, and is fitted as a covariate. "
-                f"If it is an ID, give --id-column {self.name}, or leave it out by --formula."
+                f"The numbers of '{self.name}' run as IDs do, but it is fitted as a covariate. If "
+                f"it is an ID, leave it out by --formula, or by --groups {self.name} if it repeats."
             )
+
+    def notice_spellings(self, monitor: Monitor, cells: Sequence[str] = ()) -> None:
+        present = cells or list(itertools.compress(self.cells, ~self.missing))
+        for level, seen in spellings(present).items():
+            if len(seen) > 1:
+                forms = listing(repr(form) for form in sorted(seen))
+                monitor.notice(f"In '{self.name}', {forms} are taken as one level, '{level}'.")
 
     def not_numbers(self, bad: Sequence[int]) -> InputError:
         """The refusal of the cells at these positions."""
@@ -192,10 +209,7 @@ class Column:
             )
         level_of = {form: level for level, seen in levels.items() for form in seen}
         values = np.array([level_of[cell] for cell in cells])
-        for level, seen in levels.items():
-            if len(seen) > 1:
-                forms = listing(repr(form) for form in sorted(seen))
-                monitor.notice(f"In '{self.name}', {forms} are taken as one level, '{level}'.")
+        self.notice_spellings(monitor, cells)
         codes = codes_among_levels(levels)
         self._notice_codes(codes, np.isin(values, codes), kept, monitor)
         counts = {level: seen.total() for level, seen in levels.items() if level not in codes}

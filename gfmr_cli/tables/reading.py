@@ -116,6 +116,14 @@ def open_sheet(
     if not sample:
         raise InputError(f"{path} holds no table.")
     top = _header_position([cells for _, cells in sample])
+    above = sample[top - 1][1] if top else []
+    if (
+        above[:1] == ["#"]
+        and len(above) == len(sample[top][1]) + 1
+        and any(map(looks_numeric, sample[top][1]))
+    ):
+        top -= 1  # numpy writes the header as a comment.
+        del above[0]
     if top:
         monitor.notice(f"{path.name}: the header is taken from line {sample[top][0]}.")
     header = [re.sub(r"\s+", " ", tidy(cell)) for cell in sample[top][1]]

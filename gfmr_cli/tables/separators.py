@@ -22,7 +22,7 @@ _CONTINUED = re.compile(r"[ \t]*\\[ \t]*(?=[\r\n]|\Z)")  # as a shell and AFNI j
 def text_rows(text: str, path: Path, bare: bool) -> tuple[str, Iterator[Row]]:
     """The separator, and the rows. A `bare` table may have no header."""
     start = _start(text)
-    continued = len(re.findall(r"[ \t]\\[ \t]*(?:[\r\n]|\Z)", start)) > len(start.splitlines()) / 3
+    continued = len(re.findall(_CONTINUED, start)) > len(start.splitlines()) / 3
     if continued:
         text = _CONTINUED.sub("", text)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):

@@ -53,6 +53,13 @@ def test_it_is_no_covariate_where_something_else_pairs(study, other_key):
     study.check(study.fit(*["--match", "order"] * (other_key == "order")))
 
 
+def test_a_score_named_like_an_id_is_a_covariate_and_a_row_count_is_none(study):
+    scores = np.sin(np.arange(12)).round(3)
+    study.write_table(study.table.assign(smell_id=scores).reset_index())
+    expected = study.ols(X=np.column_stack([study.X, scores]))[3]
+    np.testing.assert_allclose(study.fit().map("smellId"), expected, atol=1e-5)
+
+
 def test_a_covariate_that_is_also_in_the_names_stays_one(study):
     study.table["age"] = study.X[:, 1] = study.table.age.round()
     study.name_images(f"P{i + 1}_age{age:.0f}" for i, age in enumerate(study.table.age))
@@ -111,7 +118,7 @@ def test_an_id_that_contradicts_the_path_beside_it_is_noticed(study):
 def test_without_paths_a_rising_number_is_noticed(study):
     study.images = [save(study.folder / "all.nii", np.moveaxis(study.Y, 0, -1))]
     with_ids(study, "f.eid", NUMBERS, range(12))
-    assert "--id-column f.eid" in study.fit().notices
+    assert "'f.eid' run as IDs do" in study.fit().notices
     study.check(study.fit("--id-column", "f.eid"))
 
 
@@ -122,6 +129,7 @@ def test_without_paths_a_rising_number_is_noticed(study):
         ("Subject", ["patient", "control"] * 6),
         ("treatment_id", [10, 20] * 6),
         ("siteID", list("aabbaabbccca")),
+        ("scan", list("ab") * 6),
     ],
 )
 @pytest.mark.parametrize("has_id", [True, False])
@@ -146,6 +154,9 @@ def test_few_values_under_the_name_of_an_id_are_a_covariate(study, column, cells
         ("PT{}", "swraPT{}"),
         ("{}_b", "rc2{}b"),
         ("sub-{}", "bwsrsub-{}_lesion"),
+        ("002_S_{}", "sub-ADNI002S{}_ses-M00"),
+        ("{:,}", "{}_T1"),
+        ("{:.3e}", "{}_T1"),
     ],
 )
 def test_ids_as_pipelines_rewrite_them(study, in_table, in_path):
@@ -155,10 +166,17 @@ def test_ids_as_pipelines_rewrite_them(study, in_table, in_path):
     assert not study.check(study.fit()).notices
 
 
+def test_an_id_of_several_small_numbers_is_not_a_short_one(study):
+    study.name_images(f"sub-ADNI002S{i:04}_ses-M00" for i in range(12))
+    with_ids(study, "PTID", [f"002_S_{i:04}" for i in range(12)])
+    assert not study.check(study.fit()).notices
+
+
 def test_short_numbers_follow_a_tissue_class_but_no_other_digit(study):
     with_ids(study, "id", range(1, 13))
-    study.name_images(f"smwc1{i + 1:03}" for i in range(12))
-    study.check(study.fit())
+    for prefix in "smwc1", "s8mwp1":
+        study.name_images(f"{prefix}{i + 1:03}" for i in range(12))
+        study.check(study.fit())
     for prefix in "hc1", "p1", "sub1":
         study.name_images(f"{prefix}{i + 1:02}" for i in range(12))
         assert "No ID in column 'id'" in study.refusal("--drop-missing")

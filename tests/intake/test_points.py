@@ -49,6 +49,19 @@ def test_many_covariates_or_one_among_the_points(tracts):
         )
 
 
+def test_numbered_covariates_that_outnumber_the_points(tracts):
+    components = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 50))).add_prefix("PC")
+    table = pd.concat([tracts.table, components, pd.DataFrame(tracts.Y).add_prefix("t")], axis=1)
+    assert len(fit(tracts, table, "--formula", "age + PC1").curves()) == 20
+    assert "--points" in fit(tracts, table, "--formula", "age").notices
+
+
+def test_a_curve_of_two_points(tracts):
+    tracts.Y = tracts.Y[:, :2]
+    table = tracts.table.join(pd.DataFrame(tracts.Y, columns=["pre", "post"]))
+    check(tracts, fit(tracts, table, "--formula", "age + sex"))
+
+
 def test_two_sets_of_columns_need_a_choice(tracts):
     items = pd.DataFrame(np.arange(12 * 15).reshape(12, 15) % 5).add_prefix("item")
     table = pd.concat([tracts.table, items, pd.DataFrame(tracts.Y).add_prefix("t")], axis=1)
@@ -79,6 +92,7 @@ def test_a_first_curve_that_rises_is_no_header(tracts):
     "position, values",
     [
         ({"nodeID": range(20)}, ["fa"]),
+        ({"node": range(20)}, ["fa"]),
         ({"time": np.arange(20) / 2}, ["fa", "md"]),
         ({"region": WORDS}, ["thickness", "area", "volume"]),
         ({"node": range(3)}, ["fa", "md", "rd", "ad"]),

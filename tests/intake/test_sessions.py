@@ -32,12 +32,14 @@ def is_grouped_by_person(fitted):
         ("sub-{:02}/ses-{}/anat/gm", {"visit": [1, 2] * 6}),
         ("sub-{:02}_ses-1_run-{}", {"run": [1, 2] * 6, "session": 1}),
         ("s{}_tp{}", {"timepoint": [1, 2] * 6}),
-        ("sub-{:02}_{}_T1w", {"time": ["pre", "post"] * 6, "in_path": ["pre", "post"] * 6}),
         (
             "sub-{:02}_ses-{}",
             {"eventname": ["base_1", "two_year"] * 6, "in_path": ["base1", "twoYear"] * 6},
         ),
-        ("sub-{:02}_ses-{}", {"Messung": ["A", "B"] * 6, "in_path": "AB" * 6}),
+        (
+            "sub-{:02}_ses-{}",
+            {"redcap_event_name": ["a_arm_1", "b_arm_1"] * 6, "in_path": "ab" * 6},
+        ),
     ],
 )
 def test_two_columns_identify_a_scan(study, name, columns):
@@ -47,12 +49,49 @@ def test_two_columns_identify_a_scan(study, name, columns):
     assert fitted.notices.startswith("Subjects repeat") and len(fitted.record["notices"]) == 1
 
 
-def test_three_columns_do_too_and_each_goes_by_its_own_label(study):
+@pytest.mark.parametrize("column", ["visit", "session"])
+def test_three_columns_do_too_and_each_goes_by_its_own_label(study, column):
     people, sessions, runs = np.indices((3, 2, 2)).reshape(3, -1) + 1
     study.name_images(map("sub-{}_ses-{}_run-{}".format, people, sessions, runs))
-    table = study.table.assign(participant_id=people, run=runs, visit=sessions)
+    table = study.table.assign(participant_id=people, run=runs, **{column: sessions})
     study.write_table(table.iloc[SHUFFLE])
     assert study.check(study.fit()).record["n_groups"] == 3
+
+
+@pytest.mark.parametrize(
+    "name, column, cells",
+    [
+        ("sub-{:02}_ses-{}", "Messung", ["A", "B"] * 6),
+        ("sub-{:02}_{}_T1w", "time", ["pre", "post"] * 6),
+        ("s{:02}_tp{}_T1", "time", [1, 2] * 6),
+        ("sub-{:02}_ses-d{:04}", "days", 90 * np.arange(12)),
+    ],
+)
+def test_a_session_under_another_name_is_said_to_be_left_out(study, name, column, cells):
+    two_visits(study, name, in_path=cells, **{column: cells})
+    fitted = study.check(study.fit())
+    assert f"'{column}' is the session in the paths" in fitted.notices
+    assert is_grouped_by_person(fitted)
+
+
+def test_sessions_that_count_from_0_are_not_those_that_count_from_1(study):
+    two_visits(study, "sub-{:02}_ses-{}", time=[0, 1] * 6)
+    assert "'time' has 0, which no image has" in study.refusal("--drop-missing")
+    study.images = study.images[::2]
+    assert "'time' counts from 0" in study.fit().notices
+
+
+@pytest.mark.parametrize("name", ["sub-{:02}_T{}", "s{}/con_000{}"])
+def test_a_number_that_all_files_have_is_no_session(study, name):
+    two_visits(study, name, time=[1, 2] * 6)
+    study.images = study.images[::2]
+    assert "fits 2 rows" in study.refusal()
+
+
+def test_groups_that_each_number_their_people_from_1(study):
+    two_visits(study, "{1}/sub-{0:02}", group=["ill", "well"] * 6, in_path=["ill", "well"] * 6)
+    fitted = study.fit()
+    assert fitted.record["n_groups"] == 12 and "groupWell" in fitted.labels
 
 
 def test_a_crossover_is_paired_by_its_session_and_never_by_its_drug(study):
@@ -104,12 +143,14 @@ def test_where_chooses_among_a_persons_rows(study):
         ("wave", "ses-1", "ses-01", True),
         ("session", 2, "ses-wave2", True),
         ("run", 1, "ses-1_run-2", False),
+        ("visit", "V1", "V2", False),
+        ("timepoint", "followup", "baseline", False),
     ],
 )
 def test_a_session_that_is_not_the_files_is_noticed(study, column, cell, label, agrees):
     study.write_images(f"b/sub-{{:02}}_{label}.nii")
     study.write_table(study.table.assign(**{column: cell}))
-    notices = study.check(study.fit()).notices
+    notices = study.check(study.fit("--formula", "age + sex")).notices
     assert (
         (not notices)
         if agrees
@@ -144,7 +185,9 @@ def test_the_paths_group_even_without_a_table(study):
     assert is_grouped_by_person(fitted)
 
 
-@pytest.mark.parametrize("name", ["sub-HC-{2}", "sub-HC_{2}_gm", "site{1}/sub-{0:02}"])
+@pytest.mark.parametrize(
+    "name", ["sub-HC-{2}", "sub-HC_{2}_gm", "site{1}/sub-{0:02}", "sub-00{0}_S_{2}"]
+)
 def test_different_people_are_not_grouped(study, name):
     study.name_images(map(name.format, PEOPLE, "AB" * 6, range(12)))
     study.write_table(study.table.assign(participant_id=list("abcdefghijkl"), file=study.images))

@@ -38,6 +38,12 @@ def halves(west, east):
         ("1 West 2001\n2 East 2002\n", 1, 2),
         ("1 West 2001\n2 East 2002\n", 2001, 2002),
         ("FAG\tWest\t2001\nFAD\tEast\t2002\n", 2001, 2002),
+        (",label,name\n0,1,West\n1,2,East\n2,3,Far\n", 1, 2),
+        ('"","roi","name"\n"1",2,"West"\n"2",1,"East"\n', 2, 1),
+        ("Label,Structure\n4,West\n7,East\n", 4, 7),
+        ('# ITK-SNAP\n 1  255 0 0  1 1 1  "West"\n 2  0 255 0  1 1 1  "East"\n', 1, 2),
+        ("1 1.0 0.0 0.5 West\n2 0.0 1.0 0.5 East\n", 1, 2),
+        ("West\n3 255 0 0 255\nEast\n5 0 255 0 255\n", 3, 5),
     ],
 )
 def test_names(study, labels, west, east):

@@ -105,6 +105,7 @@ def rename(files, pattern):
         "sub-{:02}.L.thickness.32k_fs_LR.shape.gii",
         "s{}_thick_left.gii",
         "lh/sub-{:02}.gii",
+        "sub-{:02}_MOTOR_rh.L.func.gii",
     ],
 )
 def test_one_hemisphere_is_refused_on_the_others_mesh(study, pattern):

@@ -34,6 +34,13 @@ def test_codes_are_found(score, codes):
         assert codes_among_numbers(np.r_[values, codes]) == codes
 
 
+@pytest.mark.parametrize("kind, codes", [("scale", [-818, -121]), ("z", [-9])])
+def test_codes_that_only_some_scales_show(kind, codes):
+    assert (
+        codes_among_numbers(np.r_[CLEAN[kind](np.random.default_rng(0), 40), codes] * 1.0) == codes
+    )
+
+
 @pytest.mark.parametrize("kind", CLEAN)
 def test_ordinary_columns_have_none(kind):
     draws = (CLEAN[kind](np.random.default_rng(seed), n) for seed in range(30) for n in (40, 400))
@@ -46,6 +53,7 @@ def test_ordinary_columns_have_none(kind):
         (["left", "right", "-999", "99"], ["-999", "99"]),
         (["a", "b", "#REF!", "#WERT!", "Err:502", "#1"], ["#REF!", "#WERT!", "Err:502"]),
         (["F", "M", "?", "Unknown"], ["?", "Unknown"]),
+        (["F", "M", "9"], ["9"]),
         (["+", "-"], []),
         (["none", "1", "2", "3+"], []),
     ],

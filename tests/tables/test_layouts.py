@@ -13,6 +13,7 @@ import pytest
         ([" \t", "   "], " \\"),
         (["\t", "\t"], "\t\\"),
         ([" ", " "], " \\\r"),
+        ([" ", " "], "\\"),
     ],
 )
 @pytest.mark.parametrize("shift", [0, 1])
@@ -23,6 +24,11 @@ def test_columns_set_apart_by_blanks(study, gaps, ending, shift):
         for i, (a, b, c) in enumerate(rows)
     ]
     study.csv.write_text((ending + "\n").join(lines) + "\n")
+    assert not study.check(study.fit()).notices
+
+
+def test_a_header_that_numpy_wrote_as_a_comment(study):
+    np.savetxt(study.csv, study.table[::-1], "%s", header=" ".join(study.table))
     assert not study.check(study.fit()).notices
 
 
