@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import NamedTuple
 
 SUBJECT_WORDS = frozenset(["sub", "subj", "subject", "participant"])
@@ -21,16 +22,17 @@ class Token(NamedTuple):
     glued: bool  # No separator stands before it.
 
 
-def tokens(text: str, exact: bool = False) -> list[Token]:
+@lru_cache(maxsize=2**15)  # Every column of a table is looked for in the same paths.
+def tokens(text: str, exact: bool = False) -> tuple[Token, ...]:
     text = unicodedata.normalize("NFC", text)
-    return [
+    return tuple(
         Token(
             word[0] if exact else (word[0].lstrip("0") or "0").casefold(),
             word[0] if exact else word[0].casefold(),
             text[word.start() - 1 : word.start()].isalnum(),
         )
         for word in re.finditer(r"\d+|[^\W\d_]+", text)
-    ]
+    )
 
 
 def plain(identifier: str) -> str:
@@ -44,7 +46,7 @@ def plain(identifier: str) -> str:
 
 def own_tokens(
     identifier: str, exact: bool = False, labels: frozenset[str] = SUBJECT_WORDS
-) -> list[Token]:
+) -> Sequence[Token]:
     """Without a word in front that only says what follows."""
     found = tokens(plain(identifier), exact)
     return found[1:] if len(found) > 1 and found[0].text.casefold() in labels else found
@@ -63,6 +65,8 @@ def run_together(some: Iterable[Token]) -> str:
 def needs_exact(ids: Iterable[str]) -> bool:
     """Whether some IDs differ only in case or leading zeros."""
     distinct = set(ids)
+    if all(x.isdecimal() and x[0] != "0" for x in distinct - {"", "0"}):
+        return False
     return len({id_key(x) for x in distinct}) < len({id_key(x, exact=True) for x in distinct})
 
 

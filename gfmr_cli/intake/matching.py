@@ -66,7 +66,7 @@ class Dictionary:
             return tuple(token.text for token in some)
         return text if len(text := run_together(some)) >= LONG else ""
 
-    def search(self, part: str) -> Iterator[tuple[list[Token], int, int, frozenset[int]]]:
+    def search(self, part: str) -> Iterator[tuple[Sequence[Token], int, int, frozenset[int]]]:
         """The part's tokens, where a cell starts and stops among them, and its rows."""
         found = tokens(part, self.exact)
         for start in range(len(found)):
@@ -115,7 +115,7 @@ def pairs(hits: Hits) -> dict[int, int]:
     return {file: row for file, row in single.items() if row not in shared}
 
 
-def slots_at(found: list[Token], start: int, stop: int, depth: int) -> Iterator[Slot]:
+def slots_at(found: Sequence[Token], start: int, stop: int, depth: int) -> Iterator[Slot]:
     before = found[start - 1].text.casefold() if start else ""
     # What is glued to a hit must be alike in all paths: 12 is not the ID of sub-12b.
     ahead = before if found[start].glued else ""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from gfmr_cli.design.names import Aliases
-from gfmr_cli.tables.cells import is_missing, looks_numeric
+from gfmr_cli.tables.cells import looks_numeric
 from gfmr_cli.tables.reading import Table
 
 NO_GROUPS = "none"  # as --groups
@@ -94,6 +94,7 @@ class Told:
 
 def cells_of(table: Table, name: str) -> tuple[str, ...]:
     """A column that identifies, with "" where it is missing. It may be one without a name."""
-    columns = [table.at(i) for i, other in enumerate(table.header) if other == name]
-    worded = [cells for cells in columns if not all(map(looks_numeric, filter(None, cells)))]
-    return tuple("" if is_missing(cell) else cell for cell in (worded or columns)[-1])
+    columns = [table.blanked(i) for i, other in enumerate(table.header) if other == name]
+    if len(columns) > 1:
+        columns = [x for x in columns if not all(map(looks_numeric, filter(None, x)))] or columns
+    return columns[-1]

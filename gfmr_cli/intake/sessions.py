@@ -49,11 +49,12 @@ def session_word(name: str, cells: Sequence[str]) -> str:
     """'run', 'ses' or the like, if a column's name or its cells say that it is one; else ""."""
     if named := _NAME.fullmatch(name):
         return named[1].casefold()
-    leading = {found[0].text if len(found := tokens(x)) > 1 else "" for x in set(cells) if x}
-    return leading.pop() if len(leading) == 1 and leading <= LABELS else ""
+    leading = (found[0].text if len(found := tokens(x)) > 1 else "" for x in cells if x)
+    first = next(leading, "")
+    return first if first in LABELS and all(word == first for word in leading) else ""
 
 
-def session_tokens(cell: str) -> list[Token]:
+def session_tokens(cell: str) -> Sequence[Token]:
     return own_tokens(_without_arm(cell), labels=LABELS)
 
 

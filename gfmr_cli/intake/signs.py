@@ -10,7 +10,7 @@ from gfmr_cli.intake.roles import Told, cells_of
 from gfmr_cli.intake.sessions import may_be_session
 from gfmr_cli.spaces.kinds import extension_pattern
 from gfmr_cli.spaces.selectors import SELECTOR
-from gfmr_cli.tables.cells import is_missing, looks_numeric
+from gfmr_cli.tables.cells import looks_numeric
 from gfmr_cli.tables.reading import Table, tidy
 
 NAMED_BY_ID_COLUMN = "--id-column names it"
@@ -72,7 +72,7 @@ def could_be_ids(cells: Sequence[str]) -> bool:
     """Whatever the column's name: whole numbers or text, and more than a few different ones."""
     distinct = set(cells) - {""}
     return len(distinct) > 2 and not any(
-        looks_numeric(cell) and not plain(cell).isdecimal() for cell in distinct
+        not plain(cell).isdecimal() and looks_numeric(cell) for cell in distinct
     )
 
 
@@ -80,11 +80,11 @@ def path_columns(table: Table) -> list[str]:
     ending = rf"\.({extension_pattern()})(\.gz|\.bz2)?|\+(orig|acpc|tlrc)\.?"
     image = re.compile(rf"({ending})({SELECTOR})?$", re.IGNORECASE)
 
-    def holds_paths(cells: list[str]) -> bool:
-        present = [cell for cell in cells if not is_missing(cell)]
-        return sum(bool(image.search(cell)) for cell in present) > len(present) / 2
+    def holds_paths(cells: Sequence[str]) -> bool:
+        present = list(filter(None, cells))
+        return sum(map(bool, map(image.search, present))) > len(present) / 2
 
-    return [name for i, name in enumerate(table.header) if name and holds_paths(table.at(i))]
+    return [name for i, name in enumerate(table.header) if name and holds_paths(table.blanked(i))]
 
 
 def told_ids(table: Table, told: Told) -> list[str]:

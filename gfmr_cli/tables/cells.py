@@ -29,14 +29,15 @@ def is_missing(cell: str, among_numbers: bool = False) -> bool:
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value under this decimal mark, if it has one."""
-    cell = cell.strip() if cell.isascii() else cell.translate(_PLAIN).strip()
+    cell = _plain(cell)
     if not _WRITTEN_WITH[decimal].fullmatch(cell):
         return None
     return float(re.sub(rf"[^0-9eE+{decimal}-]", "", cell).replace(",", "."))
 
 
 def looks_numeric(cell: str) -> bool:
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    cell = _plain(cell)
+    return bool(_WRITTEN_WITH["."].fullmatch(cell) or _WRITTEN_WITH[","].fullmatch(cell))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -47,3 +48,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
             fits = [mark for mark in ".," if to_number(cell, mark) is not None]
             marks.update(fits if len(fits) == 1 else [])
     return marks
+
+
+def _plain(cell: str) -> str:
+    return cell.strip() if cell.isascii() else cell.translate(_PLAIN).strip()

@@ -6,7 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing, nearest
@@ -35,6 +35,9 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    _blanked: dict[int, tuple[str, ...]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def names(self) -> list[str]:
@@ -56,6 +59,12 @@ class Table:
 
     def at(self, position: int) -> list[str]:
         return [row[position] for row in self.rows]
+
+    def blanked(self, position: int) -> tuple[str, ...]:
+        """A column with "" for each missing cell. It is kept, as it is asked for often."""
+        if position not in self._blanked:
+            self._blanked[position] = tuple("" if is_missing(x) else x for x in self.at(position))
+        return self._blanked[position]
 
 
 def tidy(cell: str) -> str:
