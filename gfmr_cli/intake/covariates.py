@@ -16,6 +16,7 @@ from gfmr_cli.intake.roster import Exclusion, Roster, Subject
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.columns import Column
+from gfmr_cli.tables.doubts import notice_if_like_ids, notice_spellings
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 
@@ -112,7 +113,7 @@ class Enrolled:
         if len(complete) > len(varying):
             varying = [column for column in varying if not column.is_constant(complete)]
         for column in (x for x in columns if x not in varying):
-            column.notice_spellings(monitor)
+            notice_spellings(column.name, column.present(), monitor)
         if constant := [f"'{column.name}'" for column in columns if column not in varying]:
             monitor.notice(
                 "Left out of the model for being constant or empty among these subjects: "
@@ -121,7 +122,7 @@ class Enrolled:
         if not varying:
             monitor.notice("The table has no covariates, so only the mean is fitted.")
         for column in varying if not self.roster.roles.persons else ():
-            column.notice_if_like_ids(monitor)
+            notice_if_like_ids(column.name, column.in_table_order(), monitor)
         return " + ".join(quote(column.name) for column in varying) or "1"
 
     def _lacks(self, columns: Sequence[Column]) -> Lacks:

@@ -14,22 +14,14 @@ from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import decimal_marks, is_missing, looks_numeric, to_number
-from gfmr_cli.tables.codes import codes_among_levels, codes_among_numbers, is_error_cell
-from gfmr_cli.tables.levels import slips, spellings
+from gfmr_cli.tables.codes import codes_among_levels
+from gfmr_cli.tables.doubts import Doubts, notice_spellings
+from gfmr_cli.tables.levels import spellings
 from gfmr_cli.tables.missing import NaValues, suggestion
 from gfmr_cli.tables.reading import Table
 
-_CODE_NAMES = r"site|cent(er|re)|scanner|batch|cohort|study|group|diag|dx|race|ethnic|weekday"
-_CODE_NAME = re.compile(rf"(?i:{_CODE_NAMES}|.*[ _.-](id|code)$)|[a-z]I[Dd]$")
-_COUNT_NAME = re.compile(
-    r"(?i:visit|wave|count|number|score|year|^(n|num|nr)[ _.-])|^[Nn][A-Z]|^N[a-z]+s$"
-)
-_SIGNED_NAME = re.compile(
-    r"(?i)delta|Δ|change|diff|cent[er]{2}e?d|demean|resid|(^|[ _.-])[zc]($|[ _.-])"
-)
 _QUANTITY = re.compile(r"[$€£<>≤≥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£]")
 _BOUND = re.compile(r"(?i)([<>≤≥]=?|over|under) ?-?[\d.,]+|[\d.,]+ ?(\+|plus|(or|and) \w+)")
-MOST_CODED_LEVELS = 12  # More whole numbers in a row are a score, unless the name says otherwise.
 
 
 class Column:
@@ -81,38 +73,15 @@ class Column:
         return not self.missing[i] and not looks_numeric(self.cells[i])
 
     def as_groups(self, kept: Sequence[int], monitor: Monitor) -> list[str]:
-        """A code for 'missing' would join strangers in one group."""
         cells = [self.cells[i] for i in kept]
-        codes = [x for x in set(cells) if (to_number(x) or 0) < 0 or is_error_cell(x)]
-        codes = sorted(codes) if len(codes) < len(set(cells)) / 4 else []
-        self._notice_codes(codes, np.isin(cells, codes), kept, monitor)
+        self._doubts(kept, monitor).about_groups(cells)
         return cells
 
-    def notice_if_like_ids(self, monitor: Monitor) -> None:
-        """Where no path can show that a column is an ID, the way that its numbers run may."""
-        rows = sorted(zip(self.lines, self.cells, strict=True))
-        numbers = np.array([int(x) for _, x in rows if re.fullmatch(r"[0-9]{1,18}", x)])
-        if not len(numbers) == len(rows) >= 8:
-            return
-        distinct, counts = np.unique(numbers, return_counts=True)
-        is_long = distinct[0] > 2100  # and so no year
-        is_dense = distinct[-1] - distinct[0] == len(distinct) - 1
-        if len(distinct) == len(numbers):
-            is_like = is_dense or (np.diff(numbers) > 0).all()
-        else:
-            is_like = is_long and 4 * len(distinct) >= len(numbers) and np.mean(counts > 1) > 0.5
-        if is_like and (is_long or distinct[0] <= 1):
-            monitor.notice(
-                f"The numbers of '{self.name}' run as IDs do, but it is fitted as a covariate. If "
-                f"it is an ID, leave it out by --formula, or by --groups {self.name} if it repeats."
-            )
+    def present(self) -> list[str]:
+        return list(itertools.compress(self.cells, ~self.missing))
 
-    def notice_spellings(self, monitor: Monitor, cells: Sequence[str] = ()) -> None:
-        present = cells or list(itertools.compress(self.cells, ~self.missing))
-        for level, seen in spellings(present).items():
-            if len(seen) > 1:
-                forms = listing(repr(form) for form in sorted(seen))
-                monitor.notice(f"In '{self.name}', {forms} are taken as one level, '{level}'.")
+    def in_table_order(self) -> list[str]:
+        return [cell for _, cell in sorted(zip(self.lines, self.cells, strict=True))]
 
     def not_numbers(self, bad: Sequence[int]) -> InputError:
         """The refusal of the cells at these positions."""
@@ -144,10 +113,7 @@ class Column:
         bad = [kept[i] for i in np.flatnonzero(~np.isfinite(values)).tolist()]
         if bad:
             raise self.not_numbers(bad)
-        codes = codes_among_numbers(values, signed=bool(_SIGNED_NAME.search(self.name)))
-        self._notice_codes([f"{x:.10g}" for x in codes], np.isin(values, codes), kept, monitor)
-        if not self.as_category:
-            self._notice_numbered_levels(values[~np.isin(values, codes)], monitor)
+        self._doubts(kept, monitor).about_numbers(values, self.as_category)
         return values
 
     def _describe(self, i: int) -> str:
@@ -174,28 +140,8 @@ class Column:
             "Save the numbers without thousands separators, with one decimal mark throughout."
         )
 
-    def _notice_codes(
-        self, codes: list[str], coded: NDArray, kept: Sequence[int], monitor: Monitor
-    ) -> None:
-        if codes:
-            who = listing((self.subjects[kept[i]] for i in np.flatnonzero(coded).tolist()), 4)
-            use = "a number" if self.is_numeric and not self.as_category else "a level"
-            monitor.notice(
-                f"'{self.name}' holds {listing(codes, 12)} (for {who}), used as {use}. If that "
-                f"stands for a missing value, give {suggestion(self.name, codes)}."
-            )
-
-    def _notice_numbered_levels(self, values: NDArray, monitor: Monitor) -> None:
-        distinct = np.unique(values)
-        whole = bool((distinct == distinct.round()).all())
-        counts_up = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
-        counts_up &= len(distinct) <= MOST_CODED_LEVELS and not _COUNT_NAME.search(self.name)
-        named = _CODE_NAME.search(self.name)
-        if whole and 2 < len(distinct) <= len(values) / 2 and (named or counts_up):
-            monitor.notice(
-                f"'{self.name}' takes {len(distinct)} whole values and is used as a number. "
-                f"If they are codes, write C({quote(self.name)})."
-            )
+    def _doubts(self, kept: Sequence[int], monitor: Monitor) -> Doubts:
+        return Doubts(self.name, [self.subjects[i] for i in kept], monitor)
 
     def _category(self, kept: Sequence[int], monitor: Monitor) -> Category:
         cells = [self.cells[i] for i in kept]
@@ -209,16 +155,6 @@ class Column:
             )
         level_of = {form: level for level, seen in levels.items() for form in seen}
         values = np.array([level_of[cell] for cell in cells])
-        self.notice_spellings(monitor, cells)
-        codes = codes_among_levels(levels)
-        self._notice_codes(codes, np.isin(values, codes), kept, monitor)
-        counts = {level: seen.total() for level, seen in levels.items() if level not in codes}
-        for rare, usual in itertools.islice(slips(counts), 5):
-            who = listing(
-                (self.subjects[kept[i]] for i in np.flatnonzero(values == rare).tolist()), 4
-            )
-            monitor.notice(
-                f"In '{self.name}', {rare!r} (for {who}) is a level of its own, but is nearly "
-                f"spelled like {usual!r}. If they are one, correct the table."
-            )
+        notice_spellings(self.name, cells, monitor)
+        self._doubts(kept, monitor).about_levels(values)
         return Category.of(values)
