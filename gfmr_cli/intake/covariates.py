@@ -17,6 +17,7 @@ from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.columns import Column
 from gfmr_cli.tables.doubts import notice_if_like_ids, notice_spellings
+from gfmr_cli.tables.levels import spellings
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 
@@ -113,7 +114,7 @@ class Enrolled:
         if len(complete) > len(varying):
             varying = [column for column in varying if not column.is_constant(complete)]
         for column in (x for x in columns if x not in varying):
-            notice_spellings(column.name, column.present(), monitor)
+            notice_spellings(column.name, spellings(column.present()), monitor)
         if constant := [f"'{column.name}'" for column in columns if column not in varying]:
             monitor.notice(
                 "Left out of the model for being constant or empty among these subjects: "

@@ -15,7 +15,7 @@ from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import decimal_marks, is_missing, looks_numeric, to_number
 from gfmr_cli.tables.codes import codes_among_levels
-from gfmr_cli.tables.doubts import Doubts, notice_spellings
+from gfmr_cli.tables.doubts import Doubts
 from gfmr_cli.tables.levels import spellings
 from gfmr_cli.tables.missing import NaValues, suggestion
 from gfmr_cli.tables.reading import Table
@@ -155,6 +155,5 @@ class Column:
             )
         level_of = {form: level for level, seen in levels.items() for form in seen}
         values = np.array([level_of[cell] for cell in cells])
-        notice_spellings(self.name, cells, monitor)
-        self._doubts(kept, monitor).about_levels(values)
+        self._doubts(kept, monitor).about_levels(values, levels)
         return Category.of(values)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from gfmr_cli.errors import listing
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import to_number
 from gfmr_cli.tables.codes import codes_among_levels, codes_among_numbers, is_error_cell
-from gfmr_cli.tables.levels import slips, spellings
+from gfmr_cli.tables.levels import slips
 from gfmr_cli.tables.missing import suggestion
 
 _CODE_NAMES = r"site|cent(er|re)|scanner|batch|cohort|study|group|diag|dx|race|ethnic|weekday"
@@ -44,11 +45,11 @@ class Doubts:
         if not as_category:
             self._numbered_levels(values[~coded])
 
-    def about_levels(self, values: NDArray) -> None:
-        levels, sizes = (x.tolist() for x in np.unique(values, return_counts=True))
+    def about_levels(self, values: NDArray, levels: Mapping[str, Counter[str]]) -> None:
+        notice_spellings(self.name, levels, self.monitor)
         codes = codes_among_levels(levels)
         self._codes(codes, np.isin(values, codes), "a level")
-        counts = {x: size for x, size in zip(levels, sizes, strict=True) if x not in codes}
+        counts = {level: seen.total() for level, seen in levels.items() if level not in codes}
         for rare, usual in itertools.islice(slips(counts), 5):
             self.monitor.notice(
                 f"In '{self.name}', {rare!r} (for {self._who(values == rare)}) is a level of its "
@@ -84,8 +85,8 @@ class Doubts:
         return listing(itertools.compress(self.subjects, chosen), 4)
 
 
-def notice_spellings(name: str, cells: Sequence[str], monitor: Monitor) -> None:
-    for level, seen in spellings(cells).items():
+def notice_spellings(name: str, levels: Mapping[str, Counter[str]], monitor: Monitor) -> None:
+    for level, seen in levels.items():
         if len(seen) > 1:
             forms = listing(repr(form) for form in sorted(seen))
             monitor.notice(f"In '{name}', {forms} are taken as one level, '{level}'.")
