@@ -41,6 +41,18 @@ def nilearn(folder, out):
         model.compute_contrast(name, output_type="effect_size").to_filename(out / f"{name}.nii.gz")
 
 
+def permuted_ols(folder, out):
+    """999 permutations for the maximum t of one term, on two cores, from the same files."""
+    from nilearn.mass_univariate import permuted_ols
+
+    ids, names, X = design(folder)
+    Y = np.array([np.asarray(nib.load(folder / f"{x}.nii.gz").dataobj).ravel() for x in ids])
+    tested = names.index("adhd")
+    others = np.delete(X, [0, tested], axis=1)
+    found = permuted_ols(X[:, [tested]], Y, others, n_perm=999, n_jobs=2, output_type="dict")
+    np.save(out / "logp.npy", found["logp_max_t"])
+
+
 def cvxpy(folder, out):
     """The same problem as gfmr's, centred, at λ = 0.05, by a general solver."""
     import cvxpy as cp
@@ -62,4 +74,5 @@ def cvxpy(folder, out):
 if __name__ == "__main__":
     name, folder, out = sys.argv[1:]
     Path(out).mkdir(exist_ok=True)
-    {"ols": ols, "nilearn": nilearn, "cvxpy": cvxpy}[name](Path(folder), Path(out))
+    rivals = {rival.__name__: rival for rival in (ols, nilearn, permuted_ols, cvxpy)}
+    rivals[name](Path(folder), Path(out))

@@ -44,8 +44,8 @@ class Bench:
         return json.loads((self.out / "fit.json").read_text())
 
 
-def show(name: str, cost: Cost, base: Cost | None = None, of: str = "") -> Cost:
-    ratio = f"{cost.seconds / base.seconds:.1f}× {of}" if base else ""
+def show(name: str, cost: Cost, base: Cost | None = None, of: str = "", digits: int = 1) -> Cost:
+    ratio = f"{cost.seconds / base.seconds:.{digits}f}× {of}" if base else ""
     row(name, f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}", ratio)
     return cost
 
@@ -163,12 +163,27 @@ def inference(bench: Bench) -> None:
         ("bootstrap", "--n-boot", 100),
         ("bootstrap", "--n-boot", 1000),
         ("bootstrap", "--n-boot", 100, "--interval", "percentile"),
-        ("permute", "--n-perm", 999, "--term", "adhd"),
     ]:
         shutil.rmtree(bench.out)
         cost = bench.gfmr(*fixed, *options, command=command)
         show(" ".join(map(str, [command, *options])), cost, base, "fit")
     replicates.compare(case, 0.05)
+
+
+def tests(bench: Bench) -> None:
+    def permute(statistic: str) -> Cost:
+        shutil.rmtree(bench.out / "checkpoints", ignore_errors=True)
+        return bench.gfmr("--term", "adhd", "--statistic", statistic, command="permute")
+
+    case, many = cases.main_case(bench.scratch), cases.main_case(bench.scratch, 4000)
+    bench.gfmr(*case.inputs, "--lam", 0.05)
+    permute("combined")  # It compiles.
+    heading("999 permutations of one term, with reading the images", *COLUMNS)
+    theirs = show("Main case: nilearn's permuted_ols", bench.rival("permuted_ols", case))
+    for statistic in "combined", "focal", "tfce", "max":
+        show(statistic, permute(statistic), theirs, "nilearn", 2)
+    fit = show("4,000 subjects: fit", bench.gfmr(*many.inputs, "--lam", 0.05, repeats=3))
+    show("combined", permute("combined"), fit, "fit")
 
 
 def report(bench: Bench) -> None:
@@ -189,7 +204,7 @@ def native(bench: Bench) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (main, small, kernel, subjects, brain, lams, solvers, inference, report)
+    for part in (main, small, kernel, subjects, brain, lams, solvers, inference, tests, report)
 }
 
 if __name__ == "__main__":

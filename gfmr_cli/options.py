@@ -83,6 +83,12 @@ def _contrasts(value: Any) -> tuple[str, ...]:
     return tuple(_require(_text(item), lambda text: "=" in text) for item in _listed(value))
 
 
+def _f_tests(value: Any) -> tuple[str, ...]:
+    if isinstance(value, dict):
+        value = {name: ",".join(map(_text, _listed(terms))) for name, terms in value.items()}
+    return _contrasts(value)
+
+
 def _na_values(value: Any) -> tuple[str, ...]:
     """A config file may also give numbers, and a table of columns."""
     if isinstance(value, dict):
@@ -124,6 +130,7 @@ SWITCH = Kind("", "true or false", lambda value: _of_type(value, bool), is_text=
 PATHS = Kind("FILE...", "paths", lambda x: tuple(map(_path, _listed(x))), many=True, is_path=True)
 TERMS = Kind("TERM", "names of terms", lambda x: tuple(map(_text, _listed(x))), many=True)
 CONTRASTS = Kind("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, many=True)
+F_TESTS = Kind("NAME=A,B", "of the form NAME=TERM,TERM", _f_tests, many=True)
 NA_VALUES = Kind("[COLUMN=]A,B", "values, or COLUMN=values", _na_values, many=True)
 NUMBER = Kind("X", "a number", _real, is_text=False)
 LAM = Kind("auto|X", "'auto' or a number, 0 or more", _lam)
@@ -231,10 +238,23 @@ class Options:
 
     n_perm: int = _permute(999, whole(1), "Permutations. Raise it to extend a run.")
     term: tuple[str, ...] = _permute(
-        (), TERMS, "A term or contrast to test. Repeats. Default: all that are penalised."
+        (),
+        TERMS,
+        "A term or contrast to test; a factor or spline gets one F test. Repeats. Default: all "
+        "that are penalised.",
     )
-    statistic: str = _permute("max", choice("max", "cluster-mass"), "What is corrected.")
+    f_test: tuple[str, ...] = _permute((), F_TESTS, "One more test, of several terms. Repeats.")
+    statistic: str = _permute(
+        "max",
+        choice("max", "cluster-mass", "tfce", "focal", "combined"),
+        "What is corrected. combined, which is tfce and focal at once, finds the most.",
+    )
+    side: str = _permute("both", choice("both", "positive", "negative"), "The sign to look for.")
+    blocks: str | None = _permute(
+        None, text("COLUMN|none"), "Compare subjects only within its levels, such as sites."
+    )
     cluster_p: float = _permute(0.01, between(0, 0.5), "The pointwise p that forms clusters.")
+    tfce_e: float = _permute(0.5, between(0, 3), "The power of the extent in tfce.")
     scheme: str = _permute(
         "auto", choice("auto", "permute", "flip"), "auto flips signs for a mean or with groups."
     )

@@ -9,15 +9,16 @@ from gfmr_cli.cli.summary import p_lines
 
 @command()
 def permute(given: Given) -> None:
-    """Add family-wise corrected p maps to a fit.
+    """Add tests to a fit: corrected p maps, and t or F maps.
 
     Without inputs, it takes them from the fit in --out. With inputs, it fits first unless that fit
     is there already. After an interruption, the same command resumes.
 
     \b
     Examples:
-      gfmr permute --out results
-      gfmr permute --out results --term age --statistic cluster-mass --n-perm 4999
+      gfmr permute --out results --statistic combined
+      gfmr permute --out results --term age --side negative --blocks site --n-perm 4999
+      gfmr permute --out results --term diagnosis --f-test scores=iq,memory
       gfmr permute --images contrasts/*.nii.gz --formula 1
     """
     from gfmr_cli.workflows.permute import PERMUTE

@@ -30,11 +30,22 @@ def interval_lines(record: Record) -> list[str]:
 
 def p_lines(record: Record) -> list[str]:
     assert record.permutation
-    return ["Corrected for the whole map, one term at a time:"] + [
-        f"  {label}: smallest p = {test.smallest_p:.3g}; "
-        f"{record.space.count_nodes(test.n_significant)} at p ≤ {record.permutation.alpha}"
-        for label, test in record.tests.items()
-    ]
+    alpha, lines = record.permutation.alpha, ["Corrected for the whole map, one term at a time:"]
+    for label, test in record.tests.items():
+        ways = ["F test"] if test.parts else [test.sign] if test.sign else []
+        found = [f"{member} {n:,}" for member, n in (test.n_found_by or {}).items()]
+        lines.append(
+            f"  {label}{_bracketed(ways)}: smallest p = {test.smallest_p:.3g}; "
+            f"{record.space.count_nodes(test.n_significant)} at p ≤ {alpha}"
+            + _bracketed(found if len(found) > 1 and test.n_significant else [])
+        )
+    if record.permutation.options.get("statistic") == "max":
+        lines.append("Hint: --statistic combined usually finds more; --force replaces these tests.")
+    return lines
+
+
+def _bracketed(words: Sequence[str]) -> str:
+    return f" ({', '.join(words)})" if words else ""
 
 
 def conclude(record: Record, out: Path, console: Console, more: Sequence[str]) -> None:

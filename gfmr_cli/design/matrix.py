@@ -27,6 +27,15 @@ from gfmr_cli.runtime.limits import MAX_LEVELS, MAX_TERMS
 _PART = re.compile(r"(?:C\()?f(\d+)[^[:]*(?:\[([TS]\.)?(\d+)\])?")
 
 
+@dataclass(frozen=True)
+class Factor:
+    """One term of a formula, such as C(site) or bs(age):sex, with all of its columns."""
+
+    name: str
+    short_name: str
+    columns: range
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     X: NDArray
@@ -34,6 +43,7 @@ class Design:
     basis: Basis
     references: dict[str, str]  # each treatment-coded category's reference level
     sources: tuple[frozenset[str], ...]  # what each column is made of; nothing for an interaction
+    factors: tuple[Factor, ...]
 
 
 def build_design(
@@ -70,7 +80,13 @@ def build_design(
     }
     made_of = [frozenset(term[0].columns if len(term) == 1 else ()) for term, _ in wanted]
     sources = tuple(x for x, size in zip(made_of, sizes, strict=True) for _ in range(size))
-    return Design(X, terms, Basis.of(X, np.array(roles) == "penalised", names), references, sources)
+    basis = Basis.of(X, np.array(roles) == "penalised", names)
+    wholes = tuple(
+        Factor(":".join(x.name for x in term), ":".join(x.short_name for x in term), range(*ends))
+        for (term, _), ends in zip(wanted, itertools.pairwise(np.cumsum([0, *sizes])), strict=True)
+        if term and ends[0] < ends[1]
+    )
+    return Design(X, terms, basis, references, sources, wholes)
 
 
 def _refuse_overlap(terms: list[tuple[Expression, ...]]) -> None:

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 class Term:
     name: str
     label: str
-    role: str  # "penalised", "intercept" (unpenalised), "confound" or "contrast"
+    role: str  # "penalised", "intercept" (unpenalised), "confound", "contrast" or "F test"
 
     @property
     def is_of_interest(self) -> bool:
         return self.role in ("penalised", "contrast")
+
+    @property
+    def is_joint(self) -> bool:
+        return self.role == "F test"
 
 
 @dataclass(frozen=True)

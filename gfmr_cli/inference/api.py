@@ -9,17 +9,20 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
+from gfmr_cli.inference.hypothesis import Hypothesis
 from gfmr_cli.inference.intervals import Intervals, bootstrap_intervals, refit_lam, require_enough
+from gfmr_cli.inference.noise import Noise
 from gfmr_cli.inference.permutation import Method, PermutationTest, run_test
 from gfmr_cli.inference.runner import Runner, require_resamplable
-from gfmr_cli.inference.validity import choose_scheme, subject_noise
+from gfmr_cli.inference.validity import choose_scheme
 from gfmr_cli.model.estimator import GFMR
-from gfmr_cli.model.study import Study
+from gfmr_cli.model.study import Study, number_groups
 from gfmr_cli.options import DEFAULTS, checked
+from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.threads import one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
 
@@ -73,38 +76,68 @@ def permutation_test(
     scheme: str = DEFAULTS["scheme"],
     groups: ArrayLike | None = None,
     confounds: ArrayLike | None = None,
+    side: str = DEFAULTS["side"],
+    blocks: ArrayLike | None = None,
+    tfce_e: float = DEFAULTS["tfce_e"],
 ) -> PermutationTest:
     """Test one column of X, or a contrast given as a weight for each column.
 
-    Give the `groups` and `confounds` that the model was fitted with. It need not be fitted.
+    Several rows of weights get one F test. `blocks` has a label for each subject, who is then
+    compared only with those of the same label. Give the `groups` and `confounds` that the model was
+    fitted with. It need not be fitted.
     """
-    n_perm, cluster_p = checked("n_perm", n_perm), checked("cluster_p", cluster_p)
-    by_clusters = checked("statistic", statistic) == "cluster-mass"
-    study = _study(model, X, Y, confounds, groups)
-    p, name = study.basis.n_penalised, f"term {term!s}"
+    n_perm, side = checked("n_perm", n_perm), checked("side", side)
+    wanted = checked("scheme", scheme)
+    method = Method(
+        checked("statistic", statistic),
+        model.recipe().fixed_lam,
+        checked("cluster_p", cluster_p),
+        checked("tfce_e", tfce_e),
+    )
+    precision = np.float32 if method.is_enhanced else float
+    study = _study(model, X, Y, confounds, groups, precision)
+    p, name = study.basis.n_penalised, " ".join(f"term {term!s}".split())
     if isinstance(term, numbers.Integral):
         if not -p <= int(term) < p:
             raise InputError(f"term is {term}, but the columns of X go from 0 to {p - 1}.")
         term = np.eye(p)[int(term)]
-    weights, *more = _weights(term, study, "term")
-    if more:
-        raise InputError("term must be one column's number, or one contrast.")
-    wanted, noise = checked("scheme", scheme), subject_noise(study)
-    scheme = choose_scheme(study.basis, study.groups, weights, wanted, name, noise)
-    method = Method(scheme, model.recipe().fixed_lam, cluster_p if by_clusters else None)
-    with _running(model, study, seed, 1) as (runner, checkpoint):
-        return run_test(runner, checkpoint, weights, method, n_perm)
+    weights = _weights(term, study, "term")
+    hypothesis = Hypothesis.of(name, study.basis, weights, side, _blocks(blocks, study))
+    with _running(model, study, seed, method.width) as (runner, checkpoint):
+        threads = runner.workers.threads
+        needed = method.memory_needed(hypothesis, study.graph.n_nodes, threads)
+        require_memory(needed, "This test", "Use fewer nodes, or fewer threads.")
+        noise = Noise.of(study, hypothesis, threads)
+        chosen = choose_scheme(hypothesis, study.groups, wanted, method.is_enhanced, noise)
+        return run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)
+
+
+def _blocks(labels: ArrayLike | None, study: Study) -> NDArray | None:
+    if labels is None:
+        return None
+    labels = np.ravel(np.asarray(labels, object))
+    if len(labels) != len(study.groups):
+        raise InputError(f"X has {len(study.groups)} rows, but blocks has {len(labels)}.")
+    for row, label in enumerate(labels):
+        if label is None or str(label) in ("nan", "<NA>"):
+            raise InputError(f"blocks[{row}] is missing; every subject needs a block.")
+    return number_groups(labels)
 
 
 def _study(
-    model: GFMR, X: ArrayLike, Y: ArrayLike, confounds: ArrayLike | None, groups: ArrayLike | None
+    model: GFMR,
+    X: ArrayLike,
+    Y: ArrayLike,
+    confounds: ArrayLike | None,
+    groups: ArrayLike | None,
+    precision: DTypeLike = float,
 ) -> Study:
     require_resamplable(model.recipe().method)
     if confounds is None and len(getattr(model, "confound_coef_", ())):
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    study = model.study(X, Y, confounds, groups, keep_images=True)
+    study = model.study(X, Y, confounds, groups, keep_images=True, precision=precision)
     if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
         raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
     return study
@@ -117,7 +150,8 @@ def _weights(given: ArrayLike, study: Study, name: str) -> NDArray:
         rows = np.atleast_2d(np.asarray(given, float))
     except (TypeError, ValueError):
         rows = np.empty((0, 0))
-    if rows.shape[1:] != (p,) or not (np.isfinite(rows).all() and rows.any(axis=1).all()):
+    has_shape = len(rows) and rows.shape[1:] == (p,)
+    if not (has_shape and np.isfinite(rows).all() and rows.any(axis=1).all()):
         raise InputError(f"{name} needs a finite weight for each of X's {p} columns, not all zero.")
     return np.pad(rows, ((0, 0), (0, study.basis.n_free)))
 

@@ -1,29 +1,39 @@
-"""Permutation tests of one effect, corrected for the whole map."""
+"""Permutation tests of one hypothesis, corrected for the whole map."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.checkpoint import Checkpoint
-from gfmr_cli.inference.runner import PILOTS, Runner
-from gfmr_cli.inference.schemes import SCHEMES, Permuted, null_squares
-from gfmr_cli.inference.statistic import averaged, cluster_masses, denoised, lam_for_t
-from gfmr_cli.model.study import Study
+from gfmr_cli.inference.denoised import N_PILOTS, Denoised, Largest
+from gfmr_cli.inference.enhanced import MEMBERS, Enhanced, on_one_scale
+from gfmr_cli.inference.hypothesis import Hypothesis
+from gfmr_cli.inference.patterns import MOST_PATTERNS
+from gfmr_cli.inference.pointwise import false_discovery, ordinary
+from gfmr_cli.inference.regressors import Regressor
+from gfmr_cli.inference.runner import Runner, batch_size
+from gfmr_cli.inference.schemes import SCHEMES, null_squares
+from gfmr_cli.inference.statistic import lam_for_t
+from gfmr_cli.inference.validity import Scheme
 
-N_PILOTS = 64
 TIE = 1e-4  # Rearrangements that only swap equal rows must tie, whatever the rounding.
 
 
 @dataclass(frozen=True, eq=False)
 class PermutationTest:
-    """`p_fwe` is two-sided, and corrected for all nodes under the null of no effect anywhere.
+    """The maps have one value a node.
 
-    `statistic` is each node's signed statistic, and `null` the largest evidence in each
-    rearrangement. `lam` is the λ that t maps were denoised with.
+    p_fwe      corrected for all nodes, under the null of no effect anywhere
+    statistic  the signed statistic; `null` is the largest evidence in each rearrangement
+    scheme     "permute" or "flip"; `weighted` if subjects were divided by their noise levels
+    lam        the λ that t maps were denoised with
+    p_fdr      Benjamini and Hochberg's adjusted p; `fdr_by_ranks` if rearrangements raised it
+    ordinary   the t, or F, of plain least squares
+    members    for tfce, focal and combined, the p_fwe that each member alone gives a node
     """
 
     p_fwe: NDArray
@@ -31,85 +41,102 @@ class PermutationTest:
     null: NDArray
     scheme: str
     lam: float
+    p_fdr: NDArray
+    ordinary: NDArray
+    members: Mapping[str, NDArray]
+    weighted: bool
+    fdr_by_ranks: bool
 
 
 @dataclass(frozen=True)
 class Method:
     """How to test."""
 
-    scheme: str
+    statistic: str
     fixed_lam: float | None  # the fit's λ, unless the data chose it
-    cluster_p: float | None  # None: the maximum statistic
+    cluster_p: float
+    tfce_e: float
 
+    @property
+    def is_enhanced(self) -> bool:
+        return self.statistic in MEMBERS
 
-@dataclass(frozen=True, eq=False)
-class _Statistic:
-    """A replicator of signed maps."""
+    @property
+    def width(self) -> int:
+        """The values that a rearrangement stores."""
+        return len(MEMBERS.get(self.statistic, [self.statistic]))
 
-    scheme: Permuted
-    lam: float
-
-    def __call__(self, study: Study, rng: Generator | None) -> NDArray:
-        return denoised(self.scheme.t_map(study, rng, self.lam > 0), study, self.lam)
-
-
-@dataclass(frozen=True, eq=False)
-class _Largest:
-    """A replicator of the largest evidence."""
-
-    statistic: _Statistic
-    scale: NDArray | float = 1.0
-    threshold: float | None = None
-
-    def evidence(self, study: Study, values: NDArray) -> NDArray:
-        if self.threshold is None:
-            return np.abs(values / self.scale)
-        return cluster_masses(values / self.scale, study.graph, self.threshold)
-
-    def __call__(self, study: Study, rng: Generator) -> NDArray:
-        return self.evidence(study, self.statistic(study, rng)).max(keepdims=True)
+    def memory_needed(self, hypothesis: Hypothesis, n_nodes: int, threads: int) -> float:
+        """Bytes at the peak, beside the images and the fit's sums."""
+        (n, k), q = hypothesis.Z.shape, len(hypothesis.directions)
+        rows = q if self.is_enhanced else 2 * (k + q)
+        batch = max(batch_size(n_nodes, x) * x for x in (rows, q))
+        held = 0 if self.is_enhanced else 12 * N_PILOTS
+        if "focal" in MEMBERS.get(self.statistic, ()):
+            held = 8 * min(n, MOST_PATTERNS)
+        return n_nodes * (200 + held + threads * (150 + 14 * batch)) + 24 * n * k + 2e7 * threads
 
 
 def run_test(
     runner: Runner,
     checkpoint: Checkpoint,
-    weights: NDArray,
+    hypothesis: Hypothesis,
+    scheme: Scheme,
     method: Method,
     n_perm: int,
     stage: str = "Permuting",
 ) -> PermutationTest:
-    """Test that `weights · coefficients` is zero at every node."""
-    study = runner.study
-    direction = study.basis.direction(weights)
-    lam = lam_for_t(study, direction, null_squares(study, direction).mean(), method.fixed_lam)
-    statistic = _Statistic(SCHEMES[method.scheme].of(study, direction), lam)
-    largest = _piloted(runner, statistic, method.cluster_p, stage)
-    runner.fill(checkpoint, largest, n_perm, stage)
-    null, observed = checkpoint.read(n_perm, 0, 1)[:, 0], statistic(study, None)
-    smaller = np.searchsorted(np.sort(null), (1 - TIE) * largest.evidence(study, observed))
-    p_fwe = (1 + n_perm - smaller) / (1 + n_perm)
-    return PermutationTest(p_fwe, observed / largest.scale, null, method.scheme, lam)
+    study, threads = runner.study, runner.workers.threads
+    runner.monitor.update(f"{stage} (preparing)", 0, None)
+    regressor = Regressor.of(study, hypothesis, scheme, threads)
+    p_fdr, by_ranks = false_discovery(runner, regressor, scheme.uneven)
+    if method.is_enhanced:
+        enhanced = Enhanced.of(study, regressor, method.statistic, method.tfce_e, threads)
+        runner.fill(checkpoint, enhanced, n_perm, stage)
+        maxima, lam = checkpoint.read(n_perm, 0, method.width), 0.0
+        statistic, null, members = _together(method.statistic, *enhanced.observed(study), maxima)
+        p_fwe = np.min(list(members.values()), axis=0)
+    else:
+        maps = _denoised(runner, regressor, scheme, method.fixed_lam)
+        cluster_p = method.cluster_p if method.statistic == "cluster-mass" else None
+        largest = Largest.piloted(runner, maps, hypothesis, cluster_p, stage)
+        runner.fill(checkpoint, largest, n_perm, stage)
+        null, observed = checkpoint.read(n_perm, 0, 1)[:, 0], next(maps(study, [None], range(1)))
+        p_fwe = _corrected((1 - TIE) * largest.evidence(study, observed), null)
+        statistic, lam, members = observed / largest.scale, maps.lam, {}
+    t = ordinary(study, hypothesis)
+    return PermutationTest(
+        p_fwe, statistic, null, scheme.moves, lam, p_fdr, t, members, scheme.weighted, by_ranks
+    )
 
 
-def _piloted(
-    runner: Runner, statistic: _Statistic, cluster_p: float | None, stage: str
-) -> _Largest:
-    """Learn the statistic's null scale at each node, and the cluster-forming threshold.
+def _denoised(
+    runner: Runner, regressor: Regressor, scheme: Scheme, fixed_lam: float | None
+) -> Denoised:
+    study, direction = runner.study, regressor.hypothesis.directions[0]
+    lam = lam_for_t(study, direction, null_squares(study, direction[None]).mean(), fixed_lam)
+    if not scheme.of_residuals:
+        return Denoised(regressor, lam)
+    return Denoised(SCHEMES[scheme.moves].of(study, direction), lam)
 
-    Nodes with few neighbours are smoothed less, and would otherwise supply every maximum. The pilot
-    maps are rearrangements too, so they know nothing of the labels.
-    """
-    largest = _Largest(statistic)
-    if statistic.lam == 0 and cluster_p is None:
-        return largest
-    pilots = np.array(list(runner.run(statistic, range(N_PILOTS), f"{stage} (pilot)", PILOTS)))
-    if statistic.lam > 0:
-        variance = np.einsum("ij,ij->j", pilots, pilots, dtype=float) / N_PILOTS
-        variance = averaged(variance, runner.study.graph, 2)
-        floor = 0.25 * np.median(variance[variance > 0]) if variance.any() else 1.0
-        largest = replace(largest, scale=np.sqrt(np.maximum(variance, floor)))
-    if cluster_p is not None:
-        pilots /= largest.scale
-        threshold = np.quantile(np.abs(pilots, out=pilots), 1 - cluster_p, overwrite_input=True)
-        largest = replace(largest, threshold=float(threshold))
-    return largest
+
+def _together(
+    statistic: str, maps: NDArray, largest: NDArray, maxima: NDArray
+) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
+    """The signed statistic, its null, and each member's p. Rows of `maps` are members."""
+    shares = MEMBERS[statistic]
+    if len(shares) == 1:
+        p = _corrected((1 - TIE) * np.abs(maps[0]), maxima[:, 0])
+        return maps[0].astype(float), maxima[:, 0], {statistic: p}
+
+    def scaled(values: NDArray) -> NDArray:
+        every = np.vstack([largest, maxima]).T.astype(float)
+        return np.array(list(map(on_one_scale, values, every, shares.values())))
+
+    null, evidence = scaled(maxima.T).max(axis=0), scaled((1 - TIE) * np.abs(maps))
+    signed = np.take_along_axis(np.sign(maps) * evidence, evidence.argmax(axis=0)[None], 0)[0]
+    return signed, null, {x: _corrected(y, null) for x, y in zip(shares, evidence, strict=True)}
+
+
+def _corrected(evidence: NDArray, null: NDArray) -> NDArray:
+    return (1 + len(null) - np.searchsorted(np.sort(null), evidence)) / (1 + len(null))

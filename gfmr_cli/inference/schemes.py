@@ -1,17 +1,19 @@
 """Freedman–Lane: t maps of one effect, from rearranged residuals of the model without it.
 
 Rearranging the residuals and fitting again is linear in the images, so it is folded into a few
-weights for each subject, and a t map takes one pass over the stored images.
+weights for each subject, and a few t maps take one pass over the stored images.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from gfmr_cli.inference.runner import Generators
 from gfmr_cli.inference.statistic import averaged, neighbourhood
 from gfmr_cli.model.study import Study
 
@@ -25,12 +27,33 @@ class Permuted:
 
     @classmethod
     def of(cls, study: Study, direction: NDArray) -> Permuted:
-        return cls(direction, null_squares(study, direction))
+        return cls(direction, null_squares(study, direction[None]))
 
-    def t_map(self, study: Study, rng: Generator | None, to_smooth: bool) -> NDArray:
-        """Of the data as they are, or of one rearrangement."""
+    @property
+    def rows(self) -> int:
+        return len(self.direction)
+
+    def t_maps(
+        self, study: Study, rngs: Generators, wanted: range, to_smooth: bool
+    ) -> Iterator[NDArray]:
+        assert study.images is not None
         U = study.basis.U
-        C = _weigh_residuals(study, self.direction, (U if rng is None else rng.permutation(U)).T)
+        x, weights = U @ self.direction, np.vstack([self._weights(study, rng) for rng in rngs])
+        weights = weights - (weights @ U) @ U.T + np.outer(weights @ x, x)  # Now on the images.
+        product, totals = weights.astype(study.images.dtype) @ study.images, weights.sum(axis=1)
+        for b in wanted:
+            rows = slice(b * self.rows, (b + 1) * self.rows)
+            C = product[rows].astype(float)
+            if np.abs(totals[rows]).max() > 1e-12:
+                C += np.outer(totals[rows], study.sums.offset)
+            yield self._t_map(study, C, to_smooth)
+
+    def _weights(self, study: Study, rng: Generator | None) -> NDArray:
+        """On the residuals of the model without the effect."""
+        return (study.basis.U if rng is None else rng.permutation(study.basis.U)).T
+
+    def _t_map(self, study: Study, C: NDArray, to_smooth: bool) -> NDArray:
+        U = study.basis.U
         left = self.squares - np.einsum("ij,ij->j", C, C)
         return self._ratio(self.direction @ C, left) * np.sqrt(len(U) - U.shape[1])
 
@@ -63,36 +86,36 @@ class Flipped(Permuted):
             residuals = study.images[:, nodes] + study.sums.offset[nodes] - U @ nuisance[:, nodes]
             scores = np.add.reduceat((x[:, None] * residuals)[order], starts)
             squares[nodes] = np.einsum("ij,ij->j", scores, scores)
-        return cls(direction, squares * (null_squares(study, direction) > 0))
+        return cls(direction, squares * (null_squares(study, direction[None]) > 0))
 
-    def t_map(self, study: Study, rng: Generator | None, to_smooth: bool) -> NDArray:
+    @property
+    def rows(self) -> int:
+        return 2 * len(self.direction)
+
+    def _weights(self, study: Study, rng: Generator | None) -> NDArray:
         U, groups = study.basis.U, study.groups
-        x, H = U @ self.direction, np.zeros((study.n_groups, U.shape[1]))
-        np.add.at(H, groups, x[:, None] * U)
         signs = 1.0 if rng is None else rng.choice([-1.0, 1.0], study.n_groups)[groups]
-        weights = np.vstack([U.T, H[groups].T * x]) * signs
-        C, crossed = np.split(_weigh_residuals(study, self.direction, weights), 2)
+        return np.vstack([U.T, self._H(study)[groups].T * (U @ self.direction)]) * signs
+
+    def _t_map(self, study: Study, C: NDArray, to_smooth: bool) -> NDArray:
+        (C, crossed), H = np.split(C, 2), self._H(study)
         left = self.squares + np.einsum("ij,ij->j", C, H.T @ H @ C - 2 * crossed)
         if to_smooth:
             left = averaged(left, study.graph, neighbourhood(study.graph) // 2)
         return self._ratio(self.direction @ C, left)
 
+    def _H(self, study: Study) -> NDArray:
+        U = study.basis.U
+        H = np.zeros((study.n_groups, U.shape[1]))
+        np.add.at(H, study.groups, (U @ self.direction)[:, None] * U)
+        return H
+
 
 SCHEMES: dict[str, type[Permuted]] = {"permute": Permuted, "flip": Flipped}
 
 
-def _weigh_residuals(study: Study, direction: NDArray, weights: NDArray) -> NDArray:
-    """weights · R, where R is what the model without the effect leaves of the images."""
-    U = study.basis.U
-    x = U @ direction
-    weights = weights - (weights @ U) @ U.T + np.outer(weights @ x, x)
-    return study.weigh(weights) + np.outer(weights.sum(axis=1), study.sums.offset)
-
-
-def null_squares(study: Study, direction: NDArray) -> NDArray:
-    """ΣR² at each node; zero where it is mere rounding."""
-    sums = study.sums
-    squares = (
-        sums.squares - (sums.total**2).sum(axis=0) + (direction @ study.total_with_offset) ** 2
-    )
+def null_squares(study: Study, directions: NDArray) -> NDArray:
+    """ΣR² at each node, in the model without these directions; zero where it is mere rounding."""
+    sums, explained = study.sums, (directions @ study.total_with_offset) ** 2
+    squares = sums.squares - (sums.total**2).sum(axis=0) + explained.sum(axis=0)
     return np.where(squares > 1e-11 * sums.squares + 1e-22 * sums.offset**2, squares, 0)

@@ -1,48 +1,80 @@
-"""Which way of rearranging residuals is valid for an effect."""
+"""Which way of rearranging is valid for a hypothesis. The limits here come from null studies."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError
-from gfmr_cli.model.study import Study
+from gfmr_cli.inference.hypothesis import Hypothesis
+from gfmr_cli.inference.noise import Noise
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
-HARMLESS = 1.05  # A variance understated by this factor hardly moves the error rate.
-BEYOND_CHANCE = 2.5  # standard deviations
+
+# Noise is uneven if an excess is above the first number, and the second in standard deviations.
+IN_THE_WHOLE = 0.05, 2.5
+IN_THEIR_OWN = 0.2, 2.0  # of logarithms
+IN_THEIR_OWN_BY_FAR = 0.2, 3.0  # Freedman–Lane t maps mind it less.
+
+# Flipping residuals allows for uneven noise by itself, within these limits.
+ENOUGH_SIGNS = 12  # in effect: 1/Σ share²
+MILD = 4  # the variance of those who weigh most, over the median subject's
+
+
+@dataclass(frozen=True)
+class Scheme:
+    moves: str  # "permute" or "flip"
+    of_residuals: bool  # Freedman and Lane's method. Otherwise the regressor moves, as in Smith's.
+    uneven: bool = False  # The subjects who weigh most on the effect are the noisier.
+    weighted: bool = False  # Each subject is divided by their noise level.
 
 
 def choose_scheme(
-    basis: Basis,
+    hypothesis: Hypothesis,
     groups: NDArray,
-    weights: NDArray,
     wanted: str,
-    name: str,
-    noise: NDArray | None = None,
-) -> str:
-    """'permute' or 'flip', or a refusal. `noise`, from `subject_noise`, may decide for flipping."""
-    x = basis.U @ basis.direction(weights)
-    is_mean = abs(x.sum()) > 1e-6 * np.sqrt(len(x))
-    is_grouped = groups.max() + 1 < len(groups)
-    if wanted == "permute" and (is_mean or is_grouped):
-        cause = (
-            "rows of one group are not independent, so they cannot be exchanged"
-            if is_grouped
-            else "it is partly a mean, which permuting subjects leaves as it is"
-        )
-        raise InputError(f"'{name}' cannot be tested by permuting: {cause}.\nUse --scheme flip.")
-    obstacle = _against_flipping(np.bincount(groups, x**2), "groups" if is_grouped else "subjects")
-    if wanted != "flip" and not is_mean and not is_grouped:
-        is_uneven = wanted == "auto" and noise is not None and is_noisier(basis, weights, noise)
-        return "flip" if is_uneven and not obstacle else "permute"
-    if obstacle:
+    is_enhanced: bool,
+    noise: Noise | None = None,
+) -> Scheme:
+    """Or a refusal, which needs no `noise`. `is_enhanced` says that the statistic uses TFCE."""
+    shares = np.bincount(groups, hypothesis.shares)
+    obstacle = _against_flipping(shares, "groups" if len(shares) < len(groups) else "subjects")
+    cause = _against_permuting(hypothesis, groups)
+    if cause and wanted == "permute":
         raise InputError(
-            f"'{name}' cannot be tested by flipping signs: {obstacle}.\n"
+            f"'{hypothesis.name}' cannot be tested by permuting: {cause}.\nUse --scheme flip."
+        )
+    moves = "flip" if cause or wanted == "flip" else "permute"
+    if obstacle and moves == "flip":
+        raise InputError(
+            f"'{hypothesis.name}' cannot be tested by flipping signs: {obstacle}.\n"
             "Choose other terms with --term, or merge rare categories."
         )
-    return "flip"
+    of_residuals = not (is_enhanced or hypothesis.is_joint) and hypothesis.blocks is None
+    if noise is None:
+        return Scheme(moves, of_residuals)
+    in_whole = _is_higher(hypothesis, noise.whole, *IN_THE_WHOLE)
+    if of_residuals and not obstacle and (moves == "flip" or (in_whole and wanted == "auto")):
+        is_mild = hypothesis.shares @ noise.whole <= MILD * np.median(noise.whole)
+        if not in_whole or (is_mild and 1 / np.sum(shares**2) >= ENOUGH_SIGNS):
+            return Scheme("flip", True, in_whole)
+    limits = IN_THEIR_OWN_BY_FAR if of_residuals else IN_THEIR_OWN
+    if in_whole or _is_higher(hypothesis, np.log(np.maximum(noise.own, 0.01)), *limits):
+        return Scheme(moves, False, uneven=True, weighted=True)
+    return Scheme(moves, of_residuals)
+
+
+def _against_permuting(hypothesis: Hypothesis, groups: NDArray) -> str | None:
+    blocks, n = hypothesis.blocks, len(groups)
+    if groups.max() + 1 < n and (
+        blocks is None or len(set(zip(blocks, groups, strict=True))) > blocks.max() + 1
+    ):
+        return "rows of one group are not independent, so they cannot be exchanged"
+    if np.linalg.norm(hypothesis.X.sum(axis=0)) > 1e-6 * np.sqrt(n):
+        return "it is partly a mean, which permuting subjects leaves as it is"
+    return None
 
 
 def _against_flipping(shares: NDArray, units: str) -> str | None:
@@ -53,25 +85,16 @@ def _against_flipping(shares: NDArray, units: str) -> str | None:
     return None
 
 
-def subject_noise(study: Study) -> NDArray:
-    """Each subject's residual variance over all nodes, beside the mean subject's."""
-    assert study.images is not None
-    U, total = study.basis.U, study.sums.total
-    squares = np.zeros(len(U))
-    for nodes in study.node_chunks():
-        residuals = (study.images[:, nodes] - U @ total[:, nodes]) ** 2
-        at_node = residuals.sum(axis=0)
-        squares += residuals @ np.divide(1, at_node, np.zeros(len(at_node)), where=at_node > 0)
-    free = 1 - (U**2).sum(axis=1)  # It is 0 for a subject who is a category alone.
-    expected = free * squares.sum() / free.sum()
-    return np.divide(squares, expected, np.ones(len(U)), where=(free > 1e-6) & (expected > 0))
-
-
-def is_noisier(basis: Basis, weights: NDArray, noise: NDArray) -> bool:
-    """Whether the subjects who weigh most on the effect, such as a small group, are the noisier.
+def _is_higher(hypothesis: Hypothesis, levels: NDArray, harmless: float, sds: float) -> bool:
+    """Whether the levels are higher in those who weigh most on the effect, such as a small group.
 
     Permuting would hide that, and understate the effect's variance.
     """
-    excess = (basis.U @ basis.direction(weights)) ** 2 - 1 / len(noise)
-    by_chance = BEYOND_CHANCE * noise.std() * np.linalg.norm(excess)
-    return bool(excess @ noise > max((HARMLESS - 1) * noise.mean(), by_chance))
+    blocks = np.zeros(len(levels), int) if hypothesis.blocks is None else hypothesis.blocks
+
+    def centred(values: NDArray) -> NDArray:
+        return values - (np.bincount(blocks, values) / np.bincount(blocks))[blocks]
+
+    shares = centred(hypothesis.shares)
+    by_chance = sds * centred(levels).std() * np.linalg.norm(shares)
+    return bool(shares @ levels > max(harmless, by_chance))

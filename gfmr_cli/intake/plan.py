@@ -16,7 +16,9 @@ from gfmr_cli.intake.domain import Domain
 from gfmr_cli.intake.outcomes import Outcomes
 from gfmr_cli.intake.roles import Roles
 from gfmr_cli.intake.roster import Exclusion, Subject
+from gfmr_cli.intake.scratch import MOST_IN_MEMORY
 from gfmr_cli.spaces.base import Source, Space
+from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 
 
@@ -30,6 +32,7 @@ class Plan:
     covariates: Covariates
     design: Design
     contrasts: tuple[Contrast, ...]
+    na_values: NaValues
 
     @property
     def source(self) -> Source:
@@ -58,10 +61,21 @@ class Plan:
         """terms × design columns"""
         return np.vstack([np.eye(len(self.design.terms)), *(x.weights for x in self.contrasts)])
 
+    @property
+    def most_nodes(self) -> int:
+        """Without a mask, every node may be in the fit."""
+        mask = self.domain.mask
+        return math.prod(self.space.shape) if mask is None else int(mask.sum())
+
+    def memory_held(self, n_folds: int) -> float:
+        """Bytes that stay in use while the images are resampled, at most."""
+        images = min(4 * len(self.subjects) * self.most_nodes, MOST_IN_MEMORY)
+        by_node = 8 * (n_folds + 3) * len(self.design.terms) + 100 * self.space.edges_per_node
+        return 3e8 + images + self.most_nodes * by_node
+
     def memory_needed(self, n_folds: int) -> float:
-        """Bytes at the peak of a fit, at most: without a mask, every node may be in it."""
-        space, size = self.space, math.prod(self.space.shape)
-        M = size if self.domain.mask is None else int(self.domain.mask.sum())
+        """Bytes at the peak of a fit, at most."""
+        space, size, M = self.space, math.prod(self.space.shape), self.most_nodes
         k, p = len(self.design.terms), self.design.basis.n_penalised
         reading = 8 * (2 * n_folds * (k + 1) * M + 8 * size * space.values_per_node)
         solving = M * (8 * (n_folds + 4) * k + 110 * p + space.edges_per_node * (4 * p + 100))

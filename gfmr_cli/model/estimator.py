@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import ConvergenceWarning, InputError
@@ -102,6 +102,7 @@ class GFMR:
         confounds: ArrayLike | None,
         groups: ArrayLike | None,
         keep_images: bool,
+        precision: DTypeLike = float,
     ) -> Study:
         """The arrays, checked and summed. The design's order is X, the intercept, the confounds."""
         X, Y = _matrix(X, "X"), _matrix(Y, "Y", self.graph.n_nodes)
@@ -122,7 +123,7 @@ class GFMR:
         for rows in np.array_split(np.arange(n), min(n, 1 + Y.size // 4_000_000)):
             accumulator.add(rows, Y[rows])
         sums = accumulator.finish(np.arange(Y.shape[1]))
-        images = Y - sums.offset if keep_images else None
+        images = np.subtract(Y, sums.offset, np.empty(Y.shape, precision)) if keep_images else None
         return Study(basis, sums, self.graph, self.order, group, images)
 
 

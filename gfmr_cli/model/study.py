@@ -66,9 +66,9 @@ class Study:
         """UᵀY."""
         return self.sums.total + np.outer(self.basis.U.sum(axis=0), self.sums.offset)
 
-    def node_chunks(self) -> Iterator[slice]:
+    def node_chunks(self, values: int = VALUES_AT_ONCE) -> Iterator[slice]:
         """Ranges of nodes at which all subjects' values fit in a little memory."""
-        step = max(1, VALUES_AT_ONCE // len(self.groups))
+        step = max(1, values // len(self.groups))
         return (slice(first, first + step) for first in range(0, self.graph.n_nodes, step))
 
     def weigh(self, weights: NDArray) -> NDArray:

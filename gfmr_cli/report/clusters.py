@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from gfmr_cli.results.names import FOUND_BY
+from gfmr_cli.results.record import TermTest
 from gfmr_cli.results.stored import Maps, Stored
 from gfmr_cli.spaces.atlas import Atlas
 
@@ -18,13 +21,16 @@ USUAL_TAIL = 5.0  # percent
 PLATEAU = 0.9  # A cluster's top is where it reaches this share of its largest magnitude.
 MOST_REGIONS = 3
 
+Row = dict[str, Any]
+Describe = Callable[[NDArray, int, int, Maps], Row]  # from a cluster's nodes, point and sign
+
 
 @dataclass(frozen=True)
 class ClusterTable:
     tail: float | None  # the percentage, if the clusters are a tail's
     columns: list[str]
     coordinates: list[str]  # those of the columns that say where a row's point is
-    rows: list[dict[str, Any]]  # by falling Σ|effect|
+    rows: list[Row]  # by the falling sum of their magnitudes
     points: list[int]  # each row's node
 
 
@@ -42,17 +48,39 @@ class ClusterFinder:
         percents = self.stored.record.settings.tails[: np.abs(maps.tails).max()]
         tail = min(percents, key=lambda x: abs(np.log(x / USUAL_TAIL)), default=None)
         depth = np.inf if tail is None else percents.index(tail)
-        return replace(self.table_within(np.abs(maps.tails) > depth, maps), tail=tail)
+        side = np.where(maps.effect < 0, -1, 1) * (np.abs(maps.tails) > depth)
+        return replace(self._table(side, maps.effect, maps, self._row), tail=tail)
 
-    def table_within(self, chosen: NDArray, maps: Maps) -> ClusterTable:
+    def significant(self, chosen: NDArray, maps: Maps, test: TermTest) -> ClusterTable:
+        """Tests by TFCE, and F tests, go by their own signs and heights: the fit may be flat."""
+        side, height = np.where(maps.effect < 0, -1, 1), maps.effect
+        if maps.height is not None and (test.n_found_by or test.parts):
+            height = maps.height
+            side = np.where((height if maps.found is None else maps.found) < 0, -1, 1)
+
+        def row(nodes: NDArray, point: int, sign: int, maps: Maps) -> Row:
+            row = self._row(nodes, point, sign, maps)
+            for name in ("sign", "mean_effect", "effect") if test.parts else ():
+                del row[name]
+            if maps.height is not None:
+                row[f"peak_{test.letter}"] = sign * (sign * maps.height[nodes]).max()
+            if maps.logp_fdr is not None:
+                row["p_fdr"] = _smallest_p(maps.logp_fdr[nodes])
+            if maps.found is not None:
+                codes = np.bitwise_or.reduce(np.abs(maps.found[nodes]).astype(int))
+                row["found_by"] = "+".join(x for x, code in FOUND_BY.items() if codes & code)
+            return row
+
+        return self._table(side * chosen, height, maps, row)
+
+    def _table(self, side: NDArray, height: NDArray, maps: Maps, row: Describe) -> ClusterTable:
         rows, points = [], []
-        if chosen.any():
-            side = np.where(maps.effect < 0, -1, 1) * chosen
-            clusters, depth = self._clusters(side, np.abs(maps.effect))
+        if side.any():
+            clusters, depth = self._clusters(side, np.abs(height))
             for number, nodes in enumerate(clusters, 1):
-                points.append(self._point(nodes, depth))
-                rows.append({"cluster": number, **self._row(nodes, points[-1], maps)})
-        columns = ["cluster", *self._row(np.arange(1), 0, maps)]
+                points.append(point := self._point(nodes, depth))
+                rows.append({"cluster": number, **row(nodes, point, side[point], maps)})
+        columns = ["cluster", *row(np.arange(1), 0, 1, maps)]
         return ClusterTable(None, columns, list(self.places.coordinates), rows, points)
 
     def _clusters(self, side: NDArray, height: NDArray) -> tuple[list[NDArray], NDArray]:
@@ -80,21 +108,22 @@ class ClusterFinder:
         places = np.column_stack([values[deepest] for values in self.places.coordinates.values()])
         return int(deepest[((places - places.mean(axis=0)) ** 2).sum(axis=1).argmin()])
 
-    def _row(self, nodes: NDArray, point: int, maps: Maps) -> dict[str, Any]:
-        row: dict[str, Any] = {
-            "sign": "negative" if maps.effect[point] < 0 else "positive",
-            "n_nodes": len(nodes),
-        }
+    def _row(self, nodes: NDArray, point: int, sign: int, maps: Maps) -> Row:
+        row: Row = {"sign": "negative" if sign < 0 else "positive", "n_nodes": len(nodes)}
         row |= self.places.extent(nodes, point)
         row |= {name: values[point].item() for name, values in self.places.coordinates.items()}
         row["mean_effect"], row["effect"] = maps.effect[nodes].mean(), maps.effect[point]
         if maps.lower is not None and maps.upper is not None:
             row["ci_lower"], row["ci_upper"] = maps.lower[point], maps.upper[point]
         if maps.logp is not None:
-            row["p_fwe"] = float(f"{10 ** -maps.logp[nodes].max():.5g}")
+            row["p_fwe"] = _smallest_p(maps.logp[nodes])
         if self.atlas:
             row["regions"] = _regions(self.atlas, self.index[nodes, :3])
         return row
+
+
+def _smallest_p(logp: NDArray) -> float:
+    return float(f"{10 ** -logp.max():.5g}")
 
 
 def _regions(atlas: Atlas, index: NDArray) -> str:

@@ -10,8 +10,8 @@ from gfmr_cli.report import charts, panels, projection
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.extras import Extras
 from gfmr_cli.report.page import render_page
-from gfmr_cli.report.style import house_style
-from gfmr_cli.report.terms import Picture, Section, View, make_section
+from gfmr_cli.report.style import View, house_style
+from gfmr_cli.report.terms import Picture, Section, make_section
 from gfmr_cli.results.names import REPORT, clusters_name
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import Stored
@@ -25,8 +25,8 @@ MOST_ADJUSTED = 12  # unpenalised terms that are drawn; a study may have hundred
 def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, bytes]:
     """The content of each file, by name."""
     record = stored.record
-    terms, finder = record.mapped_terms, ClusterFinder(stored, extras.atlas)
-    undrawn = [term for term in terms if not term.is_of_interest][MOST_ADJUSTED:]
+    terms, finder = (*record.mapped_terms, *record.f_tests), ClusterFinder(stored, extras.atlas)
+    undrawn = [term for term in terms if not record.is_featured(term)][MOST_ADJUSTED:]
     with house_style():
         view, sections = _view(stored, extras.background), list[Section]()
         for term in terms:
@@ -43,7 +43,7 @@ def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, b
             clusters_name(section.term.label, table is section.significant): _tsv(table)
             for section in sections
             for table in (section.clusters, section.significant)
-            if table
+            if table and not (section.term.is_joint and table is section.clusters)
         },
     }
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from gfmr_cli.errors import count
-from gfmr_cli.results.record import BootstrapEntry, Record
+from gfmr_cli.inference.enhanced import FOCAL_E, FOCAL_FLOOR, MEMBERS
+from gfmr_cli.results.record import BootstrapEntry, Record, TermTest
 from gfmr_cli.spaces.base import Space
 
 CITATION = (
@@ -84,17 +85,44 @@ def _tests(record: Record) -> list[str]:
     """One sentence for each way in which terms were tested."""
     by_method: dict[str, list[str]] = {}
     for label, test in record.tests.items():
-        moves = "sign flips" if test.scheme == "flip" else "permutations"
-        t = "cluster-robust t" if test.scheme == "flip" else "t"
-        what = f"the {'total-variation denoised ' * bool(test.lam)}{t} map"
-        largest = f"the maximum of {what}"
-        if test.statistic == "cluster-mass":
-            largest = (
-                f"the largest cluster mass of {what} (clusters formed at p < {test.cluster_p:g})"
-            )
+        sides = f"one-sided ({test.sign})" if test.sign else "two-sided"
         method = (
-            f"{test.n_perm:,} Freedman–Lane {moves} of the residuals, two-sided, controlling "
-            f"the family-wise error under the null of no effect anywhere by {largest}"
+            f"{_moves(test, record.is_grouped)}, {'by an F test' if test.parts else sides}, "
+            "controlling the family-wise error under the null of no effect anywhere by "
+            f"{_statistic(test)}"
         )
         by_method.setdefault(method, []).append(label)
     return [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
+
+
+def _moves(test: TermTest, is_grouped: bool) -> str:
+    moves = "sign flips" if test.scheme == "flip" else "permutations"
+    if test.rearranged != "regressor":
+        return f"{test.n_perm:,} Freedman–Lane {moves} of the residuals"
+    text = f"{test.n_perm:,} {moves} of the regressor (Smith's method; Winkler et al., 2014)"
+    if test.blocks:
+        text += f", {'adjusted for' if test.scheme == 'flip' else 'within levels of'} {test.blocks}"
+    if is_grouped:
+        text += ", allowing for an equal correlation within groups"
+    return text + ", with each subject weighted by their noise level" * bool(test.weighted)
+
+
+def _statistic(test: TermTest) -> str:
+    t = "z-transformed F" if test.parts and (test.lam or test.n_found_by) else test.letter
+    if test.scheme == "flip" and test.rearranged != "regressor":
+        t = "cluster-robust t"
+    what = f"the {'total-variation denoised ' * bool(test.lam)}{t} map"
+    if test.statistic == "max":
+        return f"the maximum of {what}"
+    if test.statistic == "cluster-mass":
+        return f"the largest cluster mass of {what} (clusters formed at p < {test.cluster_p:g})"
+    enhancement = "threshold-free cluster enhancement (Smith and Nichols, 2009)"
+    members = {
+        "tfce": f"{what} (E = {test.tfce_e or 0:g}, H = 2)",
+        "focal": f"a mixed-model {t} map that discounts the patterns in which subjects differ over "
+        f"the whole map (E = {FOCAL_E:.2g}, H = 2, above {FOCAL_FLOOR:g})",
+    }
+    if test.statistic in members:
+        return f"the largest {enhancement} of {members[test.statistic]}"
+    shares = (f"{members[x]}, with {share:.0%} of α" for x, share in MEMBERS["combined"].items())
+    return f"the {enhancement} of two maps at once: {'; and '.join(shares)}"

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,22 +11,12 @@ from numpy.typing import NDArray
 from gfmr_cli.design.terms import Term
 from gfmr_cli.report import charts
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
-from gfmr_cli.report.style import WIDTH, Layer, effect_layer, png, tail_layer
+from gfmr_cli.report.findings import Drawn, found_figures, where_significant
+from gfmr_cli.report.style import WIDTH, View, effect_layer, png, tail_layer
 from gfmr_cli.results.names import figure_name
 from gfmr_cli.results.record import Record, TermTest
 from gfmr_cli.results.stored import Maps, Stored
 from gfmr_cli.spaces.layouts import Line
-
-
-class View(Protocol):
-    """Draws a layer on a volume, a plane or a surface. `points` are the clusters' nodes."""
-
-    @property
-    def close_up_shows(self) -> str: ...
-    @property
-    def overview_shows(self) -> str: ...
-    def close_up(self, layer: Layer, points: Sequence[int]) -> Figure: ...
-    def overview(self, layer: Layer, points: Sequence[int]) -> Figure: ...
 
 
 @dataclass(frozen=True)
@@ -61,11 +49,15 @@ def make_section(
 ) -> Section:
     """Without a `view`, it has no pictures."""
     record, maps = stored.record, stored.maps(term.label)
-    clusters, significant, found, alpha = finder.table(maps), None, None, None
-    if record.permutation and maps.logp is not None:
-        alpha = record.permutation.alpha
-        significant = maps.logp >= -np.log10(alpha) - 1e-6
-        found = finder.table_within(significant, maps)
+    clusters, test, significant, found = (
+        finder.table(maps),
+        record.tests.get(term.label),
+        None,
+        None,
+    )
+    if record.permutation and test and maps.logp is not None:
+        significant = where_significant(maps.logp, record.permutation.alpha)
+        found = finder.significant(significant, maps, test)
     excludes_zero = None
     if maps.lower is not None and maps.upper is not None and not np.isnan(maps.lower).all():
         excludes_zero = (maps.lower > 0) | (maps.upper < 0)
@@ -73,10 +65,10 @@ def make_section(
     middle = float(np.median(maps.effect))
     is_flat = not clusters.rows and np.mean(np.isclose(maps.effect, middle, 0.02, 0)) > 0.95
 
-    def figures(view: View | Line) -> Iterator[tuple[str, str, Figure]]:
+    def figures(view: View | Line) -> Drawn:
         if isinstance(view, Line):
             chart = charts.curve(stored, view, maps, significant)
-            yield "effect", _curve_caption(record, maps), chart
+            yield "F" if term.is_joint else "effect", _curve_caption(record, maps, term), chart
             return
         points = clusters.points
         if not is_flat:
@@ -96,10 +88,8 @@ def make_section(
             )
             layer = effect_layer(_nearer_end(maps) * excludes_zero, [], "Interval's nearer end")
             yield "interval", caption, view.overview(layer, points)
-        if significant is not None and found and found.points:
-            caption = f"The coefficient, where the corrected p is {alpha} or less."
-            layer = effect_layer(np.where(significant, maps.effect, 0), found.points)
-            yield "significant", caption, view.overview(layer, found.points)
+        if record.permutation and test and found:
+            yield from found_figures(view, maps, test, found, record.permutation.alpha)
 
     pictures = [
         Picture.of(f"contrast-{maps.label}_{kind}", caption, figure)
@@ -111,7 +101,7 @@ def make_section(
         maps.effect.max(),
         middle if is_flat else None,
         None if excludes_zero is None else int(excludes_zero.sum()),
-        record.tests.get(term.label),
+        test,
         clusters,
         found,
         pictures,
@@ -122,7 +112,10 @@ def _nearer_end(maps: Maps) -> NDArray:
     return np.nan_to_num(np.clip(0, maps.lower, maps.upper))
 
 
-def _curve_caption(record: Record, maps: Maps) -> str:
+def _curve_caption(record: Record, maps: Maps, term: Term) -> str:
+    marks = " Black marks the points with a small corrected p." * (maps.logp is not None)
+    if term.is_joint:
+        return f"The ordinary F.{marks}"
     band = ""
     if record.bootstrap and maps.lower is not None:
         band = f", with its pointwise {100 * record.bootstrap.settings.level:g}% band"
@@ -130,4 +123,4 @@ def _curve_caption(record: Record, maps: Maps) -> str:
     return (
         f"The coefficient{band}. The strip marks the {tails} tails from light to dark, warm for "
         "positive and cool for negative; they are ranks, not tests."
-    ) + " Black marks the points with a small corrected p." * (maps.logp is not None)
+    ) + marks

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -70,11 +70,11 @@ class Results:
         checkpoints = self._found([checkpoint_name("*")])
         return self._commit(files, record, [], self.own_files() + checkpoints)
 
-    def add(self, files: Files, record: Record) -> Record:
-        """Add files to the fit that is there. Its report is then out of date, and is removed."""
+    def add(self, files: Files, record: Record, outdated: Collection[str] = ()) -> Record:
+        """Add files to the fit that is there. Its report is removed, as are `outdated` files."""
         own = self.own_files()
-        kept = [name for name in own if not is_of_report(name)]
-        return self._commit(files, record, kept, list(filter(is_of_report, own)))
+        stale = [name for name in own if is_of_report(name) or name in outdated]
+        return self._commit(files, record, [name for name in own if name not in stale], stale)
 
     def _commit(self, files: Files, record: Record, kept: list[str], stale: list[str]) -> Record:
         staging, names = self.path / _STAGING, []

@@ -7,6 +7,10 @@ DESIGN = "design.tsv"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
 
+# The stats of a test's maps, beside its t or F. FOUND is the effect's sign × a sum of FOUND_BY.
+LOGP_FWE, LOGP_FDR, FOUND = "logpfwe", "logpfdr", "foundby"
+FOUND_BY = {"tfce": 1, "focal": 2}
+
 # Names that no one but gfmr would give.
 ONLY_OURS = ("contrast-*_stat-*_statmap.*", "contrast-*_clusters.tsv", "coefficients*.csv")
 

@@ -14,6 +14,7 @@ from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.roles import Roles
 from gfmr_cli.intake.roster import Exclusion
 from gfmr_cli.options import OptionValues, pick
+from gfmr_cli.results.names import FOUND, LOGP_FDR, LOGP_FWE
 from gfmr_cli.spaces.kinds import kind_named
 
 FORMAT = 1
@@ -102,6 +103,32 @@ class TermTest:
     uneven_noise: bool
     smallest_p: float
     n_significant: int
+    side: str | None = None  # Without it, both.
+    weighted: bool | None = None  # each subject, by their noise level
+    rearranged: str | None = None  # "regressor"; or "residuals", as without it
+    blocks: str | None = None
+    tfce_e: float | None = None
+    name: str | None = None  # of an F test
+    parts: tuple[str, ...] | None = None  # its terms and contrasts, by label
+    df: tuple[int, ...] | None = None  # of the ordinary F, or of t²
+    n_found_by: Mapping[str, int] | None = None  # nodes at p ≤ alpha, by member
+    n_fdr: int | None = None
+    fdr_by_ranks: bool | None = None
+
+    @property
+    def letter(self) -> str:
+        return "F" if self.parts else "t"
+
+    @property
+    def sign(self) -> str | None:
+        """The one side that was tested."""
+        return None if self.side == "both" else self.side
+
+    @property
+    def stats(self) -> list[str]:
+        """Those that it has maps of."""
+        pointwise = [LOGP_FDR, self.letter] if self.df else []
+        return [LOGP_FWE, *pointwise, *([FOUND] if self.n_found_by else [])]
 
 
 @dataclass(frozen=True)
@@ -170,12 +197,19 @@ class Record:
         return self.permutation.tests if self.permutation else {}
 
     @property
+    def f_tests(self) -> tuple[Term, ...]:
+        return tuple(Term(x.name, label, "F test") for label, x in self.tests.items() if x.name)
+
+    @property
     def is_grouped(self) -> bool:
         return self.n_groups < self.n_subjects
 
     @property
     def grouped_by(self) -> str:
         return str((self.roles and self.roles.persons) or self.settings.groups)
+
+    def is_featured(self, term: Term) -> bool:
+        return term.is_of_interest or term.label in self.tests
 
     def with_notices(self, step: str, notices: Sequence[str]) -> Record:
         """These take the place of what the step said when it last ran."""

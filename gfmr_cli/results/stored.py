@@ -7,10 +7,11 @@ import io
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.options import pick
-from gfmr_cli.results.names import DESIGN
+from gfmr_cli.results.names import DESIGN, FOUND, LOGP_FDR, LOGP_FWE
 from gfmr_cli.results.record import Record
 from gfmr_cli.spaces.base import MASK, MEAN
 from gfmr_cli.spaces.kinds import kind_named
@@ -19,7 +20,10 @@ from gfmr_cli.tables.text import read_text
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """One term's maps, on the nodes of the mask. Those not computed, or deleted, are None."""
+    """One term's maps, on the nodes of the mask. Those not computed, or deleted, are None.
+
+    An F test has no coefficient, so its `effect` and `tails` are 0.
+    """
 
     label: str
     effect: NDArray
@@ -27,6 +31,9 @@ class Maps:
     lower: NDArray | None
     upper: NDArray | None
     logp: NDArray | None
+    logp_fdr: NDArray | None
+    height: NDArray | None  # the ordinary t or F
+    found: NDArray | None
 
 
 class Stored:
@@ -45,10 +52,15 @@ class Stored:
         def kept(stat: str) -> bool:
             return (self.folder / self.space.map_name(label, stat)).exists()
 
+        test = self.record.tests.get(label)
+        tested = {stat: read(stat) for stat in (test.stats if test else ()) if kept(stat)}
+        of_test = map(tested.get, (LOGP_FWE, LOGP_FDR, test.letter if test else "", FOUND))
+        if test and test.parts:
+            zero = np.zeros(self.record.n_nodes, int)
+            return Maps(label, zero, zero, None, None, *of_test)
         has_interval = self.record.bootstrap and kept("cilower") and kept("ciupper")
         lower, upper = (read("cilower"), read("ciupper")) if has_interval else (None, None)
-        logp = read("logpfwe") if label in self.record.tests and kept("logpfwe") else None
-        return Maps(label, read("effect"), read("tails").astype(int), lower, upper, logp)
+        return Maps(label, read("effect"), read("tails").astype(int), lower, upper, *of_test)
 
     def design(self) -> tuple[list[str], list[list[str]]]:
         """The header and rows of design.tsv."""

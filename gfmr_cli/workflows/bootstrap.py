@@ -15,7 +15,7 @@ from gfmr_cli.workflows.resampling import Analysis, Resampling
 MANY_LOST = 0.05  # of the replicates
 
 
-def _check(plan: Plan, options: Options) -> str:
+def _check(plan: Plan, options: Options, record: Record | None) -> str:
     groups = plan.covariates.groups
     require_enough(plan.design.basis, groups, plan.weights[[x.is_of_interest for x in plan.terms]])
     units = "subjects" if groups.max() + 1 == len(groups) else "groups"
@@ -25,7 +25,7 @@ def _check(plan: Plan, options: Options) -> str:
 def _add(job: Resampling, monitor: Monitor) -> Record:
     options, plan, study = job.options, job.plan, job.runner.study
     settings = {"seed": options.seed, "interval": options.interval}
-    job.require_same("bootstrap", settings, _last_run(job.record))
+    job.require_same(settings, job.checkpoints.subject("bootstrap") or _last_run(job.record))
     lam = refit_lam(study, job.record.lam, options.interval)
     subject = {**settings, "lam": lam, "labels": plan.labels}
     width = len(plan.terms) * study.graph.n_nodes

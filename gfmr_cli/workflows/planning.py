@@ -63,7 +63,9 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
     findings.raise_any()
     assert outcomes and domain and covariates
     excluded = roster.excluded + covariates.dropped
-    return Plan(outcomes, domain, table, roster.roles, excluded, covariates, design, contrasts)
+    return Plan(
+        outcomes, domain, table, roster.roles, excluded, covariates, design, contrasts, na_values
+    )
 
 
 def _enrol(
@@ -95,7 +97,11 @@ def _enrol(
 
 
 def memory_needed(plan: Plan, options: Options) -> float:
-    return plan.memory_needed(N_FOLDS if options.lam == "auto" else 1)
+    return plan.memory_needed(n_folds(options))
+
+
+def n_folds(options: Options) -> int:
+    return N_FOLDS if options.lam == "auto" else 1
 
 
 def read_planned(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,10 +47,10 @@ class Resampling:
         return Checkpoints(self.results.path, self.record.inputs)
 
     def require_same(
-        self, run: str, settings: Mapping[str, Any], finished: Mapping[str, Any]
+        self, settings: Mapping[str, Any], earlier: Mapping[str, Any], more: Sequence[str] = ()
     ) -> None:
-        """Refuse to discard replicates, or `finished` results, made with other settings."""
-        changes = differences(self.checkpoints.subject(run) or finished, settings)
+        """Refuse to discard replicates or results made with other settings, or `more` changes."""
+        changes = [*differences(earlier, settings), *more]
         if changes and not self.options.force:
             raise InputError(
                 f"{self.options.out} holds replicates made otherwise: {listing(changes)}.\n"
@@ -66,7 +66,7 @@ class Resampling:
 class Analysis:
     """Something that is added to a fit."""
 
-    check: Callable[[Plan, Options], str]  # what will be done, or a refusal
+    check: Callable[[Plan, Options, Record | None], str]  # what will be done, or a refusal
     add: Callable[[Resampling, Monitor], Record]  # does it, and stores it
     last_run: Callable[[Record], OptionValues]  # its own options, if it has run before
 
@@ -84,7 +84,7 @@ class Analysis:
                 options, run.results, run.recorder, recorded_roles(record, options)
             )
             record = if_same_model(record, plan, options)
-            self.check(plan, options)
+            self.check(plan, options, record)
             reading = read_planned(
                 plan, options, run.workers.threads, run.recorder, keep_images=True
             )
@@ -108,5 +108,4 @@ class Analysis:
     def rehearse(self, record: Record | None, plan: Plan, options: Options) -> str:
         """For a dry run: the checks of `run` that need no images, and what would follow."""
         require_resamplable(options.method)
-        if_same_model(record, plan, options)
-        return self.check(plan, options)
+        return self.check(plan, options, if_same_model(record, plan, options))

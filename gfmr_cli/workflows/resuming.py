@@ -24,7 +24,9 @@ from gfmr_cli.workflows.settings import to_record
 _SHAPE_THE_FIT = ("lam", "method", "tails", "order", "solver", "tol", "max_iter")
 # The options that a later command takes over. Its terms to test are always its own.
 _TAKEN_OVER = [
-    x for x, spec in SPECS.items() if spec.section not in ("Run", "Report") and x != "term"
+    name
+    for name, spec in SPECS.items()
+    if spec.section not in ("Run", "Report") and name not in ("term", "f_test")
 ]
 _SETTLE_ROLES = ("id_column", "image_column", "groups", "match", "points")
 _INPUT_PATHS = [name for name in _TAKEN_OVER if SPECS[name].kind.is_path]

@@ -1,0 +1,109 @@
+"""How subjects' noise differs, how a group's is shared, and the mixing of rows that undoes both."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from gfmr_cli.inference.hypothesis import Hypothesis
+from gfmr_cli.inference.patterns import RIDGE
+from gfmr_cli.inference.reduced import Reduced
+from gfmr_cli.model.study import Study
+
+SAMPLED = 500  # nodes, about, for subjects' own noise
+ROUNDS = 3  # of weighting. Noisy subjects spoil the others' residuals until they count for less.
+QUIETEST = 0.1  # of the median variance, so that no subject takes the fit over
+# Noisy subjects' noise may also be of another kind, such as rougher, which no weight undoes. So
+# weights go a little beyond the levels, by this power.
+MARGIN = 1.08
+MOST_SHARED = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Each subject's residual variance, beside the mean subject's."""
+
+    whole: NDArray  # over all nodes
+    own: NDArray  # of the part that other subjects' maps do not predict
+
+    @classmethod
+    def of(cls, study: Study, hypothesis: Hypothesis, threads: int) -> Noise:
+        """About the whole model, so that an effect is not taken for noise."""
+        columns = np.hstack([hypothesis.X, hypothesis.Z])
+        return _levels(study, Reduced(columns[:, :0], columns, None), threads)
+
+
+def evened(study: Study, hypothesis: Hypothesis, weighted: bool, threads: int) -> Reduced:
+    """The reduced model, with each group's rows decorrelated and, if asked, all equally noisy."""
+    reduced, variances = Reduced.of(hypothesis), np.ones(len(study.groups))
+    for _ in range(ROUNDS * weighted):
+        noise = _levels(study, reduced, threads)
+        variances *= np.maximum(noise.whole, noise.own)
+        variances = np.maximum(variances / np.median(variances[variances > 0]), QUIETEST)
+        reduced = Reduced.of(hypothesis, _diagonal(variances**-0.5))
+    if weighted:
+        variances **= MARGIN
+        reduced = Reduced.of(hypothesis, _diagonal(variances**-0.5))
+    if study.n_groups == len(study.groups):
+        return reduced
+    n, sizes = len(study.groups), np.bincount(study.groups)
+    members = sparse.csr_array((np.ones(n), (study.groups, np.arange(n))))
+    shared = _shared(study, reduced, members, threads)
+    taken = (1 - (1 + sizes * shared / (1 - shared)) ** -0.5) / sizes  # of each group's sum
+    apart = _diagonal(np.ones(n)) - members.T @ _diagonal(taken) @ members
+    return Reduced.of(hypothesis, sparse.csr_array(apart @ _diagonal(variances**-0.5)))
+
+
+def _levels(study: Study, reduced: Reduced, threads: int) -> Noise:
+    step = -(-study.graph.n_nodes // SAMPLED)
+
+    def measure(residuals: NDArray, norms: NDArray) -> tuple[NDArray, NDArray]:
+        some = np.flatnonzero(norms)[::step]
+        return np.einsum("ij,ij->i", residuals, residuals).astype(float), residuals[:, some]
+
+    squares, samples = zip(*reduced.over_residuals(study, measure, threads), strict=True)
+    free = 1 - (reduced.Z**2).sum(axis=1)  # It is 0 for a subject who is a category alone.
+
+    def relative(squares: NDArray) -> NDArray:
+        expected = free * squares.sum() / free.sum()
+        is_known = (free > 1e-6) & (expected > 0)
+        return np.divide(squares, expected, np.ones(len(free)), where=is_known)
+
+    own = _unpredicted(np.hstack(samples).astype(float), free)
+    return Noise(relative(np.sum(squares, axis=0)), relative(own))
+
+
+def _unpredicted(S: NDArray, free: NDArray) -> NDArray:
+    """What ridge regression on the other rows leaves of each row's squares.
+
+    A few broad patterns make up most of a real residual, so its size is mostly luck. What they
+    leave has far more degrees of freedom, and shows a noisy subject more surely.
+    """
+    ridge = RIDGE * S.shape[1] / free.sum()
+    if len(S) <= S.shape[1]:
+        squares, axes = np.linalg.eigh(S @ S.T)
+        along = axes * np.sqrt(np.maximum(squares, 0))
+    else:
+        squares, axes = np.linalg.eigh(S.T @ S)
+        along = S @ axes
+    kept = np.maximum(free - along**2 @ (1 / (squares + ridge)), 1e-9)
+    return along**2 @ (ridge / (squares + ridge)) ** 2 * (free / kept) ** 2
+
+
+def _shared(study: Study, reduced: Reduced, members: sparse.csr_array, threads: int) -> float:
+    """The correlation of two rows of one group, over all nodes."""
+    sizes = members.sum(axis=1)
+
+    def squares(residuals: NDArray, norms: NDArray) -> NDArray:
+        return np.array([np.sum((members @ residuals) ** 2), np.count_nonzero(norms)])
+
+    of_sums, of_rows = np.sum(list(reduced.over_residuals(study, squares, threads)), axis=0)
+    pairs = (sizes * (sizes - 1)).sum() / sizes.sum()
+    return float(np.clip((of_sums / (of_rows or 1) - 1) / pairs, 0, MOST_SHARED))
+
+
+def _diagonal(values: NDArray) -> sparse.csr_array:
+    return sparse.csr_array(sparse.diags(values))

@@ -1,0 +1,39 @@
+"""The blocks within which subjects are compared."""
+
+from __future__ import annotations
+
+import itertools
+
+from numpy.typing import NDArray
+
+from gfmr_cli.design.names import fold
+from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.intake.plan import Plan
+from gfmr_cli.model.study import number_groups
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.tables.columns import Column
+
+NO_BLOCKS = "none"
+
+
+def blocks_column(plan: Plan, given: str | None) -> str | None:
+    """The column as the table spells it."""
+    names = plan.table.names if plan.table else []
+    if given is None or (given.casefold() == NO_BLOCKS and given not in names):
+        return None
+    if plan.table is None:
+        raise InputError("--blocks names a column of --covariates, which is not given.")
+    return plan.table.header[plan.table.position(given, "--blocks")]
+
+
+def read_blocks(plan: Plan, name: str, monitor: Monitor) -> NDArray:
+    """Each subject's block, numbered from 0."""
+    assert plan.table
+    rows, subjects = zip(*((x.row, x.name) for x in plan.subjects), strict=True)
+    column = Column(plan.table, name, rows, subjects, True, plan.na_values)
+    if lacking := list(itertools.compress(subjects, column.missing)):
+        raise InputError(
+            f"--blocks '{name}' is missing for {count(len(lacking), 'subject')}: "
+            f"{listing(lacking)}.\nFill it in, or fit without them."
+        )
+    return number_groups([fold(x) for x in column.as_groups(range(len(rows)), monitor)])

@@ -1,0 +1,45 @@
+"""What a test found: its clusters and figures. An F test has a section of these alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from gfmr_cli.report.clusters import ClusterTable
+from gfmr_cli.report.style import View, effect_layer, member_layer
+from gfmr_cli.results.record import TermTest
+from gfmr_cli.results.stored import Maps
+
+Drawn = Iterator[tuple[str, str, Figure]]  # a word for the file's name, a caption, the figure
+
+
+def where_significant(logp: NDArray, alpha: float) -> NDArray:
+    return logp >= -np.log10(alpha) - 1e-6
+
+
+def found_figures(
+    view: View, maps: Maps, test: TermTest, table: ClusterTable, alpha: float
+) -> Drawn:
+    """On a volume, a plane or a surface."""
+    assert maps.logp is not None
+    if not table.points:
+        return
+    significant = where_significant(maps.logp, alpha)
+    values, what = maps.effect, "The coefficient"
+    if maps.height is not None and (test.n_found_by or test.parts):
+        values, what = maps.height, f"The ordinary {test.letter}"
+    title = "Coefficient" if values is not maps.height else test.letter
+    layer = effect_layer(np.where(significant, values, 0), table.points, title, not test.parts)
+    caption = f"{what}, where the corrected p is {alpha} or less."
+    yield "significant", caption, view.overview(layer, table.points)
+    if maps.found is not None and test.statistic == "combined":
+        signs = "" if test.parts else ": warm for a positive effect, cool for a negative one"
+        caption = f"Which member of the test found each place{signs}."
+        yield (
+            "foundby",
+            caption,
+            view.overview(member_layer(maps.found, not test.parts), table.points),
+        )
