@@ -5,19 +5,25 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from benchmarks.detection import detection
 from benchmarks.inference import coverage, errors, power
+from benchmarks.nulls import nulls
 from benchmarks.paper import oracle, table1, table2
 from benchmarks.prediction import prediction
 
-PARTS = {part.__name__: part for part in (table1, table2, oracle, coverage, errors, power)}
+SIMULATED = {part.__name__: part for part in (table1, table2, oracle, coverage, errors, power)}
+REAL = {"prediction": lambda data, share: prediction(data), "detection": detection, "nulls": nulls}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", help=", ".join(SIMULATED | REAL))
     parser.add_argument("--share", type=float, default=1, help="of the studies, for a quick look")
-    parser.add_argument("--data", type=Path, help="public data sets, to compare predictions on")
+    parser.add_argument("--data", type=Path, help=f"public data sets, for {', '.join(REAL)}")
     given = parser.parse_args()
-    if given.data:
-        prediction(given.data)
-    for name in given.parts or ([] if given.data else PARTS):
-        PARTS[name](given.share)
+    if not given.data and REAL.keys() & given.parts:
+        parser.error(f"{', '.join(REAL)} need --data")
+    for name in given.parts or (REAL if given.data else SIMULATED):
+        if name in REAL:
+            REAL[name](given.data, given.share)
+        else:
+            SIMULATED[name](given.share)

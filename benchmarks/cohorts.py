@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from gfmr_cli import Graph
 from gfmr_cli.options import Options
@@ -25,6 +27,12 @@ class Cohort:
         rows = np.unique(self.persons, return_index=True)[1]
         covariates = {name: values[rows] for name, values in self.covariates.items()}
         return Cohort(self.Y[rows], self.graph, covariates, np.arange(len(rows)))
+
+    def ball(self, centre: int, size: int) -> np.ndarray:
+        """A mask of the nodes that are nearest to one."""
+        M, edges = self.graph.n_nodes, self.graph.edges
+        links = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), (M, M))
+        return np.isin(np.arange(M), breadth_first_order(links, centre, False, False)[:size])
 
 
 def read_cohorts(data: Path) -> dict[str, Cohort]:

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
 
-from benchmarks.cohorts import Cohort
+from benchmarks.cohorts import Cohort, read_cohorts
+from benchmarks.detection import FIRST_SEED, OURS
+from benchmarks.measure import heading, row
+from benchmarks.studies import in_processes
+from gfmr_cli import GFMR, InputError, permutation_test
+
+MOST_NODES = 1500
+N_PERM = {"max": 19, "tfce": 39, "focal": 39, "combined": 99}  # Each tests at exactly 0.05.
 
 
 @dataclass(frozen=True)
@@ -56,16 +65,15 @@ def rare(cohort: Cohort, rng: Generator) -> Null:
     return Null(np.arange(len(Y)) < 4, Y, {"confounds": rng.normal(size=len(Y))})
 
 
-def noisy(few: int, times: float, white: bool = False) -> Callable[[Cohort, Generator], Null]:
-    def draw(cohort: Cohort, rng: Generator) -> Null:
-        Y = _people(cohort, rng, 45)
-        if white:
-            Y[:few] += np.sqrt(times**2 - 1) * Y.std(axis=0) * rng.normal(size=Y[:few].shape)
-        else:
-            Y[:few] *= times
-        return Null(np.arange(len(Y)) < few, Y)
-
-    return draw
+def noisy(few: int, times: float, added: str | None, cohort: Cohort, rng: Generator) -> Null:
+    """Their own noise is scaled up; or white noise is added to it, or a shift of the whole map."""
+    Y = _people(cohort, rng, 45)
+    if added:
+        shape = few, Y.shape[1] if added == "white" else 1
+        Y[:few] += np.sqrt(times**2 - 1) * Y.std(axis=0) * rng.normal(size=shape)
+    else:
+        Y[:few] *= times
+    return Null(np.arange(len(Y)) < few, Y)
 
 
 def _visits(cohort: Cohort, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -90,11 +98,6 @@ def within(cohort: Cohort, rng: Generator) -> Null:
     return Null(rng.normal(size=len(Y)), Y, {"groups": groups})
 
 
-def few_repeated(cohort: Cohort, rng: Generator) -> Null:
-    Y, groups = _visits(cohort, rng)
-    return Null(rng.permutation(groups.max() + 1)[groups] < 4, Y, {"groups": groups})
-
-
 def blocks(cohort: Cohort, rng: Generator) -> Null:
     Y = _people(cohort, rng, 45)
     site = _levels(rng, len(Y), 3)
@@ -111,8 +114,7 @@ def flips(cohort: Cohort, rng: Generator) -> Null:
 
 
 def skewed_flips(cohort: Cohort, rng: Generator) -> Null:
-    Y = cohort.first_scans().Y
-    Y = (Y - Y.mean(axis=0))[rng.permutation(len(Y))[:25]]
+    Y = _people(cohort, rng, 25)
     return Null(np.ones(len(Y)), Y, center=False)
 
 
@@ -133,3 +135,56 @@ def joint_noisy(cohort: Cohort, rng: Generator) -> Null:
 def joint_repeated(cohort: Cohort, rng: Generator) -> Null:
     Y, groups = _visits(cohort, rng)
     return Null(np.eye(3)[_levels(rng, groups.max() + 1, 3)[groups], 1:], Y, {"groups": groups})
+
+
+DENSE = "refund_dti", "spinal_cord", "sudmex_caudate_surface", "wager2008_emoreg", "als_tracts"
+EVERY, LARGE, LESIONS = (*DENSE, "nhanes_activity", "soop_lesions"), DENSE[:3], ("soop_lesions",)
+NULLS = {  # Scaling sparse values about their mean would make a true difference.
+    "Two groups of 20": (plain, EVERY),
+    "One side, a skewed covariate": (one_sided, EVERY),
+    "30 subjects, seven confounds": (confounded, EVERY),
+    "Lesion masks, 4 of 45 in a group": (rare, LESIONS),
+    "4 of 45, three times as noisy": (partial(noisy, 4, 3, None), DENSE),
+    "The same, by added white noise": (partial(noisy, 4, 3, "white"), DENSE),
+    "The same, by a shift of the whole map": (partial(noisy, 4, 3, "shift"), DENSE),
+    "10 of 45, twice as noisy": (partial(noisy, 10, 2, None), DENSE),
+    "Repeated subjects, a term between them": (repeated, EVERY),
+    "Repeated subjects, a term within them": (within, EVERY),
+    "Blocks that differ in mean, noise and covariate": (blocks, EVERY),
+    "Sign flips of differences": (flips, EVERY),
+    "Sign flips of skewed values": (skewed_flips, LARGE),
+    "F test of four levels": (joint, EVERY),
+    "F test, one level small and noisy": (joint_noisy, DENSE),
+    "F test, repeated subjects": (joint_repeated, EVERY),
+}
+
+
+def nulls(data: Path, share: float) -> None:
+    """The studies of a row are shared evenly among its cohorts. Refused ones do not count."""
+    cohorts = {name: _cropped(cohort) for name, cohort in read_cohorts(data).items()}
+    columns = *(f"`{x}`" for x in OURS), "FDR", "Studies"
+    heading("Null studies with any p ≤ 0.05", "Null study", *columns)
+    for title, (draw, names) in NULLS.items():
+        each, rejected = int(np.ceil(1000 * share / len(names))), []
+        for i, name in enumerate(names):
+            seeds = range(FIRST_SEED + i * each, FIRST_SEED + (i + 1) * each)
+            rejected += filter(None, in_processes(partial(_rejects, draw, cohorts[name]), seeds))
+        row(title, *(f"{x:.3f}" for x in np.mean(rejected, axis=0)), f"{len(rejected):,}")
+
+
+def _cropped(cohort: Cohort) -> Cohort:
+    if cohort.graph.n_nodes <= MOST_NODES:
+        return cohort
+    kept = cohort.ball(int(cohort.Y.std(axis=0).argmax()), MOST_NODES)
+    return replace(cohort, Y=cohort.Y[:, kept], graph=cohort.graph.subgraph(kept))
+
+
+def _rejects(draw: Callable[[Cohort, Generator], Null], cohort: Cohort, seed: int) -> list[bool]:
+    null = draw(cohort, np.random.default_rng(seed))
+    model, X = GFMR(cohort.graph, center=null.center, threads=1), null.X.reshape(len(null.Y), -1)
+    test = partial(permutation_test, model, X, null.Y, np.eye(X.shape[1]), **null.options)
+    try:
+        tests = [test(N_PERM[x], seed, statistic=x) for x in OURS]
+    except InputError:
+        return []
+    return [p.min() <= 0.05 for p in (*(x.p_fwe for x in tests), tests[-1].p_fdr)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from multiprocessing import get_context
 
 import numpy as np
@@ -59,8 +60,13 @@ class Blocks:
 
 def in_processes(function: Callable, items: Iterable) -> list:
     """Many small studies are mostly Python, which threads would not speed up."""
-    with ProcessPoolExecutor(available_threads(), get_context("spawn"), _start) as pool:
-        return list(pool.map(function, items, chunksize=2))
+    items = list(items)
+    return list(_pool().map(function, items, chunksize=max(2, len(items) // 16)))
+
+
+@cache
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(available_threads(), get_context("spawn"), _start)
 
 
 def _start() -> None:

@@ -17,7 +17,7 @@ from gfmr_cli.model.study import Study
 
 # Each statistic's members, with their shares of α. A focal effect that is found at all is mostly
 # far beyond the threshold, while a diffuse one is often just beyond it, and needs the larger share.
-MEMBERS = {"tfce": {"tfce": 1.0}, "focal": {"focal": 1.0}, "combined": {"tfce": 0.8, "focal": 0.2}}
+MEMBERS = {"tfce": {"tfce": 1.0}, "focal": {"focal": 1.0}, "combined": {"tfce": 0.9, "focal": 0.1}}
 ALPHA = 0.05  # where those shares hold exactly
 
 # Without the broad patterns noise has small clusters, so extent may count for more. Heights below

@@ -13,6 +13,8 @@ from gfmr_cli.inference.patterns import RIDGE
 from gfmr_cli.inference.reduced import Reduced
 from gfmr_cli.model.study import Study
 
+HARMLESS = 0.05  # A variance understated by this share hardly moves the error rate.
+SUSPECT = 1.0  # standard deviations of excess, among subjects who are known to differ
 SAMPLED = 500  # nodes, about, for subjects' own noise
 ROUNDS = 3  # of weighting. Noisy subjects spoil the others' residuals until they count for less.
 QUIETEST = 0.1  # of the median variance, so that no subject takes the fit over
@@ -28,25 +30,43 @@ class Noise:
 
     whole: NDArray  # over all nodes
     own: NDArray  # of the part that other subjects' maps do not predict
+    is_sparse: bool = False
 
     @classmethod
-    def of(cls, study: Study, hypothesis: Hypothesis, threads: int) -> Noise:
+    def of(cls, study: Study, model: Hypothesis | Reduced, threads: int) -> Noise:
         """About the whole model, so that an effect is not taken for noise."""
-        columns = np.hstack([hypothesis.X, hypothesis.Z])
-        return _levels(study, Reduced(columns[:, :0], columns, None), threads)
+        columns, mixing = np.hstack([model.X, model.Z]), getattr(model, "mixing", None)
+        levels = _levels(study, Reduced(columns[:, :0], columns, mixing), threads)
+        return cls(levels.whole, levels.own, _is_sparse(study))
+
+
+def excess(X: NDArray, blocks: NDArray | None, levels: NDArray, harmless: float) -> float:
+    """How much higher the levels are in those who weigh most on X, such as a small group.
+
+    It is in standard deviations of chance, and 0 if it is `harmless`. Permuting would hide a true
+    excess, and so understate the effect's variance.
+    """
+    numbers = np.zeros(len(levels), int) if blocks is None else blocks
+
+    def centred(values: NDArray) -> NDArray:
+        return values - (np.bincount(numbers, values) / np.bincount(numbers))[numbers]
+
+    shares = centred((X**2).mean(axis=1))
+    if (more := shares @ levels) <= harmless:
+        return 0.0
+    return float(more / (centred(levels).std() * np.linalg.norm(shares)))
 
 
 def evened(study: Study, hypothesis: Hypothesis, weighted: bool, threads: int) -> Reduced:
     """The reduced model, with each group's rows decorrelated and, if asked, all equally noisy."""
     reduced, variances = Reduced.of(hypothesis), np.ones(len(study.groups))
-    for _ in range(ROUNDS * weighted):
-        noise = _levels(study, reduced, threads)
-        variances *= np.maximum(noise.whole, noise.own)
-        variances = np.maximum(variances / np.median(variances[variances > 0]), QUIETEST)
-        reduced = Reduced.of(hypothesis, _diagonal(variances**-0.5))
     if weighted:
-        variances **= MARGIN
-        reduced = Reduced.of(hypothesis, _diagonal(variances**-0.5))
+        # A diffuse effect adds to the whole levels, so weighing by them costs much of the power.
+        # They are used only where the subjects' own levels leave an excess.
+        reduced, variances = _weighted(study, hypothesis, False, threads)
+        left = Noise.of(study, reduced, threads).whole
+        if excess(reduced.X, hypothesis.blocks, left, HARMLESS) > SUSPECT:
+            reduced, variances = _weighted(study, hypothesis, True, threads)
     if study.n_groups == len(study.groups):
         return reduced
     n, sizes = len(study.groups), np.bincount(study.groups)
@@ -55,6 +75,30 @@ def evened(study: Study, hypothesis: Hypothesis, weighted: bool, threads: int) -
     taken = (1 - (1 + sizes * shared / (1 - shared)) ** -0.5) / sizes  # of each group's sum
     apart = _diagonal(np.ones(n)) - members.T @ _diagonal(taken) @ members
     return Reduced.of(hypothesis, sparse.csr_array(apart @ _diagonal(variances**-0.5)))
+
+
+def _weighted(
+    study: Study, hypothesis: Hypothesis, by_whole: bool, threads: int
+) -> tuple[Reduced, NDArray]:
+    """The model in which subjects are alike in noise, and the variances that it divides by."""
+    reduced, variances = Reduced.of(hypothesis), np.ones(len(study.groups))
+    for power in *[1.0] * (ROUNDS - 1), MARGIN:
+        noise = _levels(study, reduced, threads)
+        variances = variances * np.maximum(noise.own, by_whole * noise.whole)
+        variances = np.maximum(variances / np.median(variances[variances > 0]), QUIETEST) ** power
+        reduced = Reduced.of(hypothesis, _diagonal(variances**-0.5))
+    return reduced, variances
+
+
+def _is_sparse(study: Study) -> bool:
+    """Whether most of the variance is at nodes where most subjects share the lowest value.
+
+    In such data, as in lesion masks, more variance means a higher mean. So it is the effect.
+    """
+    assert study.images is not None
+    some = study.images[:, :: -(-study.graph.n_nodes // (4 * SAMPLED))]
+    variances, at_floor = some.var(axis=0), (some == some.min(axis=0)).mean(axis=0) > 0.5
+    return bool(variances[at_floor].sum() > variances.sum() / 2)
 
 
 def _levels(study: Study, reduced: Reduced, threads: int) -> Noise:

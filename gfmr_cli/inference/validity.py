@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.hypothesis import Hypothesis
-from gfmr_cli.inference.noise import Noise
+from gfmr_cli.inference.noise import HARMLESS, Noise, excess
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
 
-# Noise is uneven if an excess is above the first number, and the second in standard deviations.
-IN_THE_WHOLE = 0.05, 2.5
-IN_THEIR_OWN = 0.2, 2.0  # of logarithms
-IN_THEIR_OWN_BY_FAR = 0.2, 3.0  # Freedman–Lane t maps mind it less.
+BEYOND_CHANCE = 2.5  # standard deviations of an excess of noise
+OWN_HARMLESS = 0.2  # the excess in the logarithms of subjects' own noise that does not count
+OWN_BEYOND_CHANCE = 2.0  # if the regressor moves; weights then cost little, and change no method
 
 # Flipping residuals allows for uneven noise by itself, within these limits.
 ENOUGH_SIGNS = 12  # in effect: 1/Σ share²
@@ -55,13 +54,15 @@ def choose_scheme(
     of_residuals = not (is_enhanced or hypothesis.is_joint) and hypothesis.blocks is None
     if noise is None:
         return Scheme(moves, of_residuals)
-    in_whole = _is_higher(hypothesis, noise.whole, *IN_THE_WHOLE)
+    X, blocks = hypothesis.X, hypothesis.blocks
+    in_whole = excess(X, blocks, noise.whole, HARMLESS) > BEYOND_CHANCE
     if of_residuals and not obstacle and (moves == "flip" or (in_whole and wanted == "auto")):
         is_mild = hypothesis.shares @ noise.whole <= MILD * np.median(noise.whole)
-        if not in_whole or (is_mild and 1 / np.sum(shares**2) >= ENOUGH_SIGNS):
+        if not in_whole or noise.is_sparse or (is_mild and 1 / np.sum(shares**2) >= ENOUGH_SIGNS):
             return Scheme("flip", True, in_whole)
-    limits = IN_THEIR_OWN_BY_FAR if of_residuals else IN_THEIR_OWN
-    if in_whole or _is_higher(hypothesis, np.log(np.maximum(noise.own, 0.01)), *limits):
+    in_own = excess(X, blocks, np.log(np.maximum(noise.own, 0.01)), OWN_HARMLESS)
+    is_uneven = in_whole or in_own > (BEYOND_CHANCE if of_residuals else OWN_BEYOND_CHANCE)
+    if is_uneven and not noise.is_sparse:
         return Scheme(moves, False, uneven=True, weighted=True)
     return Scheme(moves, of_residuals)
 
@@ -83,18 +84,3 @@ def _against_flipping(shares: NDArray, units: str) -> str | None:
     if shares.max() > 0.5:
         return f"one of the {units} holds {shares.max():.0%} of the information on it"
     return None
-
-
-def _is_higher(hypothesis: Hypothesis, levels: NDArray, harmless: float, sds: float) -> bool:
-    """Whether the levels are higher in those who weigh most on the effect, such as a small group.
-
-    Permuting would hide that, and understate the effect's variance.
-    """
-    blocks = np.zeros(len(levels), int) if hypothesis.blocks is None else hypothesis.blocks
-
-    def centred(values: NDArray) -> NDArray:
-        return values - (np.bincount(blocks, values) / np.bincount(blocks))[blocks]
-
-    shares = centred(hypothesis.shares)
-    by_chance = sds * centred(levels).std() * np.linalg.norm(shares)
-    return bool(shares @ levels > max(harmless, by_chance))

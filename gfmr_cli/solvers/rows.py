@@ -30,6 +30,8 @@ class Rows:
 
 def merge_parallel(Q: NDArray) -> Rows:
     """Merge the rows that are parallel, and drop those that are zero."""
+    if Q.size == 1 and Q.item() > 0:  # Denoising one map, which tests do thousands of times.
+        return Rows(Q, np.ones(1))
     length = np.linalg.norm(Q, axis=1)
     used = length > 1e-13 * length.max(initial=0)
     Q, unit = Q[used], Q[used] / length[used, None]
