@@ -27,8 +27,13 @@ class Questions:
     """Finds questions by name. A factor's label, and an F test's, is never that of a term."""
 
     def __init__(
-        self, terms: Sequence[Term], factors: Sequence[Factor], reserved: Sequence[str]
+        self,
+        terms: Sequence[Term],
+        factors: Sequence[Factor],
+        reserved: Sequence[str],
+        earlier: Sequence[Question] = (),
     ) -> None:
+        """`earlier` F tests keep their labels, and can be found by name or defined anew."""
         self._terms = {x.label: Question(x.name, x.label, (x.label,)) for x in terms}
         self._named: dict[str, Question] = {}
         self._taken = [*reserved, *self._terms]
@@ -40,6 +45,10 @@ class Questions:
                 self._named[whole.label] = whole
             self._named = {factor.name: whole, factor.short_name: whole, **self._named}
         self._named |= {x.name: x for x in self._terms.values()} | self._terms
+        self._earlier = {x.name: x for x in earlier if x.label not in self._named}
+        for question in self._earlier.values():
+            self._named |= {question.name: question, question.label: question}
+            self._taken.append(question.label)
 
     def find(self, name: str) -> Question:
         if name in self._named:
@@ -53,23 +62,19 @@ class Questions:
     def join(self, text: str) -> Question:
         """From NAME=a,b. It can then be found by that name."""
         name, _, listed = (part.strip() for part in text.partition("="))
+        known, earlier = self._named.get(name), self._earlier.pop(name, None)
         try:
-            parts = tuple(dict.fromkeys(x for one in self._split(listed) for x in one.parts))
-            same = self._named.get(name)
-            if same and not same.is_of_one_term and set(same.parts) == set(parts):
-                return same
-            if not name or name in self._named:
+            named = {part for one in self._split(listed) for part in one.parts}
+            parts = tuple(label for label in self._terms if label in named)
+            if known and not known.is_of_one_term and known.parts == parts:
+                return known
+            if not name or (known and not earlier):
                 raise InputError("Give it a name that no term, factor or other test has.")
         except InputError as error:
             raise InputError(f"In --f-test {text[:200]!r}:\n{error}") from None
-        question = Question(name, self._label(name), parts)
+        question = Question(name, earlier.label if earlier else self._label(name), parts)
         self._named |= {name: question, question.label: question}
         return question
-
-    def recall(self, stored: Question) -> Question:
-        """An earlier F test, unless its label has just been given to another."""
-        self._named.setdefault(stored.name, stored)
-        return self._named.setdefault(stored.label, stored)
 
     def _split(self, listed: str) -> list[Question]:
         """At the commas that are not part of a name, as that of bs(age, df=4) is."""

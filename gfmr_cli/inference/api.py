@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
@@ -94,8 +94,7 @@ def permutation_test(
         checked("cluster_p", cluster_p),
         checked("tfce_e", tfce_e),
     )
-    precision = np.float32 if method.is_enhanced else float
-    study = _study(model, X, Y, confounds, groups, precision)
+    study = _study(model, X, Y, confounds, groups, may_round=method.is_enhanced)
     p, name = study.basis.n_penalised, " ".join(f"term {term!s}".split())
     if isinstance(term, numbers.Integral):
         if not -p <= int(term) < p:
@@ -130,14 +129,14 @@ def _study(
     Y: ArrayLike,
     confounds: ArrayLike | None,
     groups: ArrayLike | None,
-    precision: DTypeLike = float,
+    may_round: bool = False,
 ) -> Study:
     require_resamplable(model.recipe().method)
     if confounds is None and len(getattr(model, "confound_coef_", ())):
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    study = model.study(X, Y, confounds, groups, keep_images=True, precision=precision)
+    study = model.study(X, Y, confounds, groups, keep_images=True, may_round=may_round)
     if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
         raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
     return study

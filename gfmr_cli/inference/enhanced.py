@@ -106,6 +106,8 @@ def on_one_scale(values: NDArray, maxima: NDArray, share: float) -> NDArray:
     `maxima` are the member's in every arrangement, the observed one among them, which keeps the
     test exact. Their upper quantiles set the scale: members' tails differ too much for moments to.
     """
-    middle, high, critical = np.quantile(np.cbrt(maxima), [0.5, 0.9, 1 - share * ALPHA])
+    # Interpolating would let a strong effect raise its own threshold, among few rearrangements.
+    levels = [0.5, 0.9, 1 - share * ALPHA]
+    middle, high, critical = np.quantile(np.cbrt(maxima), levels, method="lower")
     beyond = (np.cbrt(values, dtype=float) - critical) / (high - middle or critical or 1)
     return np.where(beyond > 0, 1 + beyond, 1 / (1 + np.abs(beyond))) * (values > 0)

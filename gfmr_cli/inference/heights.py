@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-LEAST_LEFT = 1e-6  # of the variance, so that a perfect fit has a finite t
+LEAST_LEFT = 1e-6  # of the variance, so that a perfect fit has a finite t, and float32 can tell it
 LOWEST_Z = -4.0
 N_STEPS = 2048  # in the table of z
 
 
-def t_or_f(correlations: NDArray, df: int) -> NDArray:
+def t_or_f(correlations: NDArray, df: int, least_left: float = LEAST_LEFT) -> NDArray:
     """`correlations` is q×M: each node's, with q orthonormal regressors. One gives t."""
     explained = _explained(correlations)
-    ratio = df / np.maximum(1 - explained, LEAST_LEFT)
+    ratio = df / np.maximum(1 - explained, least_left)
     if len(correlations) == 1:
         return correlations[0] * np.sqrt(ratio)
     return explained * ratio / len(correlations)

@@ -47,8 +47,9 @@ class Hypothesis:
         means = np.equal.outer(blocks, np.arange(blocks.max() + 1)) / np.sqrt(np.bincount(blocks))
         wider = np.hstack([means, _spanning(without(means, Z))])
         if (within := _spanning(without(wider, X))).shape != X.shape:
+            what = "a part of it, such as one level," if within.size else "it"
             raise SameWithinBlocks(
-                f"'{name}' cannot be tested within blocks: it differs only between them.\n"
+                f"'{name}' cannot be tested within blocks: {what} differs only between them.\n"
                 "Test other terms with --term, or give --blocks none."
             )
         if len(X) <= wider.shape[1] + X.shape[1]:

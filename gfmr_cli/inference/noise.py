@@ -97,7 +97,10 @@ def _is_sparse(study: Study) -> bool:
     """
     assert study.images is not None
     some = study.images[:, :: -(-study.graph.n_nodes // (4 * SAMPLED))]
-    variances, at_floor = some.var(axis=0), (some == some.min(axis=0)).mean(axis=0) > 0.5
+    variances, at_floor = (
+        some.var(axis=0, dtype=float),
+        (some == some.min(axis=0)).mean(axis=0) > 0.5,
+    )
     return bool(variances[at_floor].sum() > variances.sum() / 2)
 
 

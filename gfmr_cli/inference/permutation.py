@@ -32,7 +32,7 @@ class PermutationTest:
     scheme     "permute" or "flip"; `weighted` if subjects were divided by their noise levels
     lam        the λ that t maps were denoised with
     p_fdr      Benjamini and Hochberg's adjusted p; `fdr_by_ranks` if rearrangements raised it
-    ordinary   the t, or F, of plain least squares
+    ordinary   the t, or F, of plain least squares, with any blocks in the model
     members    for tfce, focal and combined, the p_fwe that each member alone gives a node
     """
 
@@ -89,7 +89,8 @@ def run_test(
     study, threads = runner.study, runner.workers.threads
     runner.monitor.update(f"{stage} (preparing)", 0, None)
     regressor = Regressor.of(study, hypothesis, scheme, threads)
-    p_fdr, by_ranks = false_discovery(runner, regressor, scheme.uneven)
+    t = ordinary(study, hypothesis, threads)
+    p_fdr, by_ranks = false_discovery(runner, regressor, t, scheme.uneven)
     if method.is_enhanced:
         enhanced = Enhanced.of(study, regressor, method.statistic, method.tfce_e, threads)
         runner.fill(checkpoint, enhanced, n_perm, stage)
@@ -104,7 +105,6 @@ def run_test(
         null, observed = checkpoint.read(n_perm, 0, 1)[:, 0], next(maps(study, [None], range(1)))
         p_fwe = _corrected((1 - TIE) * largest.evidence(study, observed), null)
         statistic, lam, members = observed / largest.scale, maps.lam, {}
-    t = ordinary(study, hypothesis)
     return PermutationTest(
         p_fwe, statistic, null, scheme.moves, lam, p_fdr, t, members, scheme.weighted, by_ranks
     )

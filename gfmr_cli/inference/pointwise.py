@@ -12,6 +12,7 @@ from gfmr_cli.inference.reduced import reciprocal
 from gfmr_cli.inference.regressors import Regressor
 from gfmr_cli.inference.runner import CHECKS, Runner, batch_size, generator
 from gfmr_cli.inference.schemes import null_squares
+from gfmr_cli.inference.validity import Scheme
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.threads import ordered_map
 
@@ -20,27 +21,32 @@ LEVEL = 0.05
 MOST_ALARMS = 18  # of those. At a true rate of LEVEL there are more in one study of 250.
 
 
-def ordinary(study: Study, hypothesis: Hypothesis) -> NDArray:
-    """The t or F of plain least squares in the study's model; 0 where nothing varies."""
-    directions, (n, k) = hypothesis.directions, study.basis.U.shape
-    norms = np.sqrt(null_squares(study, directions))
-    return t_or_f(directions @ study.total_with_offset * reciprocal(norms), n - k)
+def ordinary(study: Study, hypothesis: Hypothesis, threads: int) -> NDArray:
+    """The t or F of plain least squares, with any blocks in the model; 0 where nothing varies."""
+    if hypothesis.adds_blocks:
+        plain = Regressor.of(study, hypothesis, Scheme("permute", False), threads)
+        return next(plain.t_maps(study, [None], range(1), False))
+    effects = hypothesis.directions @ study.total_with_offset
+    norms = np.sqrt(null_squares(study, hypothesis.directions))
+    return t_or_f(effects * reciprocal(norms), hypothesis.df, 1e-14)
 
 
-def false_discovery(runner: Runner, regressor: Regressor, uneven: bool) -> tuple[NDArray, bool]:
+def false_discovery(
+    runner: Runner, regressor: Regressor, t: NDArray, uneven: bool
+) -> tuple[NDArray, bool]:
     """Benjamini and Hochberg's adjusted p, and whether it rests on rearrangements.
 
-    A node's p is from the t or F distribution. That is trusted for independent, equally noisy
-    subjects, as long as rearranged studies seldom have a discovery by it, which sparse or skewed
-    values can spoil. Otherwise p is at least the node's rank among all their nodes.
+    A node's p is from the distribution of the `ordinary` t or F, or of the one with mixed rows.
+    That is trusted for independent, equally noisy subjects, as long as rearranged studies seldom
+    have a discovery by it, which sparse or skewed values can spoil. Otherwise p is at least the
+    node's rank among all their nodes.
     """
     study, hypothesis = runner.study, regressor.hypothesis
     correlations = regressor.fit(study, [None])[1][0]
-    is_plain = regressor.reduced.mixing is None and not hypothesis.adds_blocks
-    own = t_or_f(correlations.astype(float), hypothesis.df)
-    p = _p_values(ordinary(study, hypothesis) if is_plain else own, hypothesis)
+    is_mixed = regressor.reduced.mixing is not None
+    p = _p_values(t_or_f(correlations.astype(float), hypothesis.df) if is_mixed else t, hypothesis)
     alarms, ranks = _rearranged(runner, regressor, _strength(correlations, hypothesis))
-    by_ranks = alarms > MOST_ALARMS or uneven or regressor.reduced.mixing is not None
+    by_ranks = alarms > MOST_ALARMS or uneven or is_mixed
     p = np.maximum(p, ranks) if by_ranks else p
     return benjamini_hochberg(np.where(regressor.norms > 0, p, 1)), by_ranks
 

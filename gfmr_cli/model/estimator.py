@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import ConvergenceWarning, InputError
@@ -102,7 +102,7 @@ class GFMR:
         confounds: ArrayLike | None,
         groups: ArrayLike | None,
         keep_images: bool,
-        precision: DTypeLike = float,
+        may_round: bool = False,
     ) -> Study:
         """The arrays, checked and summed. The design's order is X, the intercept, the confounds."""
         X, Y = _matrix(X, "X"), _matrix(Y, "Y", self.graph.n_nodes)
@@ -123,6 +123,8 @@ class GFMR:
         for rows in np.array_split(np.arange(n), min(n, 1 + Y.size // 4_000_000)):
             accumulator.add(rows, Y[rows])
         sums = accumulator.finish(np.arange(Y.shape[1]))
+        is_in_range = 1e-40 < sums.squares.mean() < 1e40
+        precision = np.float32 if may_round and is_in_range else float
         images = np.subtract(Y, sums.offset, np.empty(Y.shape, precision)) if keep_images else None
         return Study(basis, sums, self.graph, self.order, group, images)
 

@@ -52,9 +52,8 @@ class ClusterFinder:
         return replace(self._table(side, maps.effect, maps, self._row), tail=tail)
 
     def significant(self, chosen: NDArray, maps: Maps, test: TermTest) -> ClusterTable:
-        """Tests by TFCE, and F tests, go by their own signs and heights: the fit may be flat."""
         side, height = np.where(maps.effect < 0, -1, 1), maps.effect
-        if maps.height is not None and (test.n_found_by or test.parts):
+        if maps.height is not None and test.goes_by_heights:
             height = maps.height
             side = np.where((height if maps.found is None else maps.found) < 0, -1, 1)
 

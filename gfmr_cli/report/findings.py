@@ -29,7 +29,7 @@ def found_figures(
         return
     significant = where_significant(maps.logp, alpha)
     values, what = maps.effect, "The coefficient"
-    if maps.height is not None and (test.n_found_by or test.parts):
+    if maps.height is not None and test.goes_by_heights:
         values, what = maps.height, f"The ordinary {test.letter}"
     title = "Coefficient" if values is not maps.height else test.letter
     layer = effect_layer(np.where(significant, values, 0), table.points, title, not test.parts)

@@ -125,6 +125,11 @@ class TermTest:
         return None if self.side == "both" else self.side
 
     @property
+    def goes_by_heights(self) -> bool:
+        """Whether what it finds is shown by its t or F, which the fitted map need not follow."""
+        return bool(self.n_found_by or self.parts or self.blocks)
+
+    @property
     def stats(self) -> list[str]:
         """Those that it has maps of."""
         pointwise = [LOGP_FDR, self.letter] if self.df else []

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import zlib
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.names import quote
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.noise import Noise
 from gfmr_cli.inference.permutation import PermutationTest, run_test
 from gfmr_cli.inference.validity import Scheme
-from gfmr_cli.intake.blocks import NO_BLOCKS, blocks_column
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.options import DEFAULTS, Options, OptionValues
+from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.names import FOUND, FOUND_BY, LOGP_FDR, LOGP_FWE
 from gfmr_cli.results.record import PermutationEntry, Record, TermTest
 from gfmr_cli.runtime.allowance import available_threads
@@ -27,11 +24,9 @@ from gfmr_cli.runtime.progress import SILENT, Monitor, Recorder
 from gfmr_cli.workflows.planning import n_folds
 from gfmr_cli.workflows.questions import Asked, asked_of, method_of, scheme_of
 from gfmr_cli.workflows.resampling import Analysis, Resampling
+from gfmr_cli.workflows.retesting import require_same_test, subject_of
 
 ALPHA = 0.05  # for summaries; the maps hold every p
-
-# What a stored test means by saying nothing.
-_UNSAID = {"side": DEFAULTS["side"], "blocks": NO_BLOCKS, "tfce_e": DEFAULTS["tfce_e"]}
 
 
 def _check(plan: Plan, options: Options, record: Record | None) -> str:
@@ -59,10 +54,10 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     noise = Noise.of(runner.study, asked[0].hypothesis, runner.workers.threads)
     schemes = {x: scheme_of(x, plan, options, noise) for x in asked}
     for one, scheme in schemes.items():
-        _require_same(job, one, scheme, monitor)
-    maps = _stored_maps(job, [x for x in tests if x not in {y.question.label for y in asked}])
+        require_same_test(job, one, scheme, monitor)
+    maps = {}
     for one, scheme in schemes.items():
-        label, subject = one.question.label, _subject(job, one, scheme)
+        label, subject = one.question.label, subject_of(job, one, scheme)
         run, stage = f"permute-{label}", f"Testing {label}"
         with job.checkpoints.open(run, options.n_perm, method.width, subject) as file:
             test = run_test(runner, file, one.hypothesis, scheme, method, options.n_perm, stage)
@@ -71,71 +66,18 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
         recorder = Recorder(once)
         _notice(label, tests[label], one.hypothesis.adds_blocks, recorder)
         record = record.with_notices(run, recorder.notices)
-    tested = [label for label in dict.fromkeys([*plan.labels, *tests]) if label in maps]
-    entry = PermutationEntry(ALPHA, {x: tests[x] for x in tested}, job.own_options("Permutation"))
-    stats = dict.fromkeys(
-        stat for x in (*job.record.tests.values(), *tests.values()) for stat in x.stats
-    )
-    outdated = [plan.space.map_name(label, stat) for label in tests for stat in stats]
-    files = _files(job, {label: maps[label] for label in tested})
-    return job.results.add(files, replace(record, permutation=entry), outdated)
+    tests = {label: tests[label] for label in (*plan.labels, *tests) if label in tests}
+    entry = PermutationEntry(ALPHA, tests, job.own_options("Permutation"))
+    outdated = [plan.space.map_name(x, stat) for x in maps for stat in _stats(job.record, x)]
+    return job.results.add(_files(job, tests, maps), replace(record, permutation=entry), outdated)
 
 
 def _last_run(record: Record) -> OptionValues:
     return record.permutation.options if record.permutation else {}
 
 
-def _subject(job: Resampling, asked: Asked, scheme: Scheme) -> dict[str, Any]:
-    """What the replicates are of. Entries at their defaults are left out, as in older folders."""
-    options, hypothesis = job.options, asked.hypothesis
-    subject: dict[str, Any] = {
-        "seed": options.seed,
-        "statistic": options.statistic,
-        "cluster_p": options.cluster_p if options.statistic == "cluster-mass" else None,
-        "scheme": scheme.moves,
-        "side": hypothesis.side,
-        "blocks": blocks_column(job.plan, options.blocks) or NO_BLOCKS,
-    }
-    if options.statistic in ("tfce", "combined"):
-        subject["tfce_e"] = options.tfce_e
-    if hypothesis.blocks is not None:
-        subject["levels"] = zlib.crc32(hypothesis.blocks.astype("<i4").tobytes())
-    if not asked.question.is_of_one_term:
-        subject["parts"] = list(asked.question.parts)
-    if scheme.weighted:
-        subject["weighted"] = True
-    return {key: x for key, x in subject.items() if key not in _UNSAID or x != _UNSAID[key]}
-
-
-def _require_same(job: Resampling, asked: Asked, scheme: Scheme, monitor: Monitor) -> None:
-    label, tests = asked.question.label, job.record.tests
-    stored = job.checkpoints.subject(f"permute-{label}")
-    if stored is None and label not in tests:
-        return
-    was = _in_full(stored or asdict(tests[label]))
-    now = _in_full(_subject(job, asked, scheme))
-    changes = []
-    if was["blocks"] == now["blocks"] and was.get("levels") not in (None, now.get("levels")):
-        changes.append(f"the values of {now['blocks']} have changed")
-    if scheme.weighted and not was.get("weighted"):  # Those replicates gave wrong p values.
-        was["scheme"] = scheme.moves
-    settings = {name: value for name, value in now.items() if name in DEFAULTS}
-    job.require_same(settings, was, changes)
-    if scheme.weighted and not was.get("weighted") and not job.options.force:
-        monitor.notice(
-            f"The stored test of {label} did not allow enough for its uneven noise, and is redone."
-        )
-
-
-def _in_full(subject: Mapping[str, Any]) -> dict[str, Any]:
-    said = {name: value for name, value in subject.items() if value is not None}
-    if parts := said.get("parts"):
-        said["f_test"] = ",".join(parts)
-    return _UNSAID | said
-
-
 def _entry(job: Resampling, asked: Asked, scheme: Scheme, test: PermutationTest) -> TermTest:
-    subject, question, hypothesis = _subject(job, asked, scheme), asked.question, asked.hypothesis
+    subject, question, hypothesis = subject_of(job, asked, scheme), asked.question, asked.hypothesis
     found = {x: int(np.sum(p <= ALPHA)) for x, p in test.members.items()}
     return TermTest(
         seed=subject["seed"],
@@ -154,11 +96,26 @@ def _entry(job: Resampling, asked: Asked, scheme: Scheme, test: PermutationTest)
         tfce_e=job.options.tfce_e if "tfce" in found else None,
         name=None if question.is_of_one_term else question.name,
         parts=None if question.is_of_one_term else question.parts,
-        df=(len(hypothesis.directions), len(job.plan.subjects) - len(job.plan.design.terms)),
+        df=(len(hypothesis.directions), hypothesis.df),
         n_found_by=found or None,
         n_fdr=int(np.count_nonzero(test.p_fdr <= ALPHA)),
         fdr_by_ranks=test.fdr_by_ranks,
     )
+
+
+def _notice(label: str, test: TermTest, adds_blocks: bool, monitor: Monitor) -> None:
+    noisier = f"The subjects who weigh most on {label} are noisier than the others."
+    if test.weighted:
+        monitor.notice(f"{noisier} Its test weighs each subject by their noise, to allow for that.")
+    elif test.uneven_noise:
+        monitor.status(f"{noisier} Its test flips signs, which allows for that.")
+    if adds_blocks:
+        monitor.notice(
+            f"The tests adjust for {test.blocks}, but the fitted maps do not. To have them agree, "
+            f"fit with C({quote(test.blocks or '')}) among the --confounds."
+        )
+    if (test.n_perm + 1) * ALPHA < 1:
+        monitor.notice(f"With --n-perm {test.n_perm}, no p can reach {ALPHA}.")
 
 
 def _maps(entry: TermTest, test: PermutationTest, is_joint: bool) -> dict[str, NDArray]:
@@ -173,38 +130,26 @@ def _maps(entry: TermTest, test: PermutationTest, is_joint: bool) -> dict[str, N
     return {stat: x.astype(int if stat == FOUND else np.float32) for stat, x in maps.items()}
 
 
-def _notice(label: str, test: TermTest, adds_blocks: bool, monitor: Monitor) -> None:
-    noisier = f"The subjects who weigh most on {label} are noisier than the others."
-    if test.weighted:
-        monitor.notice(f"{noisier} Its test weighs each subject by their noise, to allow for that.")
-    elif test.uneven_noise:
-        monitor.status(f"{noisier} Its test flips signs, which allows for that.")
-    if adds_blocks:
-        monitor.notice(
-            f"The tests adjust for {test.blocks}, but the fitted maps and the t maps do not. To "
-            f"have them agree, fit with C({test.blocks}) among the --confounds."
-        )
-    if (test.n_perm + 1) * ALPHA < 1:
-        monitor.notice(f"With --n-perm {test.n_perm}, no p can reach {ALPHA}.")
+def _stats(record: Record, label: str) -> list[str]:
+    return record.tests[label].stats if label in record.tests else []
 
 
-def _stored_maps(job: Resampling, labels: list[str]) -> dict[str, dict[str, NDArray]]:
-    """Earlier tests' maps. They are written again, since curves keep all terms in one table."""
-    space, folder = job.plan.space, job.results.path
-    maps = defaultdict[str, dict[str, NDArray]](dict)
-    for label in labels:
-        for stat in job.record.tests[label].stats:
-            with suppress(InputError):
-                values = space.read_map(folder, label, stat)[job.reading.inside]
-                maps[label][stat] = values.astype(int) if stat == FOUND else values
-    # A test whose p map is lost is forgotten; its checkpoint restores it.
-    return {label: by_stat for label, by_stat in maps.items() if LOGP_FWE in by_stat}
-
-
-def _files(job: Resampling, maps: dict[str, dict[str, NDArray]]) -> Iterator[tuple[str, bytes]]:
-    for stat in dict.fromkeys(stat for by_stat in maps.values() for stat in by_stat):
-        by_label = {label: by_stat[stat] for label, by_stat in maps.items() if stat in by_stat}
-        yield from job.plan.space.map_files(job.reading.inside, by_label, stat)
+def _files(
+    job: Resampling, tests: dict[str, TermTest], new: dict[str, dict[str, NDArray]]
+) -> Iterator[tuple[str, bytes]]:
+    """Earlier tests' maps are written again, since curves keep all terms in one table."""
+    space, inside = job.plan.space, job.reading.inside
+    for stat in dict.fromkeys(stat for test in tests.values() for stat in test.stats):
+        maps = {}
+        for label in (label for label, test in tests.items() if stat in test.stats):
+            if label in new:
+                maps[label] = new[label][stat]
+                continue
+            with suppress(InputError):  # A lost map is made again when its term is next tested.
+                values = space.read_map(job.results.path, label, stat)[inside]
+                maps[label] = values.astype(int) if stat == FOUND else values
+        if maps:
+            yield from space.map_files(inside, maps, stat)
 
 
 PERMUTE = Analysis(_check, _add, _last_run)

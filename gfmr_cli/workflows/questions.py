@@ -74,19 +74,13 @@ def _questions(
     plan: Plan, options: Options, record: Record | None, findings: Findings
 ) -> tuple[list[Question], list[Question]]:
     """Those that the options name, and those that are tested by default."""
-    questions = Questions(plan.terms, plan.design.factors, plan.space.reserved_labels)
-    named = []
-    for text in options.f_test:
-        with findings.collect():
-            named.append(questions.join(text))
     tests = record.tests if record else {}
-    stored = [
-        questions.recall(Question(test.name or label, label, test.parts))
-        for label, test in tests.items()
-        if test.parts
-    ]
-    for name in options.term:
-        with findings.collect():
-            named.append(questions.find(name))
-    usual = [questions.find(term.label) for term in plan.terms if term.is_of_interest]
-    return named, [] if options.term else usual + stored
+    earlier = [Question(x.name or label, label, x.parts) for label, x in tests.items() if x.parts]
+    questions = Questions(plan.terms, plan.design.factors, plan.space.reserved_labels, earlier)
+    named = []
+    for find, texts in (questions.join, options.f_test), (questions.find, options.term):
+        for text in texts:
+            with findings.collect():
+                named.append(find(text))
+    usual = [x.label for x in plan.terms if x.is_of_interest] + [x.label for x in earlier]
+    return named, [] if options.term else list(map(questions.find, usual))

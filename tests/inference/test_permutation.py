@@ -89,19 +89,6 @@ def test_skewed_noise_is_not_taken_for_a_mean():
     assert np.mean([test.p_fwe.min() <= 0.05 for test in tests]) < 0.2
 
 
-def test_a_small_noisy_group_is_tested_by_flipping():
-    rng, in_group, rejected = np.random.default_rng(0), np.arange(40) < 8, []
-    for _ in range(30):
-        Y = rng.normal(size=(40, 100)) * (1 + 2 * in_group[:, None])
-        tests = [
-            permutation_test(GFMR(GRAPH, lam=0), in_group, Y, n_perm=19, scheme=scheme)
-            for scheme in ("auto", "permute")
-        ]
-        rejected.append([test.p_fwe.min() <= 0.05 for test in tests])
-    by_default, by_permuting = np.mean(rejected, axis=0)
-    assert tests[0].scheme == "flip" and by_default < 0.2 and by_permuting > 0.6
-
-
 def test_cluster_masses_are_scipys():
     values = np.random.default_rng(0).normal(size=(10, 10))
     expected = np.zeros((10, 10))

@@ -61,6 +61,18 @@ def test_replicates_are_the_local_ones(address):
     np.testing.assert_array_equal(tests[0].null, tests[1].null)
 
 
+@pytest.mark.parametrize(
+    "how", [{"side": "positive"}, {"term": np.eye(2), "blocks": np.arange(24) % 3}]
+)
+def test_enhanced_tests_are_the_local_ones(address, how):
+    here, there = (
+        permutation_test(GFMR(GRAPH, scheduler=x), X, Y, n_perm=149, statistic="combined", **how)
+        for x in (None, address)
+    )
+    np.testing.assert_array_equal(here.null, there.null)
+    np.testing.assert_array_equal(here.p_fwe, there.p_fwe)
+
+
 def test_the_commands_write_the_same_maps(study, address):
     folders = []
     for where in [], ["--scheduler", address]:

@@ -38,6 +38,14 @@ def test_tract_profiles(real, tmp_path):
     assert (fitted.curves().case < 0).all()  # Multiple sclerosis lowers anisotropy.
 
 
+def test_sclerosis_is_found_along_the_tract(real, tmp_path):
+    curves, table = (real / f"refund_dti/{x}_all_visits.csv" for x in ("cca", "covariates"))
+    inputs = "--curves", curves, "--covariates", table, "--drop-missing", "--formula", "case + sex"
+    fitted = run(tmp_path, *inputs, "--statistic", "combined", "--lam", 0, command="permute")
+    found = fitted.curves("_foundby")
+    assert (found.case < 0).mean() > 0.8 and not found.sexMale.any()
+
+
 def test_caudate_thickness(real, tmp_path):
     folder = real / "sudmex_caudate_surface"
     inputs = "--covariates", folder / "covariates.csv", "--image-column", "image_R"

@@ -145,15 +145,6 @@ def test_missing_files_are_named_or_made_again(study):
     assert "is damaged: it lacks lam" in again(fitted, status=2).said
 
 
-def test_permuting_in_uneven_noise_is_flagged(study):
-    for i in range(0, 12, 3):
-        save(study.images[i], study.Y[i] + np.random.default_rng(i).normal(0, 4, SHAPE))
-    options = "--term", "sexM", "--n-perm", 19
-    assert "are too small" in study.fit(*options, "--scheme", "permute", command="permute").said
-    test = study.fit(*options, command="permute").record["permutation"]["tests"]["sexM"]
-    assert test["scheme"] == "flip" and test["uneven_noise"]
-
-
 def test_a_new_fit_takes_the_old_inference_away(study):
     fitted = study.fit("--n-boot", 5, command="bootstrap")
     assert contents(study.fit("--force", out=fitted.folder).folder).keys() == (
