@@ -35,12 +35,13 @@ COVERAGE = {
 _NULL = Blocks(30, (12, 12), 5, (0, 1))
 _QUARTER = replace(_NULL, n=40, noise="unequal", one_in=4)
 NULLS = {  # how many studies, of what kind, and the test's options
-    "White noise": (1500, _NULL, {}),
-    "White noise, cluster mass": (1500, _NULL, {"statistic": "cluster-mass"}),
-    "Smooth noise": (1500, replace(_NULL, noise="smooth"), {}),
-    "Unequal variances": (1500, replace(_NULL, noise="unequal"), {}),
-    "Skewed noise": (1500, replace(_NULL, noise="skewed"), {}),
+    "White noise": (1000, _NULL, {}),
+    "White noise, cluster mass": (1000, _NULL, {"statistic": "cluster-mass"}),
+    "Smooth noise": (1000, replace(_NULL, noise="smooth"), {}),
+    "Unequal variances": (1000, replace(_NULL, noise="unequal"), {}),
+    "Skewed noise": (1000, replace(_NULL, noise="skewed"), {}),
     "A quarter of subjects, twice as noisy": (500, _QUARTER, {}),
+    "A tenth, cluster mass": (500, replace(_QUARTER, one_in=10), {"statistic": "cluster-mass"}),
     "1–4 visits": (500, replace(_NULL, noise="repeated"), {}),
     "One sample": (500, _NULL, {"one_sample": True}),
     "One sample, skewed noise": (500, replace(_NULL, noise="skewed"), {"one_sample": True}),
@@ -98,9 +99,7 @@ def _rejects(blocks: Blocks, options: dict, seed: int) -> bool:
     model, options = blocks.model(), dict(options)
     if options.pop("one_sample", False):
         X[:, 0], model.center = 1, False
-    return (
-        permutation_test(model, X, Y, 0, N_PERM, seed, groups=groups, **options).p_fwe.min() <= 0.05
-    )
+    return permutation_test(model, X, Y, 0, 19, seed, groups=groups, **options).p_fwe.min() <= 0.05
 
 
 def power(share: float) -> None:

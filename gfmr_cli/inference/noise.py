@@ -30,7 +30,7 @@ class Noise:
 
     whole: NDArray  # over all nodes
     own: NDArray  # of the part that other subjects' maps do not predict
-    is_sparse: bool = False
+    is_sparse: bool = False  # The levels are then no guide to the noise.
 
     @classmethod
     def of(cls, study: Study, model: Hypothesis | Reduced, threads: int) -> Noise:
@@ -97,10 +97,8 @@ def _is_sparse(study: Study) -> bool:
     """
     assert study.images is not None
     some = study.images[:, :: -(-study.graph.n_nodes // (4 * SAMPLED))]
-    variances, at_floor = (
-        some.var(axis=0, dtype=float),
-        (some == some.min(axis=0)).mean(axis=0) > 0.5,
-    )
+    variances = some.var(axis=0, dtype=float)
+    at_floor = (some == some.min(axis=0)).mean(axis=0) > 0.5
     return bool(variances[at_floor].sum() > variances.sum() / 2)
 
 

@@ -15,7 +15,7 @@ FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05
 
 BEYOND_CHANCE = 2.5  # standard deviations of an excess of noise
 OWN_HARMLESS = 0.2  # the excess in the logarithms of subjects' own noise that does not count
-OWN_BEYOND_CHANCE = 2.0  # if the regressor moves; weights then cost little, and change no method
+OWN_BEYOND_CHANCE = 2.0  # where the regressor moves anyway, so that weights cost little
 
 # Flipping residuals allows for uneven noise by itself, within these limits.
 ENOUGH_SIGNS = 12  # in effect: 1/Σ share²

@@ -35,11 +35,8 @@ def found_figures(
     layer = effect_layer(np.where(significant, values, 0), table.points, title, not test.parts)
     caption = f"{what}, where the corrected p is {alpha} or less."
     yield "significant", caption, view.overview(layer, table.points)
-    if maps.found is not None and test.statistic == "combined":
+    if maps.found is not None and len(np.unique(np.abs(maps.found[significant]))) > 1:
         signs = "" if test.parts else ": warm for a positive effect, cool for a negative one"
         caption = f"Which member of the test found each place{signs}."
-        yield (
-            "foundby",
-            caption,
-            view.overview(member_layer(maps.found, not test.parts), table.points),
-        )
+        layer = member_layer(maps.found, not test.parts)
+        yield "foundby", caption, view.overview(layer, table.points)

@@ -49,12 +49,8 @@ def make_section(
 ) -> Section:
     """Without a `view`, it has no pictures."""
     record, maps = stored.record, stored.maps(term.label)
-    clusters, test, significant, found = (
-        finder.table(maps),
-        record.tests.get(term.label),
-        None,
-        None,
-    )
+    clusters, test = finder.table(maps), record.tests.get(term.label)
+    significant = found = None
     if record.permutation and test and maps.logp is not None:
         significant = where_significant(maps.logp, record.permutation.alpha)
         found = finder.significant(significant, maps, test)

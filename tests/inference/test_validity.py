@@ -94,9 +94,8 @@ def test_pairs_as_blocks_give_the_paired_t_test():
     signs = 1 - 2 * (np.arange(32)[:, None] >> np.arange(6) & 1)
     possible = [np.abs(stats.ttest_1samp(s[:, None] * changes, 0).statistic).max() for s in signs]
     matches = np.isclose(test.null[:, None], possible, rtol=1e-5)
-    assert (
-        test.scheme == "permute" and matches.any(axis=1).all() and matches.any(axis=0).mean() > 0.9
-    )
+    assert test.scheme == "permute"
+    assert matches.any(axis=1).all() and matches.any(axis=0).mean() > 0.9
 
 
 def test_what_cannot_be_tested_is_refused(monkeypatch):
