@@ -58,9 +58,7 @@ def require_same_test(job: Resampling, asked: Asked, scheme: Scheme, monitor: Mo
     try:
         job.require_same(settings, was, changes)
     except InputError as error:
-        hint = (
-            "" if job.options.term else " To keep that test, name the others with --term."
-        )
+        hint = "" if job.options.term else " To keep that test, name the others with --term."
         raise InputError(f"For {label}, {error}{hint}") from None
     if scheme.weighted and not was.get("weighted") and not job.options.force:
         monitor.notice(

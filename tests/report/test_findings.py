@@ -4,7 +4,7 @@ from studies import Study, save
 
 
 def test_the_report_says_which_member_found_each_cluster(tmp_path):
-    study, rng = Study(tmp_path, 36), np.random.default_rng(0)
+    study, rng = Study(tmp_path, 36), np.random.default_rng(2)
     age = (study.X[:, 1] - study.X[:, 1].mean()) / study.X[:, 1].std()
     Y = rng.normal(size=(36, 8, 8, 6)) + 4 * rng.normal(size=(36, 1, 1, 1))
     Y[:, 1:3, 1:3, 1:3] -= 1.5 * age[:, None, None, None]
@@ -24,7 +24,9 @@ def test_the_report_says_which_member_found_each_cluster(tmp_path):
     np.testing.assert_allclose(spot.peak_t, fitted.map("age", "t")[1:3, 1:3, 1:3].min(), 1e-6)
     np.testing.assert_allclose(joint.peak_F.max(), fitted.map("both", "F").max(), 1e-6)
     assert "sign" not in joint and "contrast-both_clusters.tsv" not in fitted.record["files"]
-    assert "figures/contrast-both_foundby.png" in fitted.record["files"]
+    assert set(np.unique(fitted.map("both", "foundby"))) == {1, 3}  # the spot, in the broad effect
+    drawn = [name for name in fitted.record["files"] if name.endswith("foundby.png")]
+    assert drawn == ["figures/contrast-both_foundby.png"]
     page = " ".join((fitted.folder / "report.html").read_text(encoding="utf-8").split())
     for words in (
         "more than the broad patterns explain",
