@@ -41,6 +41,7 @@ NULLS = {  # how many studies, of what kind, and the test's options
     "Unequal variances": (1000, replace(_NULL, noise="unequal"), {}),
     "Skewed noise": (1000, replace(_NULL, noise="skewed"), {}),
     "A quarter of subjects, twice as noisy": (500, _QUARTER, {}),
+    "A quarter of 160, twice as noisy": (1000, replace(_QUARTER, n=160), {}),
     "A tenth, cluster mass": (500, replace(_QUARTER, one_in=10), {"statistic": "cluster-mass"}),
     "1–4 visits": (500, replace(_NULL, noise="repeated"), {}),
     "One sample": (500, _NULL, {"one_sample": True}),

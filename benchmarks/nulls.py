@@ -148,6 +148,7 @@ NULLS = {  # Scaling sparse values about their mean would make a true difference
     "The same, by added white noise": (partial(noisy, 4, 3, "white"), DENSE),
     "The same, by a shift of the whole map": (partial(noisy, 4, 3, "shift"), DENSE),
     "10 of 45, twice as noisy": (partial(noisy, 10, 2, None), DENSE),
+    "10 of 45, 1.3 times as noisy": (partial(noisy, 10, 1.3, None), DENSE),
     "Repeated subjects, a term between them": (repeated, EVERY),
     "Repeated subjects, a term within them": (within, EVERY),
     "Blocks that differ in mean, noise and covariate": (blocks, EVERY),

@@ -17,9 +17,10 @@ BEYOND_CHANCE = 2.5  # standard deviations of an excess of noise
 OWN_HARMLESS = 0.2  # the excess in the logarithms of subjects' own noise that does not count
 OWN_BEYOND_CHANCE = 2.0  # where the regressor moves anyway, so that weights cost little
 
-# Flipping residuals allows for uneven noise by itself, within these limits.
+# Flipping residuals allows for uneven noise by itself, but only in the limit of many signs. Its
+# error rate exceeds 0.05 by about a quarter of (variance ratio - 1) / signs.
 ENOUGH_SIGNS = 12  # in effect: 1/Σ share²
-MILD = 4  # the variance of those who weigh most, over the median subject's
+SIGNS_PER_EXCESS = 20  # for each unit by which that ratio exceeds 1
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,22 @@ def choose_scheme(
         return Scheme(moves, of_residuals)
     X, blocks = hypothesis.X, hypothesis.blocks
     in_whole = excess(X, blocks, noise.whole, HARMLESS) > BEYOND_CHANCE
-    if of_residuals and not obstacle and (moves == "flip" or (in_whole and wanted == "auto")):
-        is_mild = hypothesis.shares @ noise.whole <= MILD * np.median(noise.whole)
-        if not in_whole or noise.is_sparse or (is_mild and 1 / np.sum(shares**2) >= ENOUGH_SIGNS):
-            return Scheme("flip", True, in_whole)
+    would_flip = moves == "flip" or (in_whole and wanted == "auto")
+    flips_hold = not in_whole or noise.is_sparse or _has_signs_enough(hypothesis, shares, noise)
+    if of_residuals and not obstacle and would_flip and flips_hold:
+        return Scheme("flip", True, in_whole)
     in_own = excess(X, blocks, np.log(np.maximum(noise.own, 0.01)), OWN_HARMLESS)
     is_uneven = in_whole or in_own > (BEYOND_CHANCE if of_residuals else OWN_BEYOND_CHANCE)
     if is_uneven and not noise.is_sparse:
         return Scheme(moves, False, uneven=True, weighted=True)
     return Scheme(moves, of_residuals)
+
+
+def _has_signs_enough(hypothesis: Hypothesis, shares: NDArray, noise: Noise) -> bool:
+    """For the variance of those who weigh most, beside the median subject's."""
+    signs, usual = 1 / np.sum(shares**2), np.median(noise.whole)
+    allowed = usual * (1 + signs / SIGNS_PER_EXCESS)
+    return bool(signs >= ENOUGH_SIGNS and hypothesis.shares @ noise.whole <= allowed)
 
 
 def _against_permuting(hypothesis: Hypothesis, groups: NDArray) -> str | None:

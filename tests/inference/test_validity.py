@@ -59,11 +59,15 @@ def test_weights_leave_a_small_noisy_groups_effect_to_be_found():
     )
 
 
-def test_a_larger_and_mildly_noisy_group_is_flipped():
-    quarter = np.arange(40) < 10
-    Y = np.random.default_rng(0).normal(size=(40, 64)) * (1 + quarter[:, None])
+@pytest.mark.parametrize(
+    ("n", "times", "flipped"), [(40, 1.25, True), (40, 2, False), (200, 2, True), (200, 3, False)]
+)
+def test_a_noisy_group_is_flipped_only_if_it_is_large_for_its_noise(n, times, flipped):
+    quarter = np.arange(n) < n // 4
+    Y = np.random.default_rng(0).normal(size=(n, 64))
+    Y[quarter] *= times
     test = permutation_test(PLAIN, quarter, Y, n_perm=19)
-    assert test.scheme == "flip" and not test.weighted
+    assert (test.scheme, test.weighted) == (("flip", False) if flipped else ("permute", True))
 
 
 def test_larger_lesions_are_an_effect_and_not_noise():

@@ -104,7 +104,7 @@ def test_a_stored_test_that_ignored_uneven_noise_is_redone(study, monkeypatch):
     options = "--term", "sexM", "--n-perm", 19
     with monkeypatch.context() as patch:
         patch.setattr("gfmr_cli.inference.validity.ENOUGH_SIGNS", 0)
-        patch.setattr("gfmr_cli.inference.validity.MILD", np.inf)
+        patch.setattr("gfmr_cli.inference.validity.SIGNS_PER_EXCESS", 1e-9)
         fitted = study.fit(*options, command="permute")
     assert fitted.record["permutation"]["tests"]["sexM"]["scheme"] == "flip"
     redone = again(fitted, *options)
