@@ -77,6 +77,10 @@ def _level(value: Any) -> float:
     return _require(level / 100 if level >= 50 else level, lambda share: 0 < share < 1)
 
 
+def _share(value: Any) -> float:
+    return _require(_real(value), lambda share: 0 <= share <= 1)
+
+
 def _contrasts(value: Any) -> tuple[str, ...]:
     if isinstance(value, dict):
         value = [f"{name}={_text(expression)}" for name, expression in value.items()]
@@ -135,6 +139,7 @@ NA_VALUES = Kind("[COLUMN=]A,B", "values, or COLUMN=values", _na_values, many=Tr
 NUMBER = Kind("X", "a number", _real, is_text=False)
 LAM = Kind("auto|X", "'auto' or a number, 0 or more", _lam)
 PERCENTS = Kind("P,P,...", "up to 20 percentages between 0 and 100", _percents)
+SHARE = Kind("SHARE", "a share from 0 to 1, such as 0.8", _share, is_text=False)
 LEVEL = Kind("X", "a level such as 0.95", _level, is_text=False)
 
 
@@ -184,6 +189,9 @@ class Options:
         False, SWITCH, "Leave out subjects with missing values, and images without a row."
     )
     zero_is_missing: bool = _input(False, SWITCH, "An exact 0 in an image is a missing value.")
+    min_coverage: float | None = _input(
+        None, SHARE, "Keep nodes that this share of subjects have, and fit the values observed."
+    )
     encoding: str | None = _input(None, text("NAME"), "The tables' encoding, such as cp1250.")
     groups: str | None = _input(
         None,

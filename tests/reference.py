@@ -60,3 +60,43 @@ def check_maps(study, fitted, maps, Y, D, lam):
     X, free, Y = study.X[:, 1:], study.X[:, :1], Y.astype(float)
     error = distance(np.array(maps), optimum(X, Y, D, lam, free), X, Y, free)
     assert error - 2e-5 <= fitted.record["error_bound"] <= 0.01
+
+
+def with_gaps(Y, seed=0):
+    """Runs of NaN, in the first subject too, and a few lone ones. Some nodes stay complete."""
+    rng, Y, M = np.random.default_rng(seed), Y.copy(), Y.shape[1]
+    for row in Y[: len(Y) // 2]:
+        row[: rng.integers(1, M // 3)] = row[rng.integers(M - 3)] = np.nan
+    return Y
+
+
+def optimum_with_gaps(X, Y, D, lam, free):
+    """The loss is over the observed values, and the penalty on all subjects. Rows: X, then free."""
+    G, seen = cp.Variable((X.shape[1] + free.shape[1], Y.shape[1])), np.isfinite(Y)
+    loss = cp.sum_squares(cp.multiply(seen, np.nan_to_num(Y) - np.hstack([X, free]) @ G)) / 2
+    penalty = cp.sum(cp.abs(residuals(X, free) @ G[: X.shape[1]] @ D))
+    cp.Problem(cp.Minimize(loss + lam * penalty)).solve(
+        cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-11, tol_feas=1e-10
+    )
+    return G.value
+
+
+def available_cases(X, Y):
+    """Node by node: the coefficients, their standard errors, the df and the residual variance."""
+    found = []
+    for y in Y.T:
+        x, y = X[np.isfinite(y)], y[np.isfinite(y)]
+        solver, df = np.linalg.pinv(x, 1e-10), len(y) - np.linalg.matrix_rank(x)
+        variance = np.sum((y - x @ (solver @ y)) ** 2) / df
+        found.append((solver @ y, np.sqrt(variance * np.sum(solver**2, axis=1)), df, variance))
+    return [np.transpose(x) for x in zip(*found, strict=True)]
+
+
+def distance_with_gaps(coefficients, exact, X, Y, free):
+    """As `distance`, in each node's own standard errors."""
+    *_, df, variances = available_cases(np.hstack([X, free]), Y)
+    squares = sum(
+        np.sum((residuals(X[seen], free[seen]) @ apart) ** 2)
+        for seen, apart in zip(np.isfinite(Y).T, (coefficients - exact).T, strict=True)
+    )
+    return np.sqrt(squares / exact.size / np.average(variances, weights=df))

@@ -56,7 +56,7 @@ def bootstrap(
         fitted = model if hasattr(model, "lam_") else replace(model).fit(X, Y, confounds, groups)
         lam, blends = fitted.lam_, getattr(fitted, "blends_", ())  # Older pickles have none.
     with _running(model, study, seed, len(weights) * study.graph.n_nodes) as (runner, checkpoint):
-        return bootstrap_intervals(
+        found = bootstrap_intervals(
             runner,
             checkpoint,
             weights,
@@ -66,6 +66,8 @@ def bootstrap(
             interval=interval,
             blends=blends,
         )
+    lower, upper, se = (study.on_all_nodes(x, np.nan) for x in (found.lower, found.upper, found.se))
+    return replace(found, lower=lower, upper=upper, se=se)
 
 
 def permutation_test(
@@ -113,7 +115,15 @@ def permutation_test(
         require_memory(needed, "This test", "Use fewer nodes, or fewer threads.")
         noise = Noise.of(study, hypothesis, threads)
         chosen = choose_scheme(hypothesis, study.groups, wanted, method.is_enhanced, noise)
-        return run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)
+        test = run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)
+    return replace(  # Nothing is found at a node that was left out.
+        test,
+        p_fwe=study.on_all_nodes(test.p_fwe, 1),
+        p_fdr=study.on_all_nodes(test.p_fdr, 1),
+        statistic=study.on_all_nodes(test.statistic, 0),
+        ordinary=study.on_all_nodes(test.ordinary, 0),
+        members={name: study.on_all_nodes(p, 1) for name, p in test.members.items()},
+    )
 
 
 def _blocks(labels: ArrayLike | None, study: Study) -> NDArray | None:

@@ -51,13 +51,14 @@ class Enhanced(Batched):
     def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
         X, plain = self.regressor.fit(study, rngs)
         focal = self.patterns.discount(X, plain) if self.patterns else plain
+        plain = self.regressor.partial(X, plain)
         return (np.abs(self._maps(plain[b], focal[b])).max(axis=1) for b in wanted)
 
     def observed(self, study: Study) -> tuple[NDArray, NDArray]:
         """Each member's signed map; and its largest value, as a rearrangement's is taken."""
         X, plain = self.regressor.fit(study, [None])
         focal = self.patterns.discount(X, plain) if self.patterns else plain
-        maps = self._maps(plain[0], focal[0])
+        maps = self._maps(self.regressor.partial(X, plain)[0], focal[0])
         largest = np.abs(maps).max(axis=1)
         if self.patterns:
             maps[-1] = self._focal(self._without_shadows(self.patterns, X, plain, focal))

@@ -13,7 +13,7 @@ LOWEST_Z = -4.0
 N_STEPS = 2048  # in the table of z
 
 
-def t_or_f(correlations: NDArray, df: int, least_left: float = LEAST_LEFT) -> NDArray:
+def t_or_f(correlations: NDArray, df: int | NDArray, least_left: float = LEAST_LEFT) -> NDArray:
     """`correlations` is q×M: each node's, with q orthonormal regressors. One gives t."""
     explained = _explained(correlations)
     ratio = df / np.maximum(1 - explained, least_left)

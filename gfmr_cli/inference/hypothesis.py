@@ -92,9 +92,9 @@ def orthonormalised(columns: NDArray) -> NDArray:
     return columns @ inverse_root(np.swapaxes(columns, -1, -2) @ columns)
 
 
-def inverse_root(gram: NDArray) -> NDArray:
+def inverse_root(gram: NDArray, least: float = 1e-10) -> NDArray:
     energy, axes = np.linalg.eigh(gram)
-    scale = np.where(energy > 1e-10, energy, np.inf) ** -0.5
+    scale = np.where(energy > least, energy, np.inf) ** -0.5
     return (axes * scale[..., None, :]) @ np.swapaxes(axes, -1, -2)
 
 

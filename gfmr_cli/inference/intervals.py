@@ -21,6 +21,7 @@ from scipy.special import stdtrit
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
+from gfmr_cli.inference.calibration import calibrate
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.reblending import Reblend
 from gfmr_cli.inference.resampling import Refit, Resample
@@ -35,7 +36,6 @@ from gfmr_cli.solvers.problem import Settings
 OF_FITTED, OF_TYPICAL = 0.5, 0.18
 FEWEST_GROUPS = 5
 VALUES_AT_ONCE = 4_000_000
-MOST_TO_CALIBRATE = 400  # resamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,50 +102,37 @@ def bootstrap_intervals(
     refit = Reblend.of(study, directions, blends) if is_blended else Refit(directions, lam)
     runner.fill(checkpoint, refit, n_boot, "Resampling")
     lower, upper, se = np.full((3, len(weights), M), np.nan)
-    n_lost, tails = np.zeros(len(weights), int), [(1 - level) / 2, (1 + level) / 2]
+    n_lost, tails = np.full(len(weights), n_boot), [(1 - level) / 2, (1 + level) / 2]
     step = max(1, VALUES_AT_ONCE // n_boot)
     for j in range(len(weights)):
         for first in range(0, M, step):
             nodes = slice(first, min(first + step, M))
             refits = checkpoint.read(n_boot, j * M + nodes.start, j * M + nodes.stop)
-            refits = refits[~np.isnan(refits[:, 0])]
-            n_lost[j] = n_boot - len(refits)
+            refits = refits[~np.isnan(refits).all(axis=1)]
+            n_lost[j] = min(n_lost[j], n_boot - len(refits))
             if len(refits) > 1:
-                se[j, nodes] = refits.std(axis=0, ddof=1, dtype=float)
-                if interval == "percentile":
-                    lower[j, nodes], upper[j, nodes] = np.quantile(refits, tails, axis=0)
+                se[j, nodes], lower[j, nodes], upper[j, nodes] = _spread(refits, tails, interval)
         runner.monitor.update("Summarising", j + 1, len(weights))
     if interval == "percentile":
         offset = weights @ study.coefficients(np.zeros((weights.shape[1], M)))
         lower, upper = lower + offset, upper + offset
     else:
         centre = fit_study(study, Recipe("gfmr", lam, Settings()), runner.workers.here())
-        bias, df = _calibration(runner, directions, n_boot)
-        se /= np.sqrt(bias)[:, None]
-        reach = se * stdtrit(df, tails[1])[:, None]
+        bias, df = calibrate(study, directions, n_boot, runner.seed)
+        se /= np.sqrt(bias)
+        reach = se * stdtrit(df, tails[1])
         lower, upper = weights @ centre.coefficients - reach, weights @ centre.coefficients + reach
     return Intervals(lower, upper, se, n_lost, n_boot, level, interval, lam)
 
 
-def _calibration(runner: Runner, directions: NDArray, n_boot: int) -> NDArray:
-    """For each map's least squares: the bootstrap variance over the true one, and its freedom.
-
-    A resample's OLS estimate is a weighted sum of the subjects, and the weights depend on the
-    design alone. So in even noise the bootstrap variance has a known mean and, by Satterthwaite's
-    rule, known degrees of freedom. That accounts for few subjects, rare categories and few
-    replicates alike.
-    """
-    study, matrices, counts = runner.study, [], []
-    for number in range(min(n_boot, MOST_TO_CALIBRATE)):
-        resample = Resample.draw(study.basis, study.groups, generator(runner.seed, number))
-        matrices.append(resample.least_squares(study.basis, directions))
-        counts.append(resample.counts)
-    found = np.full((2, len(directions)), np.nan)
-    for j, matrix in enumerate(np.swapaxes(matrices, 0, 1)):
-        weights = (matrix @ study.basis.U.T * np.array(counts))[~np.isnan(matrix[:, 0])]
-        if len(weights) > 1:
-            weights -= weights.mean(axis=0)
-            gram = weights @ weights.T / ((len(weights) - 1) * directions[j] @ directions[j])
-            if (bias := np.trace(gram)) > 1e-12:
-                found[:, j] = bias, bias**2 / np.sum(gram**2)
+def _spread(refits: NDArray, tails: list[float], interval: str) -> NDArray:
+    """The standard deviation and, if they are wanted, the quantiles. A gap may leave some NaN."""
+    found = np.full((3, refits.shape[1]), np.nan)
+    found[0] = refits.std(axis=0, ddof=1, dtype=float)
+    holed = np.isnan(found[0]) & (np.isfinite(refits).sum(axis=0) > 1)
+    found[0, holed] = np.nanstd(refits[:, holed], axis=0, ddof=1, dtype=float)
+    if interval == "percentile":
+        found[1:] = np.quantile(refits, tails, axis=0)
+        if holed.any():
+            found[1:, holed] = np.nanquantile(refits[:, holed], tails, axis=0)
     return found

@@ -22,6 +22,7 @@ QUIETEST = 0.1  # of the median variance, so that no subject takes the fit over
 # weights go a little beyond the levels, by this power.
 MARGIN = 1.08
 MOST_SHARED = 0.95
+COMPLETIONS = 12  # rounds of predicting missing residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,14 @@ class Noise:
     whole: NDArray  # over all nodes
     own: NDArray  # of the part that other subjects' maps do not predict
     is_sparse: bool = False  # The levels are then no guide to the noise.
+    has_gaps: bool = False
 
     @classmethod
     def of(cls, study: Study, model: Hypothesis | Reduced, threads: int) -> Noise:
         """About the whole model, so that an effect is not taken for noise."""
         columns, mixing = np.hstack([model.X, model.Z]), getattr(model, "mixing", None)
         levels = _levels(study, Reduced(columns[:, :0], columns, mixing), threads)
-        return cls(levels.whole, levels.own, _is_sparse(study))
+        return cls(levels.whole, levels.own, _is_sparse(study), study.gaps is not None)
 
 
 def excess(X: NDArray, blocks: NDArray | None, levels: NDArray, harmless: float) -> float:
@@ -105,20 +107,37 @@ def _is_sparse(study: Study) -> bool:
 def _levels(study: Study, reduced: Reduced, threads: int) -> Noise:
     step = -(-study.graph.n_nodes // SAMPLED)
 
-    def measure(residuals: NDArray, norms: NDArray) -> tuple[NDArray, NDArray]:
+    def measure(residuals: NDArray, norms: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         some = np.flatnonzero(norms)[::step]
-        return np.einsum("ij,ij->i", residuals, residuals).astype(float), residuals[:, some]
+        return np.einsum("ij,ij->i", residuals, residuals).astype(float), residuals[:, some], norms
 
-    squares, samples = zip(*reduced.over_residuals(study, measure, threads), strict=True)
+    squares, samples, norms = zip(*reduced.over_residuals(study, measure, threads), strict=True)
+    whole, sample = np.sum(squares, axis=0), np.hstack(samples).astype(float)
     free = 1 - (reduced.Z**2).sum(axis=1)  # It is 0 for a subject who is a category alone.
 
-    def relative(squares: NDArray) -> NDArray:
-        expected = free * squares.sum() / free.sum()
-        is_known = (free > 1e-6) & (expected > 0)
+    def relative(squares: NDArray, exposure: NDArray | float = 1.0) -> NDArray:
+        expected = free * exposure * squares.sum() / np.sum(free * exposure)
+        is_known = (free * exposure > 1e-6) & (expected > 0)
         return np.divide(squares, expected, np.ones(len(free)), where=is_known)
 
-    own = _unpredicted(np.hstack(samples).astype(float), free)
-    return Noise(relative(np.sum(squares, axis=0)), relative(own))
+    if not (gaps := study.gaps) or not sample.size:
+        return Noise(relative(whole), relative(_unpredicted(sample, free)))
+    # A subject with many gaps must not seem quieter for it, nor harder to predict.
+    varies, missing = np.concatenate(norms) > 0, sample == 0
+    own = _unpredicted(_completed(sample, missing, free), free)
+    shares = np.bincount(gaps.which, varies[gaps.nodes]) / gaps.sizes
+    exposure = np.sum(varies / study.counts) - sum(shares[x] @ gaps.missing(x) for x in gaps.runs())
+    in_sample = ~missing @ (len(free) / np.sum(~missing, axis=0))
+    return Noise(relative(whole, exposure), relative(own, in_sample))
+
+
+def _completed(S: NDArray, missing: NDArray, free: NDArray) -> NDArray:
+    """With what the ridge of `_unpredicted` predicts in the missing places."""
+    ridge, is_tall = RIDGE * S.shape[1] / free.sum(), len(S) > S.shape[1]
+    S, missing = (S.T.copy(), missing.T) if is_tall else (S.copy(), missing)
+    for _ in range(COMPLETIONS):
+        S -= missing * ridge * np.linalg.solve(S @ S.T + ridge * np.eye(len(S)), S)
+    return S.T if is_tall else S
 
 
 def _unpredicted(S: NDArray, free: NDArray) -> NDArray:

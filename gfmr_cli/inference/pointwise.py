@@ -23,6 +23,14 @@ MOST_ALARMS = 18  # of those. At a true rate of LEVEL there are more in one stud
 
 def ordinary(study: Study, hypothesis: Hypothesis, threads: int) -> NDArray:
     """The t or F of plain least squares, with any blocks in the model; 0 where nothing varies."""
+    if study.gaps:
+        plain = Regressor.plain(study, hypothesis, threads)
+        assert plain.observed
+        (X, correlations), nodes = plain.fit(study, [None]), plain.observed.nodes
+        correlations[..., nodes] = plain.observed.partial(X, correlations)
+        df = np.full(study.graph.n_nodes, hypothesis.df)
+        df[nodes] = np.maximum(plain.observed.df(plain.rows), 0)
+        return t_or_f(correlations[0].astype(float), df)
     if hypothesis.adds_blocks:
         plain = Regressor.of(study, hypothesis, Scheme("permute", False), threads)
         return next(plain.t_maps(study, [None], range(1), False))
@@ -42,9 +50,11 @@ def false_discovery(
     node's rank among all their nodes.
     """
     study, hypothesis = runner.study, regressor.hypothesis
-    correlations = regressor.fit(study, [None])[1][0]
+    correlations = regressor.partial(*regressor.fit(study, [None]))[0]
     is_mixed = regressor.reduced.mixing is not None
-    p = _p_values(t_or_f(correlations.astype(float), hypothesis.df) if is_mixed else t, hypothesis)
+    if is_mixed or study.gaps:
+        t = t_or_f(correlations.astype(float), hypothesis.df)
+    p = _p_values(t, hypothesis)
     alarms, ranks = _rearranged(runner, regressor, _strength(correlations, hypothesis))
     by_ranks = alarms > MOST_ALARMS or uneven or is_mixed
     p = np.maximum(p, ranks) if by_ranks else p
@@ -82,7 +92,8 @@ def _rearranged(runner: Runner, regressor: Regressor, observed: NDArray) -> tupl
 
     def batch(first: int) -> tuple[int, NDArray]:
         numbers = range(first, min(first + size, N_CHECKS))
-        maps = regressor.fit(study, [generator(runner.seed, r, CHECKS) for r in numbers])[1]
+        rngs = [generator(runner.seed, r, CHECKS) for r in numbers]
+        maps = regressor.partial(*regressor.fit(study, rngs))
         strengths = np.sort([_strength(x, hypothesis) for x in maps])
         alarms = np.count_nonzero((strengths >= critical.astype(np.float32)).any(axis=1))
         pooled = strengths.ravel()

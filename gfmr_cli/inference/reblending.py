@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from gfmr_cli.inference.resampling import Resample
 from gfmr_cli.inference.runner import Batched, Generators
-from gfmr_cli.model.adaptive.blending import Blender
+from gfmr_cli.model.adaptive.blending import Blender, blenders
 from gfmr_cli.model.adaptive.choices import Blend
 from gfmr_cli.model.adaptive.directions import term_directions
-from gfmr_cli.model.adaptive.noise import ALL, estimate_noise
+from gfmr_cli.model.adaptive.noise import ALL
 from gfmr_cli.model.adaptive.smoothing import Smoother
 from gfmr_cli.model.adaptive.trial import working_precision
 from gfmr_cli.model.study import Study
@@ -26,13 +26,12 @@ class Reblend(Batched):
 
     directions: NDArray
     blends: Sequence[Blend | None]  # for each penalised term
-    blender: Blender
+    blenders: Sequence[Blender]  # likewise
 
     @classmethod
     def of(cls, study: Study, directions: NDArray, blends: Sequence[Blend | None]) -> Reblend:
-        smoother = Smoother(study.graph)
-        noise = estimate_noise(study, smoother).of_maps([ALL] * MAPS)
-        return cls(directions, blends, Blender.of(study, smoother, noise))
+        blender_for = blenders(study, Smoother(study.graph), [ALL] * MAPS)
+        return cls(directions, blends, list(map(blender_for, term_directions(study.basis))))
 
     @property
     def rows(self) -> int:
@@ -45,18 +44,18 @@ class Reblend(Batched):
 
     def _side_by_side(self, study: Study, rngs: Generators) -> NDArray:
         basis, terms = study.basis, term_directions(study.basis)
-        estimates = []
+        every, estimates = np.vstack([terms, self.directions]), []
         for rng in rngs:
             assert rng is not None
             resample = Resample.draw(basis, study.groups, rng)
-            matrix = resample.least_squares(basis, np.vstack([terms, self.directions]))
-            estimates.append(matrix @ study.weigh(basis.U.T * resample.counts))
+            part = resample.subset(study, every)
+            estimates.append(resample.blank(study, part, every, every @ part.C(part.Z)))
         of_terms, maps = np.split(np.array(estimates), [len(terms)], axis=1)
         reach = self.directions[:, basis.n_free :] @ np.linalg.inv(terms[:, basis.n_free :])
         for j, blend in enumerate(self.blends):
             if blend:  # A term that a resample has lost is 0 here, and so changes no other map.
                 Z = np.zeros((study.graph.n_nodes, MAPS))
                 Z[:, : len(rngs)] = np.nan_to_num(of_terms[:, j].T) / study.sigma
-                change = self.blender.apply(blend, Z.astype(working_precision(Z))) - Z
+                change = self.blenders[j].apply(blend, Z.astype(working_precision(Z))) - Z
                 maps += study.sigma * reach[:, j, None] * change.T[: len(rngs), None]
         return maps

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.inference.hypothesis import Hypothesis, orthonormalised, without
+from gfmr_cli.inference.observed import observed_residuals
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.threads import Result, ordered_map
 
@@ -23,13 +24,14 @@ class Reduced:
     X: NDArray
     Z: NDArray
     mixing: sparse.csr_array | None  # n×n; it joins no rows of different groups
+    unmixed: NDArray | None = None  # Z before that
 
     @classmethod
     def of(cls, hypothesis: Hypothesis, mixing: sparse.csr_array | None = None) -> Reduced:
         if mixing is None:
             return cls(hypothesis.X, hypothesis.Z, None)
         Z = np.linalg.qr(mixing @ hypothesis.Z)[0]
-        return cls(orthonormalised(without(Z, mixing @ hypothesis.X)), Z, mixing)
+        return cls(orthonormalised(without(Z, mixing @ hypothesis.X)), Z, mixing, hypothesis.Z)
 
     def weigh(self, study: Study, weights: NDArray) -> NDArray:
         """weights · residuals, at the images' precision, for rows that are orthogonal to Z."""
@@ -58,8 +60,11 @@ class Reduced:
             values = images[:, nodes] if mixing is None else mixing @ images[:, nodes]
             residuals = Z @ (Z.T @ values)
             np.subtract(values, residuals, out=residuals)
-            if np.abs(of_ones).max() > 1e-9:
+            if needs_offset := np.abs(of_ones).max() > 1e-9:
                 residuals += np.outer(of_ones, offset[nodes])
+            if study.gaps and (has := (gap := study.gaps.gap_of[nodes]) >= 0).any():
+                whole = images[:, nodes][:, has] + needs_offset * offset[nodes][has]
+                residuals[:, has] = self._at_gaps(whole, study.gaps.missing(gap[has]).T)
             squares = np.einsum("ij,ij->j", residuals, residuals, dtype=float)
             floor = rounding * study.sums.squares[nodes] + 1e-22 * offset[nodes] ** 2
             norms = np.sqrt(squares * (squares > floor))
@@ -67,6 +72,13 @@ class Reduced:
             return function(residuals.astype(np.float32, copy=False), norms)
 
         return ordered_map(one, study.node_chunks(VALUES_AT_ONCE), threads)
+
+    def _at_gaps(self, values: NDArray, missing: NDArray) -> NDArray:
+        """Mixing must bring nothing from a gap into the rows that have values."""
+        if self.unmixed is not None:
+            values = observed_residuals(self.unmixed, values, missing)
+        values = values if self.mixing is None else self.mixing @ values
+        return observed_residuals(self.Z, values, missing)
 
 
 def reciprocal(values: NDArray) -> NDArray:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.study import Study
+from gfmr_cli.model.subsets import Subset
 from gfmr_cli.solvers.choice import solve_roughly
 from gfmr_cli.solvers.problem import Problem
 
@@ -38,6 +39,17 @@ class Resample:
         matrix[np.linalg.norm(missed, axis=1) > 1e-5 * np.linalg.norm(directions, axis=1)] = np.nan
         return matrix
 
+    def subset(self, study: Study, directions: NDArray) -> Subset:
+        S = study.weigh(study.basis.U.T * self.counts)
+        return Subset.of(study, self.reduction, self.counts, S, directions)
+
+    def blank(self, study: Study, part: Subset, directions: NDArray, maps: NDArray) -> NDArray:
+        """The maps, with NaN wherever this resample has no estimate of them."""
+        maps[np.isnan(self.least_squares(study.basis, directions)[:, 0])] = np.nan
+        if study.gaps:
+            maps[np.isinf(part.variances(np.ones(len(maps))))] = np.nan
+        return maps
+
 
 @dataclass(frozen=True, eq=False)
 class Refit:
@@ -49,8 +61,7 @@ class Refit:
 
     def __call__(self, study: Study, rng: Generator) -> NDArray:
         resample = Resample.draw(study.basis, study.groups, rng)
-        part, S = resample.reduction, study.weigh(study.basis.U.T * resample.counts)
-        problem = Problem(part.Q, part.Z(S), study.differences, self.lam, study.sigma)
-        maps = self.directions @ part.C(S, solve_roughly(problem, self.tol))
-        maps[np.isnan(resample.least_squares(study.basis, self.directions)[:, 0])] = np.nan
-        return maps
+        part = resample.subset(study, self.directions)
+        problem = Problem(part.Q, part.Z, study.differences, self.lam, study.sigma, part.precision)
+        maps = self.directions @ part.C(solve_roughly(problem, self.tol))
+        return resample.blank(study, part, self.directions, maps)

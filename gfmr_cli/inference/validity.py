@@ -55,6 +55,7 @@ def choose_scheme(
     of_residuals = not (is_enhanced or hypothesis.is_joint) and hypothesis.blocks is None
     if noise is None:
         return Scheme(moves, of_residuals)
+    of_residuals &= not noise.has_gaps  # Those would move along, to other rows of the design.
     X, blocks = hypothesis.X, hypothesis.blocks
     in_whole = excess(X, blocks, noise.whole, HARMLESS) > BEYOND_CHANCE
     would_flip = moves == "flip" or (in_whole and wanted == "auto")

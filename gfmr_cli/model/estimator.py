@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.errors import ConvergenceWarning, InputError
+from gfmr_cli.errors import ConvergenceWarning, InputError, nearest
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study, number_groups
@@ -33,7 +34,10 @@ class GFMR:
     blends_         with method="adaptive", what was chosen for each column of X. `lam_` is then
                     the median of their λ
     error_bound_    a proven bound on the RMS distance to the optimum, in standard errors
+    count_          M: the subjects who were fitted at each node
     converged_, n_iter_, solver_, sigma_, grouped_
+
+    With `min_coverage`, NaN in Y is a gap. A node that too few subjects have gets NaN coefficients.
     """
 
     graph: Graph
@@ -49,6 +53,7 @@ class GFMR:
     threads: int | None = DEFAULTS["threads"]
     seed: int = DEFAULTS["seed"]
     scheduler: str | None = DEFAULTS["scheduler"]
+    min_coverage: float | None = DEFAULTS["min_coverage"]
 
     def fit(
         self,
@@ -62,10 +67,10 @@ class GFMR:
         with one_blas_thread(), open_workers(self.threads, self.scheduler) as workers:
             study = self.study(X, Y, confounds, groups, keep_images=recipe.method == "tv-ols")
             fit = fit_study(study, recipe, workers)
-        p = study.basis.n_penalised
-        self.coef_ = fit.coefficients[:p]
-        self.intercept_ = fit.coefficients[p] if self.center else np.zeros(self.graph.n_nodes)
-        self.confound_coef_ = fit.coefficients[p + self.center :]
+        p, maps = study.basis.n_penalised, study.on_all_nodes(fit.coefficients, np.nan)
+        self.coef_, self.confound_coef_ = maps[:p], maps[p + self.center :]
+        self.intercept_ = maps[p] if self.center else np.zeros(self.graph.n_nodes)
+        self.count_ = study.on_all_nodes(study.counts, 0)
         self.lam_, self.selection_, self.sigma_ = fit.lam, fit.selection, study.residual_sd
         self.error_bound_, self.converged_ = fit.solution.error_bound, fit.solution.converged
         self.n_iter_, self.solver_ = fit.solution.iterations, fit.solution.solver
@@ -91,11 +96,30 @@ class GFMR:
             )
         return fitted
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments by name, as scikit-learn asks for them."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def set_params(self, **params: Any) -> GFMR:
+        for name in params.keys() - (known := self.get_params()):
+            raise InputError(f"GFMR has no argument '{name}'. {nearest(name, known)}")
+        vars(self).update(params)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        """For scikit-learn's pipelines and searches."""
+        from sklearn.utils import RegressorTags, Tags, TargetTags
+
+        targets = TargetTags(required=True, multi_output=True, single_output=False)
+        return Tags("regressor", targets, regressor_tags=RegressorTags())
+
     def recipe(self) -> Recipe:
         """The arguments, checked."""
         names = [field.name for field in fields(self) if field.name != "graph"]
         given = {name: checked(name, getattr(self, name)) for name in names}
-        return Recipe.of(given["method"], given["lam"], pick(Settings, given))
+        return Recipe.of(
+            given["method"], given["lam"], pick(Settings, given), given["min_coverage"]
+        )
 
     def study(
         self,
@@ -107,7 +131,8 @@ class GFMR:
         may_round: bool = False,
     ) -> Study:
         """The arrays, checked and summed. The design's order is X, the intercept, the confounds."""
-        X, Y = _matrix(X, "X"), _matrix(Y, "Y", self.graph.n_nodes)
+        recipe = self.recipe()
+        X, Y = _matrix(X, "X"), _matrix(Y, "Y", self.graph.n_nodes, recipe.min_coverage is not None)
         n, p = X.shape
         others = np.empty((n, 0)) if confounds is None else _matrix(confounds, "confounds")
         group = np.arange(n) if groups is None else number_groups(np.ravel(groups))
@@ -120,19 +145,31 @@ class GFMR:
         names = [f"X[:, {j}]" for j in range(p)] + ["intercept"] * self.center
         names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
         basis = Basis.of(design, np.arange(len(names)) < p, names)
-        recipe = self.recipe()
         recipe.require_suited(basis, group, self.order)
         accumulator = recipe.accumulator(basis, group, self.seed, np.ones(Y.shape[1], bool))
         for rows in np.array_split(np.arange(n), min(n, 1 + Y.size // 4_000_000)):
             accumulator.add(rows, Y[rows])
-        sums = accumulator.finish(np.arange(Y.shape[1]))
+        kept = accumulator.covered(recipe.min_coverage or 0)
+        kept[kept] = accumulator.fittable(np.flatnonzero(kept))
+        if not kept.any():
+            raise InputError(
+                f"No node is left with min_coverage={self.min_coverage}: at most "
+                f"{accumulator.counts.max()} of the {n} subjects have one."
+            )
+        sums, graph = accumulator.finish(np.flatnonzero(kept)), self.graph
+        if not kept.all():
+            Y, graph = Y[:, kept], graph.subgraph(kept)
         is_in_range = 1e-40 < sums.squares.mean() < 1e40
         precision = np.float32 if may_round and is_in_range else float
         images = np.subtract(Y, sums.offset, np.empty(Y.shape, precision)) if keep_images else None
-        return Study(basis, sums, self.graph, self.order, group, images)
+        if images is not None:
+            sums.fill(images, basis)
+        return Study(basis, sums, graph, self.order, group, images, None if kept.all() else kept)
 
 
-def _matrix(values: ArrayLike, name: str, columns: int | None = None) -> NDArray:
+def _matrix(
+    values: ArrayLike, name: str, columns: int | None = None, may_lack: bool = False
+) -> NDArray:
     try:
         array = np.asarray(values)
         if array.dtype.kind == "c":
@@ -145,7 +182,10 @@ def _matrix(values: ArrayLike, name: str, columns: int | None = None) -> NDArray
     if array.ndim != 2 or columns not in (None, array.shape[1]):
         wanted = "" if columns is None else f" and {columns} columns"
         raise InputError(f"{name} must have one row a subject{wanted}; its shape is {array.shape}.")
-    if not np.isfinite(array).all():
+    if not (may_lack or np.isfinite(array).all()):
         row, column = np.argwhere(~np.isfinite(array))[0]
-        raise InputError(f"{name}[{row}, {column}] is {array[row, column]}; values must be finite.")
+        hint = " To fit Y with gaps, set min_coverage." * (name == "Y")
+        raise InputError(
+            f"{name}[{row}, {column}] is {array[row, column]}; values must be finite.{hint}"
+        )
     return array

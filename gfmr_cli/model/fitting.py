@@ -7,16 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.basis import Basis, Reduction
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError
+from gfmr_cli.model.accumulator import Accumulator
 from gfmr_cli.model.adaptive.blending import fit_blends
 from gfmr_cli.model.adaptive.choices import Blend
 from gfmr_cli.model.adaptive.limits import require_enough
 from gfmr_cli.model.adaptive.noise import N_FOLDS as ADAPTIVE_FOLDS
-from gfmr_cli.model.methods import METHODS
+from gfmr_cli.model.methods import METHODS, GraphFused
 from gfmr_cli.model.selection import Selection
 from gfmr_cli.model.study import Study
-from gfmr_cli.model.sums import N_FOLDS, Accumulator, assign_folds
+from gfmr_cli.model.subsets import Subset
+from gfmr_cli.model.sums import N_FOLDS, assign_folds
 from gfmr_cli.model.validation import cross_validate
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
@@ -33,16 +35,25 @@ class Recipe:
     method: str
     lam: float | None  # None: by cross-validation
     settings: Settings
+    min_coverage: float | None = None  # Without it, no node has gaps.
 
     @classmethod
-    def of(cls, method: str, lam: float | str, settings: Settings) -> Recipe:
+    def of(
+        cls, method: str, lam: float | str, settings: Settings, min_coverage: float | None = None
+    ) -> Recipe:
         """`lam` is a number, or 'auto'."""
+        if min_coverage is not None and (method == "tv-ols" or settings.solver == "admm"):
+            what = "method tv-ols" if method == "tv-ols" else "solver admm"
+            raise InputError(
+                f"The {what} works on each subject's whole image, and so takes no gaps.\n"
+                "Use another, or give no minimum coverage."
+            )
         if method == "adaptive" and lam not in ("auto", 0):
             raise InputError(
                 f"The adaptive method chooses each term's penalties itself, but lam is {lam:g}.\n"
                 "Leave lam at auto, or use the method gfmr."
             )
-        return cls(method, None if lam == "auto" else float(lam), settings)
+        return cls(method, None if lam == "auto" else float(lam), settings, min_coverage)
 
     @property
     def fixed_lam(self) -> float | None:
@@ -81,7 +92,8 @@ class Recipe:
     ) -> Accumulator:
         """One that keeps what this fit needs. `allowed` masks the nodes that may be fitted."""
         folds = assign_folds(groups, seed, self.n_folds) if self.cross_validates else 0 * groups
-        return Accumulator(basis, folds, len(allowed), allowed if self.adapts else None)
+        pooled, keeps_gaps = allowed if self.adapts else None, self.min_coverage is not None
+        return Accumulator(basis, folds, len(allowed), pooled, keeps_gaps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,26 +122,26 @@ def fit_study(study: Study, recipe: Recipe, workers: Workers, monitor: Monitor =
     solution = method.solve(lam, recipe.settings, workers, monitor)
     if selection is not None and selection.flat:
         # The folds only show that flat maps win, not how large a λ makes the full fit flat.
-        while solution.converged and _rms(_relief(solution, study)) > 2 * recipe.settings.tol:
+        while solution.converged and _rms(_relief(solution, method)) > 2 * recipe.settings.tol:
             lam *= 4
             solution = method.solve(lam, recipe.settings, workers, monitor)
         selection = replace(selection, lam=lam)
-    elif selection is not None and lam > 0 and _relief(solution, study).max() < FLAT:
+    elif selection is not None and lam > 0 and _relief(solution, method).max() < FLAT:
         selection = replace(selection, flat=True)  # Only some folds' maps had any pattern.
-    C = method.reduction.C(study.sums.total, solution.B)
-    return Fit(study.coefficients(C), lam, solution, selection)
+    return Fit(study.coefficients(method.whole.C(solution.B)), lam, solution, selection)
 
 
 def _fit_adaptively(study: Study, settings: Settings, threads: int, monitor: Monitor) -> Fit:
     blends, solution = fit_blends(study, settings, threads, monitor)
-    C = Reduction.of(study.basis).C(study.sums.total, solution.B)
+    C = Subset.whole(study).C(solution.B)
     lam = float(np.median([blend.penalties.lam for blend in blends if blend] or [0]))
     return Fit(study.coefficients(C), lam, solution, None, blends)
 
 
-def _relief(solution: Solution, study: Study) -> NDArray:
+def _relief(solution: Solution, method: GraphFused) -> NDArray:
     """How far each value is from a flat map's, in standard errors."""
-    flat = average_over_pieces(solution.B, study.graph.differences(1))
+    study, precision = method.study, method.whole.precision
+    flat = average_over_pieces(solution.B, study.graph.differences(1), None, precision)
     return np.abs(solution.B - flat) / study.sigma
 
 

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Reduction
 from gfmr_cli.model.study import Study
+from gfmr_cli.model.subsets import Subset
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.choice import solve, solve_roughly
+from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
 
 IMAGES_AT_ONCE = 8
@@ -27,28 +29,35 @@ class GraphFused:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        self.reduction = Reduction.of(study.basis)
+        self.whole = Subset.whole(study)
+        self.reduction = self.whole.reduction
+        self._training: dict[int, Subset] = {}
+
+    def training(self, fold: int) -> Subset:
+        """The subjects outside a fold. With gaps that takes some work, and is kept."""
+        part = self._training.get(fold) or Subset.without_fold(self.study, fold)
+        if self.study.gaps:
+            self._training[fold] = part
+        return part
 
     def start(self) -> float:
         """Where the search for λ begins."""
         return self.study.typical_lam
 
     def solve(self, lam: float, settings: Settings, workers: Workers, monitor: Monitor) -> Solution:
-        problem = self._problem(self.reduction.Q, self.reduction.Z(self.study.sums.total), lam)
+        problem = self._problem(self.whole.Q, self.whole.Z, lam, self.whole.precision)
         return solve(problem, settings, workers, monitor)
 
     def prepare(self, lams: Sequence[float], tol: float, workers: Workers) -> None:
         """Do whatever the folds share at these λ."""
 
-    def on_fold(self, fold: int, part: Reduction, Z: NDArray, lam: float, tol: float) -> NDArray:
-        """A rough B from the subjects outside a fold, whose reduction is `part`."""
-        return solve_roughly(self._problem(part.Q, Z, self._for_fold(lam, part)), tol)
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+        """A rough B from the subjects outside a fold."""
+        lam *= float(np.sqrt(len(self.study.groups) / len(part.Q)))
+        return solve_roughly(self._problem(part.Q, part.Z, lam, part.precision), tol)
 
-    def _for_fold(self, lam: float, part: Reduction) -> float:
-        return lam * float(np.sqrt(len(self.study.groups) / len(part.Q)))
-
-    def _problem(self, Q: NDArray, Z: NDArray, lam: float) -> Problem:
-        return Problem(Q, Z, self.study.differences, lam, self.study.sigma)
+    def _problem(self, Q: NDArray, Z: NDArray, lam: float, H: Precision | None = None) -> Problem:
+        return Problem(Q, Z, self.study.differences, lam, self.study.sigma, H)
 
 
 class OlsThenTv(GraphFused):
@@ -62,13 +71,13 @@ class OlsThenTv(GraphFused):
 
     def solve(self, lam: float, settings: Settings, workers: Workers, monitor: Monitor) -> Solution:
         to_maps = self._to_maps(self.reduction)
-        maps = to_maps @ self.reduction.Z(self.study.sums.total)
+        maps = to_maps @ self.whole.Z
         solution = solve(self._problem(np.eye(len(maps)), maps, lam), settings, workers, monitor)
         return replace(solution, B=np.linalg.solve(to_maps, solution.B))
 
-    def on_fold(self, fold: int, part: Reduction, Z: NDArray, lam: float, tol: float) -> NDArray:
-        to_maps = self._to_maps(part)
-        maps = solve_roughly(self._problem(np.eye(len(to_maps)), to_maps @ Z, lam), tol)
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+        to_maps = self._to_maps(part.reduction)
+        maps = solve_roughly(self._problem(np.eye(len(to_maps)), to_maps @ part.Z, lam), tol)
         return np.linalg.pinv(to_maps) @ maps
 
     def _to_maps(self, part: Reduction) -> NDArray:
@@ -113,8 +122,8 @@ class TvThenOls(GraphFused):
                 for row, image in zip(rows, images, strict=True):
                     by_fold[sums.folds[row]] += np.outer(U[row], image)
 
-    def on_fold(self, fold: int, part: Reduction, Z: NDArray, lam: float, tol: float) -> NDArray:
-        return part.Z(self._denoised[lam].sum(axis=0) - self._denoised[lam][fold])
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+        return part.reduction.Z(self._denoised[lam].sum(axis=0) - self._denoised[lam][fold])
 
     def _images(self, lam: float) -> Iterator[tuple[NDArray, Problem]]:
         study, n, q = self.study, len(self.study.groups), self.study.basis.n_free

@@ -42,6 +42,7 @@ class Pooler:
         self._stored = np.empty(0, np.int64)  # the node of each column; a row may end sooner
         self._sums = [np.zeros(0) for _ in used]
         self._squares = [np.zeros(0) for _ in range(n_folds)]
+        self._amended: list[tuple[NDArray, NDArray, NDArray]] = []
 
     def add(self, subjects: NDArray, centred: NDArray, nodes: NDArray) -> None:
         """`nodes` are those of the columns. They begin with those of the last call."""
@@ -52,6 +53,13 @@ class Pooler:
             pool, fold = self._pool_of[subject], self.folds[subject]
             self._sums[pool] = _plus(self._sums[pool], image)
             self._squares[fold] = _plus(self._squares[fold], image**2)
+
+    def amend(self, places: NDArray, change: NDArray, more_squares: NDArray) -> None:
+        """Change every subject's values at some places among the nodes that `finish` will get."""
+        by_pool, by_fold = (
+            np.equal.outer(range(x.max() + 1), x).astype(float) for x in (self._pool_of, self.folds)
+        )
+        self._amended.append((places, by_pool @ change, by_fold @ more_squares))
 
     def finish(self, nodes: NDArray, shift: NDArray, S: NDArray) -> Pools:
         """At these nodes, `shift` turns what was added into Y − offset, and S is Uᵀ(Y − offset)."""
@@ -69,7 +77,11 @@ class Pooler:
         for i, (size, fold) in enumerate(zip(sizes, self._pool_folds, strict=True)):
             total = gather(self._sums.pop(0))
             squares[fold] += shift * (2 * total + size * shift)
+            for places, change, _ in self._amended:
+                total[places] += change[i]
             rows[i] = ((total + size * shift) / np.sqrt(size) - U[i] @ S) / scale
+        for places, _, more_squares in self._amended:
+            squares[:, places] += more_squares
         return Pools(np.ascontiguousarray(rows.T), scale, U, self._pool_folds, squares)
 
 

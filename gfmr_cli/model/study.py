@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.graph import Differences, Graph
+from gfmr_cli.model.available import Ranks
+from gfmr_cli.model.gaps import Gaps
 from gfmr_cli.model.sums import Sums
 
 VALUES_AT_ONCE = 4_000_000
@@ -24,10 +26,28 @@ class Study:
     order: int
     groups: NDArray  # n: each subject's group, numbered from 0
     images: NDArray | None = None  # n×M: Y − offset. Only resampling and tv-ols need them.
+    kept: NDArray | None = None  # a mask of its nodes among those given, if some were left out
 
     @property
     def n_groups(self) -> int:
         return int(self.groups.max()) + 1
+
+    @property
+    def gaps(self) -> Gaps | None:
+        return self.sums.gaps
+
+    @property
+    def counts(self) -> NDArray:
+        """The subjects who have a value, at each node."""
+        return self.gaps.counts if self.gaps else np.full(self.graph.n_nodes, len(self.groups))
+
+    @cached_property
+    def ranks(self) -> NDArray:
+        """The design's, among those subjects."""
+        k, gaps = self.basis.U.shape[1], self.gaps
+        if gaps is None:
+            return np.full(self.graph.n_nodes, k)
+        return gaps.at_nodes(Ranks.of(gaps, self.basis).rank, k)
 
     @property
     def differences(self) -> Differences:
@@ -36,10 +56,9 @@ class Study:
     @cached_property
     def residual_sd(self) -> float:
         """The RMS over nodes of the least-squares residuals' standard deviation."""
-        n, k = self.basis.U.shape
         total = self.sums.total
         left = self.sums.squares.sum() - np.vdot(total, total)
-        return float(np.sqrt(max(left, 0) / ((n - k) * self.graph.n_nodes)))
+        return float(np.sqrt(max(left, 0) / np.sum(self.counts - self.ranks)))
 
     @cached_property
     def sigma(self) -> float:
@@ -82,6 +101,14 @@ class Study:
         """weights · images, in float64 but at the images' own precision."""
         assert self.images is not None
         return np.asarray(weights.astype(self.images.dtype) @ self.images, float)
+
+    def on_all_nodes(self, maps: NDArray, elsewhere: float) -> NDArray:
+        """Maps, along their last axis, with a value for the nodes that were left out."""
+        if self.kept is None:
+            return maps
+        whole = np.full((*maps.shape[:-1], len(self.kept)), elsewhere, maps.dtype)
+        whole[..., self.kept] = maps
+        return whole
 
     def coefficients(self, C: NDArray) -> NDArray:
         """One map a term, in the covariates' own units."""

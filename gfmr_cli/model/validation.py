@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.basis import Reduction
 from gfmr_cli.model.methods import GraphFused
 from gfmr_cli.model.selection import Score, Selection, choose_lam
 from gfmr_cli.model.study import Study
@@ -19,7 +18,7 @@ from gfmr_cli.solvers.pieces import average_over_pieces
 def cross_validate(method: GraphFused, workers: Workers, monitor: Monitor) -> Selection:
     study = method.study
     folds = range(len(study.sums.by_fold))
-    n_values = len(study.groups) * study.graph.n_nodes
+    n_values = study.counts.sum()
     done = 0
 
     def score(lams: Sequence[float]) -> list[Score]:
@@ -50,16 +49,19 @@ def _try(method: GraphFused, task: tuple[int, float]) -> tuple[float, float]:
     fold, lam = task
     study = method.study
     held_out, S_out = study.sums.folds == fold, study.sums.by_fold[fold]
-    part = Reduction.of(study.basis, ~held_out)
-    S_in = study.sums.total - S_out
-    Z = part.Z(S_in)
-    flat = average_over_pieces(Z, study.graph.differences(1)) if len(Z) else Z
+    part = method.training(fold)
+    Z, edges = part.Z, study.graph.differences(1)
+    flat = average_over_pieces(Z, edges, None, part.precision) if len(Z) else Z
     if lam == 0 or len(Z) == 0:
         B = Z
     else:
-        B = flat if lam == np.inf else method.on_fold(fold, part, Z, lam, _tolerance(study))
-    C, U = part.C(S_in, B), study.basis.U[held_out]
+        B = flat if lam == np.inf else method.on_fold(fold, part, lam, _tolerance(study))
+    C, U = part.C(B), study.basis.U[held_out]
     error = np.vdot(C, (U.T @ U) @ C - 2 * S_out)
+    if study.gaps:  # The sums hold predictions at the gaps, and missing those is no error.
+        apart = C - method.whole.S
+        for nodes, missing in study.gaps.by_node():
+            error -= _energy(missing[held_out] * (U @ apart[:, nodes]))
     return float(error), _energy(B - flat) / (_energy(Z - flat) or 1.0)
 
 

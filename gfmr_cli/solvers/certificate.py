@@ -9,10 +9,13 @@ ball of radius √(gap − δ²/4) about their midpoint, so ‖B − B*‖ ≤ �
 
 The other B worth trying is Z − G averaged over the regions that look fused. Z − G pays the penalty
 on every ripple left inside such a region, long after it is close to B*; the average pays none.
+
+With gaps all of this holds in the norm of H, with Z − H⁻¹G in place of Z − G.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +64,13 @@ class Certifier:
         weighted = self.edge_norms(B, rows.sums) @ self.problem.differences.weights
         return float(self.lam * weighted / self.problem.Z.size)
 
+    def primal(self, G: NDArray) -> NDArray:
+        """The B that a dual point stands for."""
+        return self.Z - self._padded(self.problem.moved_by, G)
+
+    def _padded(self, function: Callable[[NDArray], NDArray], maps: NDArray) -> NDArray:
+        return pad(function(unpad(maps, self.n_nodes))) if self.problem.precision else maps
+
     def bound(self, B: NDArray, G: NDArray, epsilon: float, rows: Rows | None = None) -> Bound:
         """Certify B by G, which was computed with relative rounding `epsilon`.
 
@@ -68,14 +78,15 @@ class Certifier:
         """
         size = self.problem.Z.size
         penalty = self.penalty(B, rows or self.problem.rows)
-        apart = self.Z - G - B
-        distance = np.sqrt(np.vdot(apart, apart) / size)
+        apart = self.primal(G) - B
+        distance = np.sqrt(np.vdot(apart, self._padded(self.problem.weighted, apart)) / size)
         slack = max(penalty - np.vdot(G, B) / size, 0) + ROUNDING_ULPS * epsilon * penalty
         return Bound(B, float(distance / 2 + np.sqrt(slack + distance**2 / 4)), penalty)
 
     def fuse(self, B: NDArray, joined: NDArray) -> NDArray:
         """B, averaged over each region that the `joined` edges connect."""
-        return pad(average_over_pieces(unpad(B, self.n_nodes), self.problem.differences, joined))
+        problem, maps = self.problem, unpad(B, self.n_nodes)
+        return pad(average_over_pieces(maps, problem.differences, joined, problem.precision))
 
     def answer(self, bound: Bound) -> NDArray:
         """The candidate in the problem's own units."""

@@ -29,12 +29,16 @@ def solve(
     elif settings.solver == "auto" and interior.suits(problem):
         solution = interior.solve(problem, settings.tol, settings.max_iter, monitor=monitor)
     else:
-        budget = settings.max_iter
-        if settings.solver == "auto" and problem.differences.is_chain:
+        budget, is_whole = settings.max_iter, problem.precision is None
+        may_change = settings.solver == "auto" and problem.differences.is_chain
+        if may_change and (is_whole or interior.can_take(problem)):
             budget = min(budget, _worth_one_admm(problem))
         solution = dual.solve(problem, settings.tol, budget, workers.threads, monitor)
         if not solution.converged and budget < settings.max_iter:
-            solution = admm.solve(problem, settings, workers, monitor)
+            if is_whole:
+                solution = admm.solve(problem, settings, workers, monitor)
+            else:  # The ADMM takes no gaps.
+                solution = interior.solve(problem, settings.tol, settings.max_iter, None, monitor)
     return _flattened(solution, problem, settings.tol)
 
 
@@ -63,8 +67,10 @@ def _flattened(solution: Solution, problem: Problem, tol: float) -> Solution:
     """Exactly flat maps, if those are certified too, so that a solver's ripple is not shown."""
     if problem.differences.order != 1:
         return solution
-    flat = average_over_pieces(problem.Z, problem.differences)
-    bound = solution.error_bound + float(np.sqrt(np.mean((solution.B - flat) ** 2))) / problem.sigma
+    flat = average_over_pieces(problem.Z, problem.differences, None, problem.precision)
+    apart = solution.B - flat
+    distance = float(np.sqrt(np.mean(apart * problem.weighted(apart))))
+    bound = solution.error_bound + distance / problem.sigma
     if bound > min(tol, 2 * solution.error_bound):
         return solution
     return replace(solution, B=flat, error_bound=bound)

@@ -10,6 +10,9 @@ p×M accumulator A of gradients. With L ≥ ‖D‖², one iteration is
 
 G is an average of feasible points whatever happened before, so restarts, changes of precision and
 changes of the merged rows cannot make the certificate untrue.
+
+With gaps the gradient is Z − H⁻¹((1 − t)G + tV), which is steeper at those nodes. Only their own
+edges take shorter steps for it.
 """
 
 from __future__ import annotations
@@ -24,8 +27,10 @@ from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers import kernels
 from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Bound, Certifier
 from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros, unpad
+from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem, Solution
 from gfmr_cli.solvers.rows import Rows, merge_nearest, stand_in
+from gfmr_cli.solvers.simd import SLICE
 
 FIRST_RESTART = 40
 FLOPS_WORTH_A_THREAD = 1e7  # Below this, waking a thread costs more than it saves.
@@ -44,13 +49,17 @@ class DualAverage:
         self.iterations = 0
         self._s = 0.0
         self._next_restart = FIRST_RESTART
+        self.paces, self._gapped = np.ones_like(self.layout.weights), None
+        if precision := problem.precision:
+            self.paces[0, : len(problem.differences)] = precision.paces(problem.differences)
+            self._gapped = _gapped(precision, self.paces[0], self.layout.n_node_slices)
         self.use_rows(rows)
 
     def use_rows(self, rows: Rows) -> None:
         self.rows = rows
         self._L = self.problem.differences.norm_bound * np.linalg.norm(rows.scaled, 2) ** 2
         # Dividing by each row's own limit on the way in leaves one limit an edge: its weight.
-        self._limits = self.layout.weights.astype(self.W.dtype)
+        self._limits = (self.layout.weights / self.paces).astype(self.W.dtype)
         self._into = in_fours(rows.sums / (self.lam * rows.counts[:, None]), self.W.dtype)
         self._back = in_fours(rows.sums * self.lam, self.W.dtype)
 
@@ -84,16 +93,34 @@ class DualAverage:
             steps[k, 1:] = a / self._s, a
         steps[1:, 0] = steps[:-1, 1]
         layout, Z, G, A, W = self.layout, self.Z, self.G, self.A, self.W
-        rows = self._limits, self._into, self._back
-        kernels.advance(0, layout.n_node_slices, W, layout.backward, Z, G, A, *steps[0])
-        if self.team.threads == 1 or 4 * W.size * (len(self.rows) + 24) < FLOPS_WORTH_A_THREAD:
-            kernels.run_steps(steps[1:], layout.forward, layout.backward, *rows, Z, G, A, W)
-        else:
-            split = self.team.split
+        rows, gapped = (self._limits, self._into, self._back), self._gapped
+        matrices = layout.forward, layout.backward
+        self._advance(Team(1), steps[0])
+        if self.team.threads > 1 and 4 * W.size * (len(self.rows) + 24) >= FLOPS_WORTH_A_THREAD:
             for step in steps[1:]:
-                split(kernels.clip_flows, layout.n_tiles, A, layout.forward, *rows, W)
-                split(kernels.advance, layout.n_node_slices, W, layout.backward, Z, G, A, *step)
+                self.team.split(kernels.clip_flows, layout.n_tiles, A, layout.forward, *rows, W)
+                if gapped:
+                    kernels.slow_flows(W, gapped)
+                self._advance(self.team, step)
+        elif gapped:
+            kernels.run_steps_with_gaps(steps[1:], *matrices, gapped, *rows, Z, G, A, W)
+        else:
+            kernels.run_steps(steps[1:], *matrices, *rows, Z, G, A, W)
         self.iterations += count
+
+    def _advance(self, team: Team, step: NDArray) -> None:
+        layout, G, A, W = self.layout, self.G, self.A, self.W
+        team.split(kernels.advance, layout.n_node_slices, W, layout.backward, self.Z, G, A, *step)
+        if gapped := self._gapped:
+            given = W, layout.backward, gapped, G, A, *step[1:]
+            team.split(kernels.advance_at_gaps, len(gapped.slices), *given)
+
+
+def _gapped(precision: Precision, paces: NDArray, n_slices: int) -> kernels.Gapped:
+    which, slowed = np.full(n_slices * SLICE, -1), np.flatnonzero(paces < 1)
+    which[precision.nodes] = precision.which
+    extra = precision.inverse - np.eye(precision.H.shape[1])
+    return kernels.Gapped(np.unique(precision.nodes // SLICE), which, extra, slowed, paces[slowed])
 
 
 def solve(
@@ -134,14 +161,16 @@ def solve_roughly(problem: Problem, tol: float, max_iter: int) -> NDArray:
     """
     rows = stand_in(problem.rows, problem.few_rows)
     state = DualAverage(problem, pad(problem.Z / problem.sigma), rows, Team(1))
+    M = problem.Z.shape[1]
     state.run_until(10)
     while state.iterations < max_iter:
         moved = state.G.copy()
         state.run_until(2 * state.iterations)
         moved -= state.G
-        if np.vdot(moved, moved) <= tol**2 * problem.Z.size:
+        in_B = pad(problem.moved_by(unpad(moved, M))) if problem.precision else moved
+        if np.vdot(moved, in_B) <= tol**2 * problem.Z.size:
             break
-    return problem.Z - problem.sigma * unpad(state.G, problem.Z.shape[1])
+    return problem.Z - problem.sigma * problem.moved_by(unpad(state.G, M))
 
 
 def _refine_rows(
@@ -176,12 +205,13 @@ class _Candidates:
 
     def best(self) -> Bound:
         state, certifier = self.state, self.certifier
-        B = state.Z - state.G
+        B = certifier.primal(state.G)
         best = certifier.bound(B, state.G, state.epsilon, state.rows)
         if state.problem.differences.order != 1 or state.iterations < FIRST_RESTART:
             return best
         limit = state.lam * self.probe.counts.sum() * state.problem.differences.weights
         strain = certifier.edge_norms(state.A, self.probe.sums) / limit
+        strain *= state.paces[0, : len(limit)]
         if np.mean(strain < self.cut) < 0.5:
             return best
         here, there = (

@@ -21,6 +21,7 @@ from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.certificate import Certifier
 from gfmr_cli.solvers.layout import pad
+from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem, Solution
 from gfmr_cli.solvers.rows import Rows
 
@@ -30,10 +31,14 @@ STIFFEST = 1e12  # Beyond this weight, Newton's matrix would lose its identity t
 
 
 def suits(problem: Problem) -> bool:
-    """Second differences on a graph that is far longer than it is wide, in bounded memory."""
+    return problem.differences.order == 2 and can_take(problem)
+
+
+def can_take(problem: Problem) -> bool:
+    """A graph that is far longer than it is wide, in bounded memory."""
     differences, (p, M) = problem.differences, problem.Z.shape
     m = len(differences)
-    if differences.order != 2 or m > 2 * M or m * max(len(problem.rows), 9 * p * p) > MOST_VALUES:
+    if m > 2 * M or m * max(len(problem.rows), 9 * p * p) > MOST_VALUES:
         return False
     width = np.ptp(_places(_transposed(differences))[differences.nodes], axis=1).max()
     return bool(width**2 <= M and M * width * p * p <= MOST_VALUES)
@@ -60,9 +65,9 @@ class _Point:
     """The iterates, in standard errors, with one row a node or a difference."""
 
     def __init__(self, problem: Problem, rows: Rows) -> None:
-        differences = problem.differences
+        self.problem, differences = problem, problem.differences
         self.Dt, self.R, self.Z = _transposed(differences), rows.scaled, problem.Z.T / problem.sigma
-        self.newton = _Banded(differences, _places(self.Dt), self.R)
+        self.newton = _Banded(differences, _places(self.Dt), self.R, problem.precision)
         self.c = problem.lam / problem.sigma * np.outer(differences.weights, np.sqrt(rows.counts))
         self.B, self.S = self.Z.copy(), np.zeros_like(self.c)
         t = self.bends(self.B)
@@ -79,7 +84,8 @@ class _Point:
         a, b, above, below = self.a, self.b, self.c - self.S, self.c + self.S
         weight = 1 / (a / above + b / below + 1 / STIFFEST)
         self.newton.factorise(weight)
-        unmet, t = self.Z - self.B - self.spread(self.S), self.bends(self.B)
+        unmet = self.problem.weighted((self.Z - self.B).T).T - self.spread(self.S)
+        t = self.bends(self.B)
 
         def direction(aim_a: NDArray | float, aim_b: NDArray | float) -> tuple[NDArray, ...]:
             """Newton's step towards a·above = aim_a and b·below = aim_b, and its longest length."""
@@ -102,9 +108,11 @@ class _Point:
 
 
 class _Banded:
-    """I + Σₑ DₑDₑᵀ ⊗ Rᵀ diag(weightₑ) R, with the nodes ordered to keep it banded."""
+    """H + Σₑ DₑDₑᵀ ⊗ Rᵀ diag(weightₑ) R, with the nodes ordered to keep it banded."""
 
-    def __init__(self, differences: Differences, places: NDArray, R: NDArray) -> None:
+    def __init__(
+        self, differences: Differences, places: NDArray, R: NDArray, precision: Precision | None
+    ) -> None:
         p, signs = R.shape[1], differences.signs.astype(float)
         self.places, self.size = places, len(places) * p
         self.products = (R[:, :, None] * R[:, None, :]).reshape(len(R), p * p)
@@ -116,12 +124,18 @@ class _Banded:
         self.cells = ((row - column) * self.size + column)[self.lower]
         self.signs = (signs[:, :, None] * signs[:, None, :])[..., None, None]
         self.n_bands = int(self.cells.max()) // self.size + 1
+        self.loss = np.zeros((p, self.size))  # H's own bands
+        self.loss[0] = 1
+        if precision:
+            starts, H = places[precision.nodes] * p, precision.H
+            for i, j in zip(*np.tril_indices(p), strict=True):
+                self.loss[i - j, starts + j] = H[precision.which, i, j]
 
     def factorise(self, weight: NDArray) -> None:
         blocks = (weight @ self.products).reshape(len(weight), 1, 1, *self.lower.shape[3:])
         entries = (self.signs * blocks)[self.lower]
         bands = np.bincount(self.cells, entries, self.n_bands * self.size).reshape(-1, self.size)
-        bands[0] += 1
+        bands[: len(self.loss)] += self.loss
         self.factor = linalg.cholesky_banded(bands, lower=True, check_finite=False)
 
     def solve(self, right: NDArray) -> NDArray:

@@ -7,7 +7,7 @@ gives the same bits.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -160,3 +160,75 @@ def run_steps(
         clip_flows(first, limits.shape[1] // TILE, A, forward, limits, into, back, W)
         t, next_t, next_a = steps[k, 0], steps[k, 1], steps[k, 2]
         advance(first, len(backward.starts) - 1, W, backward, Z, G, A, t, next_t, next_a)
+
+
+class Gapped(NamedTuple):
+    """What an iteration needs at nodes that have an H of their own."""
+
+    slices: NDArray  # of nodes: those that hold any
+    which: NDArray  # each node's matrix, or −1; as long as whole slices
+    extra: NDArray  # matrices×p×p: H⁻¹ − I
+    slowed: NDArray  # the edges that take shorter steps
+    paces: NDArray  # their share of a step
+
+
+@kernel
+def slow_flows(W: NDArray, gapped: Gapped) -> None:
+    """clip(τx, ±c) is τ·clip(x, ±c/τ). `clip_flows` was given the wider limits."""
+    for j in range(W.shape[0]):
+        for i in range(len(gapped.slowed)):
+            W[j, MARGIN + gapped.slowed[i]] *= gapped.paces[i]
+
+
+@kernel
+def advance_at_gaps(
+    first: int,
+    last: int,
+    W: NDArray,
+    backward: Sliced,
+    gapped: Gapped,
+    G: NDArray,
+    A: NDArray,
+    next_t: float,
+    next_a: float,
+) -> None:
+    """After `advance`: what H⁻¹ adds to the gradient. On some of `gapped.slices`."""
+    p = A.shape[0]
+    ahead = np.empty((p, SLICE))
+    for number in range(first, last):
+        piece = gapped.slices[number]
+        node = MARGIN + piece * SLICE
+        for j in range(p):
+            v = _product(W, j, backward, piece)
+            store(ahead, j, 0, (1 - next_t) * load_slice(G, j, node) + next_t * v)
+        for lane in range(SLICE):
+            matrix = gapped.which[piece * SLICE + lane]
+            if matrix >= 0:
+                for j in range(p):
+                    total = 0.0
+                    for i in range(p):
+                        total += gapped.extra[matrix, j, i] * ahead[i, lane]
+                    A[j, node + lane] -= next_a * total
+
+
+@kernel
+def run_steps_with_gaps(
+    steps: NDArray,
+    forward: Sliced,
+    backward: Sliced,
+    gapped: Gapped,
+    limits: NDArray,
+    into: NDArray,
+    back: NDArray,
+    Z: NDArray,
+    G: NDArray,
+    A: NDArray,
+    W: NDArray,
+) -> None:
+    first: Any = np.int64(0)
+    for k in range(len(steps)):
+        clip_flows(first, limits.shape[1] // TILE, A, forward, limits, into, back, W)
+        slow_flows(W, gapped)
+        t, next_t, next_a = steps[k, 0], steps[k, 1], steps[k, 2]
+        advance(first, len(backward.starts) - 1, W, backward, Z, G, A, t, next_t, next_a)
+        advance_at_gaps(first, len(gapped.slices), W, backward, gapped, G, A, next_t, next_a)

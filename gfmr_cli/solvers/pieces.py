@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.graph import Differences
 from gfmr_cli.solvers.jit import kernel
+from gfmr_cli.solvers.precision import Precision
 
 
 def label_pieces(edges: NDArray, joined: NDArray, n_nodes: int) -> NDArray:
@@ -17,14 +18,18 @@ def label_pieces(edges: NDArray, joined: NDArray, n_nodes: int) -> NDArray:
 
 
 def average_over_pieces(
-    maps: NDArray, differences: Differences, joined: NDArray | None = None
+    maps: NDArray,
+    differences: Differences,
+    joined: NDArray | None = None,
+    precision: Precision | None = None,
 ) -> NDArray:
     """Each map, made constant on every piece that the `joined` edges (default: all) connect."""
     if joined is None:
         joined = np.ones(len(differences), bool)
     labels = label_pieces(differences.nodes, joined, maps.shape[1])
     sizes = np.bincount(labels)[labels]
-    return np.array([np.bincount(labels, values)[labels] / sizes for values in maps])
+    means = np.array([np.bincount(labels, values)[labels] / sizes for values in maps])
+    return precision.levelled(maps, means, labels) if precision else means
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.graph import Differences
+from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.rows import Rows, merge_parallel
 
 
@@ -17,6 +18,7 @@ class Problem:
     """Minimise ½‖Z − B‖² + lam · Σₑ weightₑ ‖Q (B·D)ₑ‖₁ over B.
 
     With X = QR, Z = QᵀY and B = RΓ, this is ½‖Y − XΓ‖² + lam ‖XΓD‖₁ up to a constant.
+    Where values are missing, the first norm is that of `precision`, and so are all distances.
     """
 
     Q: NDArray  # n×p, orthonormal columns
@@ -24,6 +26,7 @@ class Problem:
     differences: Differences
     lam: float
     sigma: float  # The noise's standard deviation, which is the standard error of an entry of Z.
+    precision: Precision | None = None
 
     @cached_property
     def rows(self) -> Rows:
@@ -37,6 +40,14 @@ class Problem:
     @property
     def is_unpenalised(self) -> bool:
         return self.lam == 0 or len(self.differences) == 0 or not np.any(self.Z)
+
+    def weighted(self, maps: NDArray) -> NDArray:
+        """H·maps."""
+        return self.precision.times(maps) if self.precision else maps
+
+    def moved_by(self, G: NDArray) -> NDArray:
+        """H⁻¹·G: a dual point's answer is Z less this."""
+        return self.precision.solve(G) if self.precision else G
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ def share(options: Options, settings: type[Settings]) -> Settings:
 
 
 def recipe(options: Options) -> Recipe:
-    return Recipe.of(options.method, options.lam, share(options, problem.Settings))
+    settings = share(options, problem.Settings)
+    return Recipe.of(options.method, options.lam, settings, options.min_coverage)
 
 
 def to_record(options: Options, names: Iterable[str]) -> OptionValues:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from gfmr_cli.model.adaptive.choices import Blend
 from gfmr_cli.model.adaptive.directions import term_directions
 from gfmr_cli.model.adaptive.focal import Focal
 from gfmr_cli.model.adaptive.limits import terms_at_once
-from gfmr_cli.model.adaptive.noise import ALL, estimate_noise
+from gfmr_cli.model.adaptive.noise import ALL, estimate_noise, gap_inflation
 from gfmr_cli.model.adaptive.smoothing import Smoother
 from gfmr_cli.model.adaptive.trial import Trial, excess
 from gfmr_cli.model.study import Study
@@ -101,6 +102,22 @@ class Blender:
         )
 
 
+def blenders(
+    study: Study, smoother: Smoother, columns: Sequence[int] | None = None
+) -> Callable[[NDArray], Blender]:
+    """From a term's direction to its blender, with the noise of these `columns` or of all.
+
+    One serves every term, unless there are gaps, which cost some terms more than others.
+    """
+
+    def blender(inflation: NDArray | None) -> Blender:
+        noise = estimate_noise(study, smoother, inflation)
+        return Blender.of(study, smoother, noise.of_maps(columns) if columns else noise)
+
+    shared = None if study.gaps else blender(None)
+    return lambda direction: shared or blender(gap_inflation(study, direction))
+
+
 def fit_blends(
     study: Study, settings: Settings, threads: int, monitor: Monitor
 ) -> tuple[tuple[Blend | None, ...], Solution]:
@@ -108,12 +125,12 @@ def fit_blends(
     directions, p = term_directions(study.basis), study.basis.n_penalised
     monitor.update("Blending", 0, p)
     smoother, threads = Smoother(study.graph), terms_at_once(study.graph, threads)
-    blender = Blender.of(study, smoother, estimate_noise(study, smoother))
+    blender_for = blenders(study, smoother)
 
     def fit(direction: NDArray) -> tuple[Blend | None, Solution]:
         trial = Trial.of(study, direction)
         if study.has_noise and np.count_nonzero(trial.weights) > 1:
-            return blender.choose(trial, settings)
+            return blender_for(direction).choose(trial, settings)
         return None, Solution(direction[None] @ study.sums.total / study.sigma, 0.0, True, 0, NAME)
 
     fits = []

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.model.adaptive.smoothing import Smoother
+from gfmr_cli.model.available import LEAST_INFORMATION
 from gfmr_cli.model.study import Study
+from gfmr_cli.model.subsets import Subset
 from gfmr_cli.solvers.covariance import Covariance
 from gfmr_cli.solvers.sweeps import MAPS
 
@@ -15,7 +17,14 @@ SHARED = 0.5  # of Σ is the residuals' sample covariance. The rest is their var
 PRIOR_FREEDOM = 2  # The degrees of freedom with which a variance is drawn towards the mean one.
 
 
-def estimate_noise(study: Study, smoother: Smoother) -> Covariance:
+def estimate_noise(
+    study: Study, smoother: Smoother, inflation: NDArray | None = None
+) -> Covariance:
+    """`inflation` is the factor by which gaps raise one term's variance at each node.
+
+    That extra noise is no speckle: it is the missing subjects' share of the broad patterns, cut off
+    at the gap's rim. Residuals that are 0 in the gap, scaled up, have just that covariance.
+    """
     pools, sums, U = study.sums.pools, study.sums, study.basis.U
     assert pools is not None
     total, variances = sums.total, np.empty((study.graph.n_nodes, MAPS))
@@ -28,7 +37,11 @@ def estimate_noise(study: Study, smoother: Smoother) -> Covariance:
         energy, axes = spanned(training)
         left = squares - np.sum(((axes / np.sqrt(energy)).T @ S) ** 2, axis=0)
         freedom[column] = len(training) - len(energy)
-        variances[:, column] = np.maximum(left, 0) / max(freedom[column], 1) / study.sigma**2
+        at_nodes = freedom[column]
+        if gaps := study.gaps:
+            at_nodes = at_nodes - gaps.at_nodes(gaps.totals(1.0 * (sums.folds != column)), 0)
+        variances[:, column] = np.maximum(left, 0) / np.maximum(at_nodes, 1) / study.sigma**2
+
         # The pools' residuals are of a fit that saw the held-out subjects. Fitting the design
         # to the training pools again removes all that those left behind.
         kept = pools.folds != column
@@ -40,7 +53,24 @@ def estimate_noise(study: Study, smoother: Smoother) -> Covariance:
     typical = np.maximum(variances.mean(axis=0), 0.01)
     nearby = smoother.averaged(variances, 2)
     shrunk = (freedom * nearby + PRIOR_FREEDOM * typical) / (freedom + PRIOR_FREEDOM)
-    return Covariance.of(((1 - SHARED) * shrunk).astype(np.float32), pools.residuals, mixing)
+    patterns = pools.residuals
+    if inflation is not None:
+        shrunk *= inflation[:, None]
+        patterns = patterns * residual_scale(study, inflation).astype(np.float32)[:, None]
+    return Covariance.of(((1 - SHARED) * shrunk).astype(np.float32), patterns, mixing)
+
+
+def gap_inflation(study: Study, direction: NDArray) -> NDArray | None:
+    """For the coefficient along a unit vector. None without gaps."""
+    if study.gaps is None:
+        return None
+    variances = Subset.whole(study, direction[None]).variances(np.ones(1))[0]
+    return np.minimum(variances, 1 / LEAST_INFORMATION)
+
+
+def residual_scale(study: Study, inflation: NDArray) -> NDArray:
+    """From the pools' residuals to the noise of such a term's map."""
+    return np.sqrt(inflation * len(study.groups) / study.counts)
 
 
 def spanned(rows: NDArray) -> tuple[NDArray, NDArray]:

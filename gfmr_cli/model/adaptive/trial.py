@@ -12,14 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
-from gfmr_cli.model.adaptive.noise import spanned
+from gfmr_cli.model.adaptive.noise import gap_inflation, residual_scale, spanned
 from gfmr_cli.model.study import Study
+from gfmr_cli.model.subsets import Subset
 from gfmr_cli.solvers.covariance import Covariance
 from gfmr_cli.solvers.sweeps import MAPS
 
 LARGEST_IN_FLOAT32 = 1e3  # standard errors
 NEGLIGIBLE = 0.02  # of a blend
 QUANTILES = (np.arange(500) + 0.5) / 500
+LEAST_HELD_OUT = 0.25  # of a fold's usual information. A gap that leaves less gives a wild target.
+
+# The training subjects' share of the precision: overall, and at each node. Then their estimate.
+Split = tuple[float, float | NDArray, NDArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +43,12 @@ class Trial:
         """
         whole = direction @ study.sums.total / study.sigma
         Z, targets, weights = np.tile(whole, (MAPS, 1)), np.tile(whole, (MAPS, 1)), np.zeros(MAPS)
-        splits = _trained(study, direction) or _imitated(study, whole)
-        for fold, (precision, trained) in enumerate(splits):
+        inflation = gap_inflation(study, direction)
+        splits = _trained(study, direction, inflation) or _imitated(study, whole, inflation)
+        for fold, (precision, local, trained) in enumerate(splits):
             if precision < 1 - 1e-6:
                 Z[fold] = np.sqrt(precision) * trained
-                targets[fold] = np.sqrt(precision) * (whole - precision * trained) / (1 - precision)
+                targets[fold] = np.sqrt(precision) * (whole - local * trained) / (1 - local)
                 weights[fold] = (1 - precision) / precision
         dtype = working_precision(Z)
         return cls(Z.T.astype(dtype, order="C"), targets.T.astype(dtype, order="C"), weights)
@@ -82,34 +88,41 @@ class Trial:
         return (self.weights * values)[self.weights > 0]
 
 
-def _trained(study: Study, direction: NDArray) -> list[tuple[float, NDArray]]:
-    """The precision and the estimate without each fold; or nothing, if one cannot be spared."""
-    sums, total, splits = study.sums, study.sums.total, []
+def _trained(study: Study, direction: NDArray, inflation: NDArray | None) -> list[Split]:
+    """One for each fold; or nothing, if one cannot be spared."""
+    sums, total, splits = study.sums, study.sums.total, list[Split]()
     for fold, held_out in enumerate(sums.by_fold):
         energy, axes = spanned(study.basis.U[sums.folds != fold])
         along = direction @ axes
         if along @ along < 1 - 1e-9:
             return []
         trained = axes @ (along / energy) @ (total - held_out) / study.sigma
-        splits.append((float(1 / np.sum(along**2 / energy)), trained))
+        precision = local = float(1 / np.sum(along**2 / energy))
+        if inflation is not None:
+            part = Subset.without_fold(study, fold, direction[None])
+            trained = direction @ part.C(part.Z) / study.sigma
+            local = inflation / part.variances(np.array([1 / precision]))[0]
+            local = np.minimum(local, 1 - LEAST_HELD_OUT * (1 - precision))
+        splits.append((precision, local, trained))
     return splits
 
 
-def _imitated(study: Study, whole: NDArray) -> list[tuple[float, NDArray]]:
+def _imitated(study: Study, whole: NDArray, inflation: NDArray | None) -> list[Split]:
     """The same for a rare category: the whole study's estimate, with each fold's noise added.
 
     Those residuals are independent of the estimate, and of the Σ of the fold's training subjects.
     """
-    pools, n_folds, splits = study.sums.pools, len(study.sums.by_fold), []
+    pools, n_folds, splits = study.sums.pools, len(study.sums.by_fold), list[Split]()
     assert pools is not None
+    scale, share = 1.0 if inflation is None else residual_scale(study, inflation), 1 - 1 / n_folds
     for fold in range(n_folds):
         signs = (pools.folds == fold) * (-1.0) ** np.arange(len(pools.folds))
         variance = signs @ signs - np.sum((signs @ pools.U) ** 2)
         if variance < 0.01:  # The design fits these subjects exactly.
-            splits.append((1.0, whole))
+            splits.append((1.0, 1.0, whole))
             continue
         noise = pools.residuals @ signs.astype(np.float32) * (pools.scale / study.sigma)
-        splits.append((1 - 1 / n_folds, whole + noise / np.sqrt(variance * (n_folds - 1))))
+        splits.append((share, share, whole + scale * noise / np.sqrt(variance * (n_folds - 1))))
     return splits
 
 

@@ -1,0 +1,103 @@
+"""Intervals and tests on the observed values alone."""
+
+import numpy as np
+import pytest
+from reference import available_cases, blocks, with_gaps
+from scipy import stats
+
+from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
+from gfmr_cli.inference.pointwise import benjamini_hochberg
+from gfmr_cli.inference.runner import generator
+
+CHAIN = Graph.chain(30)
+PLAIN = GFMR(CHAIN, 0, min_coverage=0.2, threads=1)
+
+
+@pytest.mark.parametrize("statistic", ["max", "cluster-mass", "combined"])
+def test_t_and_its_fdr_are_those_of_the_available_cases(statistic):
+    X, Y = blocks(30, 2, 30)
+    Y = with_gaps(Y + 1000)
+    test = permutation_test(PLAIN, X, Y, 1, 19, statistic=statistic)
+    estimates, errors, df, _ = available_cases(np.column_stack([X, np.ones(30)]), Y)
+    t = estimates[1] / errors[1]
+    np.testing.assert_allclose(test.ordinary, t, rtol=1e-4)
+    expected = benjamini_hochberg(2 * stats.t.sf(np.abs(t), df))
+    np.testing.assert_allclose(np.log(test.p_fdr), np.log(expected), rtol=5e-3, atol=1e-3)
+
+
+def test_f_within_blocks_that_a_gap_may_empty():
+    X, Y = blocks(30, 2, 30, 1)
+    Y, site = with_gaps(Y), np.arange(30) // 10
+    Y[:10, 20:] = np.nan
+    test = permutation_test(PLAIN, X, Y, np.eye(2), 19, blocks=site)
+    *_, df, full = available_cases(np.hstack([X, np.eye(3)[site]]), Y)
+    reduced = available_cases(np.eye(3)[site], Y)[3]
+    np.testing.assert_allclose(test.ordinary, (reduced * (df + 2) / full - df) / 2, rtol=1e-4)
+
+
+def test_a_mean():
+    Y = with_gaps(np.random.default_rng(0).normal(0.5, size=(20, 30)))
+    model = GFMR(CHAIN, 0, center=False, min_coverage=0.2)
+    test = permutation_test(model, np.ones(20), Y, 0, 19, statistic="combined")
+    expected = stats.ttest_1samp(Y, 0, nan_policy="omit").statistic
+    np.testing.assert_allclose(test.ordinary, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_other_terms_effects_change_no_p(grouped):
+    X, Y = blocks(30, 2, 30, 2)
+    Y, groups = with_gaps(Y), np.arange(30) % 15 if grouped else None
+    moved = Y + 50 + np.outer(X[:, 1], np.arange(30))
+    one, other = (
+        permutation_test(PLAIN, X, x, 0, 39, statistic="combined", groups=groups)
+        for x in (Y, moved)
+    )
+    np.testing.assert_allclose(one.statistic, other.statistic, atol=5e-3)
+
+
+@pytest.mark.parametrize("statistic", ["max", "tfce", "focal"])
+def test_the_level_holds_when_one_group_has_the_gaps(statistic):
+    rng, x, rejected = np.random.default_rng(0), 1.0 * (np.arange(30) < 12), 0
+    for seed in range(150):
+        Y = 5 + rng.normal(size=(30, 30)) + rng.normal(size=(30, 1))
+        for row in Y[14:]:
+            row[: rng.integers(10, 28)] = np.nan
+        test = permutation_test(PLAIN, x, Y, 0, 9, seed, statistic=statistic)
+        rejected += test.p_fwe.min() <= 0.2
+    assert 0.1 < rejected / 150 < 0.3
+
+
+def test_an_effect_is_found_in_a_gap_and_nothing_at_a_node_left_out():
+    rng, x = np.random.default_rng(0), np.arange(40) % 2
+    Y = rng.normal(size=(40, 30)) + 2.5 * np.outer(x, np.arange(30) < 8)
+    Y[:16, :12] = Y[2:, 29] = np.nan
+    test = permutation_test(PLAIN, x, Y, 0, 199, statistic="combined")
+    assert (test.p_fwe[:8] <= 0.05).all() and (test.p_fwe[10:] > 0.05).all()
+    assert test.p_fwe[29] == 1 and np.isnan(bootstrap(PLAIN, x, Y, 5).se[0, 29])
+
+
+def test_replicates_are_refits_of_the_resampled_rows():
+    X, Y = blocks(30, 2, 30)
+    Y, model = with_gaps(Y), GFMR(CHAIN, 0.2, min_coverage=0)
+    drawn = [generator(0, r).integers(30, size=30) for r in range(2)]
+    refits = [model.fit(X[rows], Y[rows]).coef_ for rows in drawn]
+    found = bootstrap(model, X, Y, 2, interval="percentile", level=0.9999)
+    np.testing.assert_allclose(found.lower, np.min(refits, axis=0), atol=0.03)
+
+
+def test_intervals_cover_where_few_subjects_are_left():
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(25):
+        x, Y = np.arange(36) % 2, rng.normal(size=(36, 30))
+        Y[:26, :10] = Y[:12, 10:20] = np.nan
+        found = bootstrap(PLAIN, x, Y, 100, seed)
+        covered.append((found.lower <= 0) & (found.upper >= 0))
+    np.testing.assert_allclose(np.reshape(covered, (25, 3, 10)).mean(axis=(0, 2)), 0.95, atol=0.04)
+
+
+def test_adaptive_percentiles_are_wider_in_a_gap():
+    X, Y = blocks(40, 1, 30)
+    Y[:24, :10] = np.nan
+    model = GFMR(CHAIN, method="adaptive", min_coverage=0.2)
+    se = bootstrap(model, X, Y, 60, interval="percentile").se[0]
+    assert se[:10].mean() > 1.15 * se[20:].mean() > 0
