@@ -9,6 +9,10 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `gfmr --help` starts without numba or pandas.
 _HOMES = {
+    "fit": "workflows.api",
+    "plan": "workflows.api",
+    "load": "workflows.api",
+    "Result": "workflows.api",
     "GFMR": "model.estimator",
     "Graph": "graph",
     "bootstrap": "inference.api",

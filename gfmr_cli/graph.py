@@ -149,6 +149,20 @@ class Graph:
         edges = cls.from_edges(sides[sides[:, 0] != sides[:, 1]], n_nodes).edges
         return cls(int(n_nodes), edges, np.ones(len(edges)))
 
+    @classmethod
+    def side_by_side(cls, graphs: Sequence[Graph]) -> Graph:
+        """Several graphs as one, with their nodes numbered in turn, and no edge between them."""
+        *starts, n_nodes = np.cumsum([0, *(graph.n_nodes for graph in graphs)]).tolist()
+        placed = list(zip(starts, graphs, strict=True))
+        lines = [x.lines + start for start, x in placed if x.lines is not None]
+        on_line = [x.on_line for x in graphs if x.on_line is not None]
+        return cls(
+            n_nodes,
+            np.vstack([x.edges + start for start, x in placed]),
+            np.concatenate([x.weights for x in graphs]),
+            *((np.vstack(lines), np.concatenate(on_line)) if len(lines) == len(graphs) else ()),
+        )
+
     def union(self, other: Graph) -> Graph:
         """This graph with the edges of another on the same nodes. Shared edges count twice."""
         if other.n_nodes != self.n_nodes:

@@ -20,6 +20,11 @@ ANALYSES = ("fit", "bootstrap", "permute")
 
 OptionValues = Mapping[str, Any]  # checked values, by the names of their options
 Settings = TypeVar("Settings")
+Paths = Path | tuple[Path, ...]  # one file, or one for each hemisphere
+
+
+def each(paths: Paths | None) -> tuple[Path, ...]:
+    return (paths,) if isinstance(paths, Path) else paths or ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,12 @@ def _path(value: Any) -> Path:
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _one_or_more_paths(value: Any) -> Paths:
+    """One stays a plain path, as fit.json has it."""
+    paths = tuple(map(_path, _require(_listed(value), bool)))
+    return paths[0] if len(paths) == 1 else paths
 
 
 def _lam(value: Any) -> float | str:
@@ -132,6 +143,8 @@ def path(metavar: str = "FILE") -> Kind:
 
 SWITCH = Kind("", "true or false", lambda value: _of_type(value, bool), is_text=False)
 PATHS = Kind("FILE...", "paths", lambda x: tuple(map(_path, _listed(x))), many=True, is_path=True)
+BY_SIDE = Kind("FILE", "a path, or several", _one_or_more_paths, many=True, is_path=True)
+COLUMNS = Kind("COLUMN", "names of columns", lambda x: tuple(map(_text, _listed(x))), many=True)
 TERMS = Kind("TERM", "names of terms", lambda x: tuple(map(_text, _listed(x))), many=True)
 CONTRASTS = Kind("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, many=True)
 F_TESTS = Kind("NAME=A,B", "of the form NAME=TERM,TERM", _f_tests, many=True)
@@ -170,17 +183,31 @@ class Options:
     images: tuple[Path, ...] = _input(
         (), PATHS, "One file a subject, a quoted glob, a .txt list, or one stack of all subjects."
     )
-    curves: Path | None = _input(None, path(), "A table: one row a curve, one column a time point.")
-    covariates: Path | None = _input(None, path(), "CSV, TSV or xlsx, one row a subject.")
+    curves: Path | None = _input(
+        None, path(), "A table with one row a curve; or with --value, one row a point."
+    )
+    covariates: Path | None = _input(
+        None, path(), "One row a subject: CSV, TSV, xlsx, FSL's design.mat or an FSGD file."
+    )
     points: str | None = _input(None, text("FIRST:LAST"), "The columns that are the curve.")
+    value: str | None = _input(None, text("COLUMN"), "In a long table: the column to fit.")
+    position: str | None = _input(None, text("COLUMN"), "Its column of places along a curve.")
+    series: str | None = _input(
+        None, text("COLUMN"), "Its column of tracts or the like. Each is a chain of its own."
+    )
     volume: int | None = _input(None, whole(0), "One volume of each file, from 0. Or: file[N].")
     id_column: str | None = _input(
         None, text("COLUMN"), "The column of IDs to find in the paths; or SUBJECT,SESSION."
     )
-    image_column: str | None = _input(None, text("COLUMN"), "The column of image paths.")
+    image_column: str | None = _input(
+        None, text("COLUMN"), "The column of image paths; or LEFT,RIGHT for two hemispheres."
+    )
     match: str = _input("auto", choice("auto", "order"), "How images are paired with rows.")
     where: str | None = _input(
         None, text("TEXT"), "The rows to keep, such as \"age > 25 and sex == 'F'\"."
+    )
+    categories: tuple[str, ...] = _input(
+        (), COLUMNS, "A column whose numbers are levels, as C() says in a formula. Repeats."
     )
     na_values: tuple[str, ...] = _input(
         (), NA_VALUES, "More spellings of a missing cell, such as 777,999 or age=89+. Repeats."
@@ -198,8 +225,8 @@ class Options:
         text("COLUMN|none"),
         "Rows that folds and resampling keep together. Default: a subject's.",
     )
-    mask: Path | None = _input(
-        None, path(), "Where to fit. Default: where all values are finite and not all equal."
+    mask: Paths | None = _input(
+        None, BY_SIDE, "Where to fit. Default: where all values are finite and not all equal."
     )
     mask_threshold: float | None = _input(None, NUMBER, "The mask is where --mask is above X.")
     downsample: int = _input(1, whole(1), "Average blocks of N×N×N voxels while reading.")
@@ -211,6 +238,9 @@ class Options:
     )
     confounds: str | None = _model(None, text("TEXT"), "Terms adjusted for but not penalised.")
     contrast: tuple[str, ...] = _model((), CONTRASTS, "An extra map that combines terms. Repeats.")
+    contrast_file: Path | None = _model(
+        None, path(), "FSL's design.con: contrasts of a design.mat."
+    )
     center: bool = _model(True, SWITCH, "Leave the intercept unpenalised.")
     lam: float | str = _model("auto", LAM, "The penalty λ. auto cross-validates; 0 is OLS.")
     method: str = _model(
@@ -223,7 +253,9 @@ class Options:
     )
 
     connectivity: int = _graph(6, choice(6, 18, 26), "A voxel's neighbours.")
-    mesh: Path | None = _graph(None, path(), "The GIFTI or FreeSurfer mesh of surface values.")
+    mesh: Paths | None = _graph(
+        None, BY_SIDE, "The GIFTI or FreeSurfer mesh. Give it twice for both hemispheres or CIFTI."
+    )
     period: int | None = _graph(None, whole(2), "Also join curve points that are N apart.")
     circular: bool = _graph(False, SWITCH, "Join a curve's last point to its first.")
     edges: Path | None = _graph(None, path(), "A table of node pairs, with optional weights.")
@@ -254,6 +286,9 @@ class Options:
         "that are penalised.",
     )
     f_test: tuple[str, ...] = _permute((), F_TESTS, "One more test, of several terms. Repeats.")
+    f_test_file: Path | None = _permute(
+        None, path(), "FSL's design.fts. Default: the one beside --contrast-file."
+    )
     statistic: str = _permute(
         "max",
         choice("max", "cluster-mass", "tfce", "focal", "combined"),
@@ -261,7 +296,9 @@ class Options:
     )
     side: str = _permute("both", choice("both", "positive", "negative"), "The sign to look for.")
     blocks: str | None = _permute(
-        None, text("COLUMN|none"), "Compare subjects only within its levels, such as sites."
+        None,
+        text("COLUMN|none"),
+        "Compare subjects only within its levels, such as sites. Or FSL's design.grp.",
     )
     cluster_p: float = _permute(0.01, between(0, 0.5), "The pointwise p that forms clusters.")
     tfce_e: float = _permute(0.5, between(0, 3), "The power of the extent in tfce.")
@@ -270,7 +307,7 @@ class Options:
     )
 
     background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")
-    atlas: Path | None = _report(None, path(), "An image of region numbers, for cluster tables.")
+    atlas: Paths | None = _report(None, BY_SIDE, "Region numbers or labels, for cluster tables.")
     atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or XML.")
 
     out: Path = _run(Path("gfmr_out"), path("DIR"), "The results folder.")
@@ -302,7 +339,7 @@ def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
         hint = ""
         if kind.wanted.startswith("one of") and isinstance(value, str):
             hint = " " + nearest(value, kind.metavar.split("|"))
-        wrong = f"{shown_as or name} must be {kind.wanted}, not {value!r}."
+        wrong = f"{shown_as or name} must be {kind.wanted}, not {value!r:.300}."
         raise InputError(wrong + (hint if "mean" in hint else "")) from None
 
 

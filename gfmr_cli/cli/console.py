@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import time
 from typing import Any
 
 import click
 
+from gfmr_cli.errors import printable
 from gfmr_cli.runtime.progress import Monitor
 
 FIRST_BAR = 0.3  # seconds that a stage runs before it gets a bar
@@ -63,11 +63,6 @@ class Console(Monitor):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-def printable(text: str) -> str:
-    """Control characters in users' text are shown, not obeyed."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
 
 
 def _start_bar(stage: str) -> Any:

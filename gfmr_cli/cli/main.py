@@ -65,6 +65,7 @@ def run() -> None:
     # BLAS starts a thread for every core as it loads, whatever Slurm allows. gfmr brings its own.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ["MPLBACKEND"] = "agg"  # No window opens, whatever the shell asks for.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

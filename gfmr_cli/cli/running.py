@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gfmr_cli.cli.console import Console, printable
+from gfmr_cli.cli.console import Console
 from gfmr_cli.cli.summary import conclude
+from gfmr_cli.errors import printable
 from gfmr_cli.options import Options, OptionValues
 
 if TYPE_CHECKING:

@@ -23,6 +23,12 @@ class Basis:
     to_terms: NDArray  # k×k; its rows are in the design's order
     penalised: NDArray  # k booleans, in the design's order
     constant: NDArray | None  # The unpenalised coefficients that add 1 to every image, if any do.
+    smoothed: NDArray | None = None  # `effects`, where those are not the penalised terms' own
+
+    @property
+    def effects(self) -> NDArray:
+        """p×k: from C to the maps that are smoothed."""
+        return self.to_terms[self.penalised] if self.smoothed is None else self.smoothed
 
     @property
     def n_free(self) -> int:
@@ -60,6 +66,25 @@ class Basis:
         spans_ones = np.allclose(free @ ones, 1, rtol=0, atol=1e-9)
         constant = to_terms[:, : len(ones)] @ ones if spans_ones else None
         return cls(U, to_terms, penalised, constant)
+
+    def centred(self, X: NDArray, names: Sequence[str]) -> Basis:
+        """With the constant unpenalised, if some columns add up to it, as groups' indicators do.
+
+        The first of those gives up its place to the constant, so the others' differences from it
+        are what is smoothed. The coefficients are still those of X as it is.
+        """
+        ones = self.U.sum(axis=0)
+        spans_ones = np.allclose(self.U @ ones, 1, rtol=0, atol=1e-9)
+        if not spans_ones or self.constant is not None or self.n_penalised == 1:
+            return self
+        weights, turn, penalised = self.to_terms @ ones, np.eye(len(ones)), self.penalised.copy()
+        first = np.argmax(penalised & (np.abs(weights * X).max(axis=0) > 1e-6))
+        turn[:, first], penalised[first] = weights, False
+        other = Basis.of(X @ turn, penalised, names)
+        assert other.constant is not None
+        return Basis(
+            other.U, turn @ other.to_terms, penalised, turn @ other.constant, other.effects
+        )
 
 
 @dataclass(frozen=True, eq=False)

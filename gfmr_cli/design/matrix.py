@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -170,3 +170,12 @@ def _names(column: str, factors: list[Expression], values: list[Any]) -> tuple[s
         names.append(f"{factor.name}[{coding}{level}]" if index else factor.name)
         short.append(f"{factor.short_name} {level}")
     return ":".join(names), " ".join(short)
+
+
+def centred_as_written(design: Design) -> Design:
+    """A matrix that brings its own constant is centred too. A column of ones is its intercept."""
+    basis = design.basis.centred(design.X, [term.name for term in design.terms])
+    freed = (basis.penalised != design.basis.penalised) & (np.ptp(design.X, axis=0) == 0)
+    roles = zip(design.terms, freed, strict=True)
+    terms = tuple(replace(x, role="intercept") if is_free else x for x, is_free in roles)
+    return replace(design, basis=basis, terms=terms)

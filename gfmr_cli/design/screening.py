@@ -55,14 +55,18 @@ class Screen:
         with np.errstate(invalid="ignore", over="ignore"):
             self._sample[subjects] = images[:, self._nodes] - self._first
 
-    def spread(self, basis: Basis) -> Spread:
+    def spread(self, basis: Basis, min_coverage: float | None = None) -> Spread:
         """Who lies far from the least-squares fit: 1.5 times the median, and 4 robust SDs."""
-        squares = np.zeros(len(basis.U))
+        squares, seen_at = np.zeros((2, len(basis.U)))
         for start in range(0, self._sample.shape[1], 100):
             sample = self._sample[:, start : start + 100].astype(float)
-            sample = sample[:, np.isfinite(sample).all(axis=0)]
-            sample -= sample.mean(axis=0)
-            squares += ((sample - basis.U @ (basis.U.T @ sample)) ** 2).sum(axis=1)
+            least = 1 if min_coverage is None else min_coverage
+            sample = sample[:, np.isfinite(sample).mean(axis=0) >= least]
+            seen = np.isfinite(sample)
+            sample = np.where(seen, sample - np.mean(sample, axis=0, where=seen), 0)
+            squares += (seen * (sample - basis.U @ (basis.U.T @ sample)) ** 2).sum(axis=1)
+            seen_at += seen.sum(axis=1)
+        squares *= seen_at.max() / np.maximum(seen_at, 1)
         size = np.sqrt(squares / np.maximum(1 - (basis.U**2).sum(axis=1), 1e-6))
         relative = size / (np.median(size) or 1.0)
         limit = max(1.5, 1 + 4 * 1.4826 * float(np.median(np.abs(relative - 1))))

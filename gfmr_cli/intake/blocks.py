@@ -8,21 +8,25 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.names import fold
 from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.intake.paths import locate
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.tables import fsl
 from gfmr_cli.tables.columns import Column
 
 NO_BLOCKS = "none"
 
 
 def blocks_column(plan: Plan, given: str | None) -> str | None:
-    """The column as the table spells it."""
+    """The column as the table spells it, or the name of FSL's file of blocks."""
     names = plan.table.names if plan.table else []
     if given is None or (given.casefold() == NO_BLOCKS and given not in names):
         return None
     if plan.table is None:
         raise InputError("--blocks names a column of --covariates, which is not given.")
+    if given.endswith(".grp") and given not in names:
+        return given
     return plan.table.header[plan.table.position(given, "--blocks")]
 
 
@@ -30,6 +34,9 @@ def read_blocks(plan: Plan, name: str, monitor: Monitor) -> NDArray:
     """Each subject's block, numbered from 0."""
     assert plan.table
     rows, subjects = zip(*((x.row, x.name) for x in plan.subjects), strict=True)
+    if name not in plan.table.names:
+        blocks = fsl.read_blocks(locate(name, plan.table.path.parent), len(plan.table.rows))
+        return number_groups([blocks[row] for row in rows])
     column = Column(plan.table, name, rows, subjects, True, plan.na_values)
     if lacking := list(itertools.compress(subjects, column.missing)):
         raise InputError(

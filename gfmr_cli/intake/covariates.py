@@ -22,6 +22,12 @@ from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 
 Lacks = dict[str, list[int]]  # for each column, the positions of the subjects who lack it
+EVERY_POINT = "every point"  # where a curve has gaps
+MANY_GAPPED = 0.05  # of the curves
+_TO_KEEP_GAPS = (
+    " To keep the curves that have gaps, give --min-coverage, such as --min-coverage 0.5: each "
+    "point is then fitted on those that have it."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Wanted:
     formula: str | None
     confounds: str | None
     drop_missing: bool
+    center: bool
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,10 @@ class Enrolled:
                 confounds = parse_formula(wanted.confounds, known, "--confounds")
         with findings.collect():
             if wanted.formula or subjects:
-                text = wanted.formula or self._default_formula(confounds, monitor)
+                text = wanted.formula
+                if not text and self.table and self.table.is_design:
+                    text = self._as_written(confounds, wanted.center, monitor)
+                text = text or self._default_formula(confounds, monitor)
                 formula = parse_formula(text, known)
         with findings.collect():
             if group is not None:
@@ -100,6 +110,28 @@ class Enrolled:
         assert self.table
         rows, names = zip(*((x.row, x.name) for x in self.roster.subjects), strict=True)
         return Column(self.table, name, rows, names, as_category, self.na_values)
+
+    def _as_written(self, confounds: Formula | None, center: bool, monitor: Monitor) -> str:
+        """Every column of a design matrix, and no intercept unless the matrix was made for one."""
+        assert self.table
+        names, rows = self.roster.roles.covariates, range(len(self.table.rows))
+        columns = (
+            Column(self.table, x, rows, [""] * len(rows), False, self.na_values) for x in names
+        )
+        X = np.nan_to_num([column.readable_numbers() for column in columns]).T
+        terms = [x for x in names if not (confounds and x in confounds.columns)]
+        if center and (np.abs(X.mean(axis=0)) <= 1e-3 * X.std(axis=0)).all():
+            monitor.notice(
+                f"Every column of {self.table.path.name} has a mean of 0, so the images' mean is "
+                "removed too, as by randomise -D. --no-center leaves it in."
+            )
+            return " + ".join(terms) or "1"
+        if center and not np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)), None)[0], 1):
+            monitor.notice(
+                f"No columns of {self.table.path.name} add up to a constant, so the model has no "
+                f'intercept. For one, give --formula "{" + ".join(terms[:12])}".'
+            )
+        return " + ".join(["0", *terms])
 
     def _default_formula(self, confounds: Formula | None, monitor: Monitor) -> str:
         """Every covariate that is not a confound, and varies among those who will be fitted."""
@@ -162,17 +194,21 @@ class Enrolled:
         if gapped:
             names = listing(f"{subjects[i].name} (at {where})" for i, where in gapped.items())
             faults += f"{count(len(gapped), 'curve has', 'curves have')} gaps: {names}.\n"
+        hint = _TO_KEEP_GAPS * bool(set(gapped.values()) - {EVERY_POINT})
         if len(reasons) == len(subjects):
-            raise InputError(f"{faults}No subject is left. Choose columns with --formula.")
+            raise InputError(
+                f"{faults}No subject is left.{hint or ' Choose columns with --formula.'}"
+            )
         dropped = tuple(
             Exclusion(subjects[i].name, f"missing {', '.join(reasons[i])}") for i in sorted(reasons)
         )
         if dropped and not may_drop:
-            findings.add(f"{faults}Fill them in, or give --drop-missing to leave them out.")
+            findings.add(f"{faults}Fill them in, or give --drop-missing to leave them out.{hint}")
         elif dropped:
             left = listing((f"{x.subject} ({x.reason})" for x in dropped), 10)
             monitor.notice(
                 f"Left out for missing values: {count(len(dropped), 'subject')}: {left}."
+                + hint * (len(gapped) > MANY_GAPPED * len(subjects))
             )
         return [i for i in range(len(subjects)) if i not in reasons], dropped
 

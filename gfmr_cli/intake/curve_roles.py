@@ -118,6 +118,6 @@ def _refuse_long(wide: Wide, separate: Table | None, points: list[int], ids: lis
     if (subjects := long_by(wide, points, ids, others)) is not None:
         raise InputError(
             f"{wide.path} is a long table: each '{wide.header[subjects]}' has many rows, one for "
-            "each point.\nThis gfmr has no --value to pick a column of such a table. Pivot it to "
-            "one row a curve, or give --points FIRST:LAST if each row is a curve already."
+            "each point.\nName its columns with --value and --position, and --series if it has "
+            "tracts or the like. If each row is a curve already, give --points FIRST:LAST."
         )

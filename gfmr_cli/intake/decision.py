@@ -1,6 +1,6 @@
 """Deciding the columns' roles: the options come first, then what the files show, and names last.
 
-Two questions must be answered to find the outcomes at all: `listing_column`, and `curve_roles` in
+Two questions must be answered to find the outcomes at all: `listing_columns`, and `curve_roles` in
 its own module. Their answers come back to `decide_roles` as evidence, and are not asked again.
 """
 
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.curve_keys import keys_for_curves
@@ -26,6 +27,8 @@ from gfmr_cli.intake.signs import (
     path_columns,
 )
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.hemispheres import sides_of
+from gfmr_cli.tables.fsl import BLOCKS
 from gfmr_cli.tables.reading import Table, tidy
 
 Verdict = tuple[Role, str]  # with its reason
@@ -34,21 +37,23 @@ _IN_THE_PATHS = "its values are in the paths"
 _TELLS_APART: Verdict = Role.SESSION, "it tells a subject's scans apart"
 
 
-def listing_column(table: Table, told: Told) -> str:
-    """The column to take the images from, when none are given."""
-    if told.image_column:
-        return table.header[table.position(told.image_column, "--image-column")]
+def listing_columns(table: Table, told: Told, most: int) -> list[str]:
+    """The column to take the images from, when none are given; or the left and the right one."""
+    if whole := tidy(told.image_column or ""):
+        names = [whole] if whole in table.names else whole.split(",", most - 1)
+        return [table.header[table.position(name, "--image-column")] for name in names]
     paths = path_columns(table)
-    if len(paths) > 1:
+    if len(paths) > most:
+        both = ", or give --mesh twice if they are the two hemispheres" * (len(paths) == 2)
         raise InputError(
             f"{table.path} has {len(paths)} columns of paths: {listing(paths)}.\n"
-            "Choose one with --image-column."
+            f"Choose {'one' if most == 1 else 'LEFT,RIGHT'} with --image-column{both}."
         )
     if not paths:
         raise InputError(
             f"{table.path} has no column of paths.\nGive --images, --curves or --image-column."
         )
-    return paths[0]
+    return sorted(paths, key=lambda name: [x.word for x in sides_of(Path(name))] == ["right"])
 
 
 def roles_by_options(table: Table | None, told: Told, evidence: Evidence | None) -> Roles:
@@ -62,12 +67,20 @@ def roles_by_options(table: Table | None, told: Told, evidence: Evidence | None)
 
 def decide_roles(table: Table | None, told: Told, evidence: Evidence, monitor: Monitor) -> Roles:
     roles = roles_by_options(table, told, evidence)
-    if table:
+    if table and table.is_design and not told.id_column:
+        roles = replace(roles, columns=tuple(map(_of_a_design, table.header)))
+    elif table:
         roles = _with_columns(roles, table, told, evidence, monitor)
     if told.groups:
         return roles
     ids = [column.name for column in roles.columns if column.role is Role.ID]
     return replace(roles, persons=find_persons(table, ids, roles.keys, evidence, monitor))
+
+
+def _of_a_design(name: str) -> ColumnRole:
+    if name == BLOCKS:
+        return ColumnRole(name, Role.UNUSED, "it is the .grp file beside the design")
+    return ColumnRole(name, Role.COVARIATE, "it is a column of the design matrix")
 
 
 def _with_columns(

@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import Findings, InputError, count
 from gfmr_cli.graph import Graph
+from gfmr_cli.options import Paths, each
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Space
+from gfmr_cli.spaces.base import OneFile, Space
 from gfmr_cli.spaces.edges import read_edges
 
 
 @dataclass(frozen=True)
 class DomainSettings:
-    mask: Path | None
+    mask: Paths | None
     mask_threshold: float | None
     edges: Path | None
     edges_mode: str
@@ -57,16 +58,20 @@ def read_domain(
         )
     if space.doubt and not edges_alone:
         findings.doubt(space.doubt)
+    if space.needs_edges and not settings.edges:
+        findings.add(space.needs_edges)
     if settings.mask:
         with findings.collect():
-            mask = _read_mask(space, settings.mask, settings.mask_threshold, monitor)
+            parts = space.by_side(each(settings.mask), "--mask")
+            mask = np.concatenate([_read_mask(*x, settings.mask_threshold, monitor) for x in parts])
     if settings.edges:
         with findings.collect():
-            edges = read_edges(settings.edges, math.prod(space.shape), settings.encoding, monitor)
+            size, names = math.prod(space.shape), space.node_names
+            edges = read_edges(settings.edges, size, settings.encoding, monitor, names)
     return Domain(space, mask, edges, edges_alone, settings.order)
 
 
-def _read_mask(space: Space, path: Path, threshold: float | None, monitor: Monitor) -> NDArray:
+def _read_mask(space: OneFile, path: Path, threshold: float | None, monitor: Monitor) -> NDArray:
     def select(values: NDArray) -> NDArray:
         inside = np.isfinite(values) & (values != 0 if threshold is None else values > threshold)
         if threshold is None and _is_graded(values, inside):

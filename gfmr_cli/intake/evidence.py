@@ -24,6 +24,7 @@ class Stack:
     """One file holds all subjects, and shows only their order."""
 
     file: Path
+    titles: Sequence[str] = ()  # of its maps, if they have any
 
 
 @dataclass(frozen=True)

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gfmr_cli.errors import Findings, InputError
+from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.intake.curve_roles import curve_roles, is_the_table
-from gfmr_cli.intake.decision import listing_column
+from gfmr_cli.intake.decision import listing_columns
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed, Stack
+from gfmr_cli.intake.long_roles import keys_and_labels, long_roles
 from gfmr_cli.intake.paths import expand, locate, refuse_repeats
 from gfmr_cli.intake.recall import Recorded
 from gfmr_cli.intake.roles import Role, Told
+from gfmr_cli.options import Paths, each
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Kind, Offer, Source
 from gfmr_cli.spaces.imagefile import main_file
 from gfmr_cli.spaces.kinds import kind_for
 from gfmr_cli.spaces.selectors import split_volume, with_volume
 from gfmr_cli.tables.cells import is_missing
+from gfmr_cli.tables.long import Long
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import Wide
@@ -31,6 +34,19 @@ class Inputs:
     images: tuple[Path, ...]
     volume: int | None
     encoding: str | None
+    mesh: Paths | None
+    drop_missing: bool
+
+    def chosen(self, file: Path) -> Path:
+        """A file's own [N] outranks --volume."""
+        return file if split_volume(file)[1] else with_volume(file, self.volume)
+
+    def listed(self, table: Table, column: str) -> dict[int, Path]:
+        """The file of each row that has one."""
+        cells = {i: x for i, x in enumerate(table.column(column)) if not is_missing(x)}
+        if not cells:
+            raise InputError(f"Column '{column}' of {table.path} is empty.")
+        return {i: self.chosen(main_file(locate(x, table.path.parent))) for i, x in cells.items()}
 
 
 @dataclass(frozen=True)
@@ -39,6 +55,7 @@ class Outcomes:
     evidence: Evidence
     images: tuple[Path, ...] = ()  # `Inputs.images`, with globs and lists expanded
     source: Source | None = None  # One file a subject is opened only once the subjects are known.
+    partners: Mapping[Path, Path] = field(default_factory=dict)  # a file's other hemisphere
 
     @property
     def are_files(self) -> bool:
@@ -74,27 +91,56 @@ class Opening:
         evidence = Labelled(columns, labels, is_the_table(wide, table))
         return Outcomes(source.names, evidence, source=source) if source else None
 
-    def images(self, inputs: Inputs, table: Table | None, told: Told) -> Outcomes | None:
-        def chosen(files: Iterable[Path]) -> list[Path]:
-            """A file's own [N] outranks --volume."""
-            return [x if split_volume(x)[1] else with_volume(x, inputs.volume) for x in files]
+    def long_curves(
+        self, long: Long, table: Table | None, told: Told, recorded: Recorded | None, na: NaValues
+    ) -> Outcomes | None:
+        """`table` holds the covariates, if the long table does not."""
+        columns = (recorded and recorded.long_roles(long.header)) or long_roles(long, table, told)
+        labels, points = long.split(*keys_and_labels(long, columns), na, self.monitor)
+        source = self._open(Offer(points=points))
+        evidence = Labelled(columns, labels, table is None)
+        return Outcomes(source.names, evidence, source=source) if source else None
 
+    def images(self, inputs: Inputs, table: Table | None, told: Told) -> Outcomes | None:
+        rows, column = dict[Path, int](), ""
+        pairs: Mapping[Path, Path | None] | None = None
         if images := tuple(expand(inputs.images, inputs.encoding)):
-            evidence = FileNames(chosen(images))
+            files = [inputs.chosen(file) for file in images]
         elif table:
-            column = listing_column(table, told)
-            cells = {i: x for i, x in enumerate(table.column(column)) if not is_missing(x)}
-            if not cells:
-                raise InputError(f"Column '{column}' of {table.path} is empty.")
-            files = chosen(main_file(locate(cell, table.path.parent)) for cell in cells.values())
-            refuse_repeats(files)
-            evidence = Listed(files, column, list(cells))
+            column, *second = listing_columns(table, told, min(len(each(inputs.mesh)), 2) or 1)
+            listed = [inputs.listed(table, name) for name in (column, *second)]
+            rows = {file: row for some in listed for row, file in some.items()}
+            refuse_repeats(file for some in listed for file in some.values())
+            files = list((listed[-1] | listed[0]).values())
+            if second:
+                others = {row: x for row, x in listed[1].items() if row in listed[0]}
+                pairs = {file: others.get(rows[file]) for file in files}
         else:
             return None
-        if len(evidence.files) > 1:
-            return Outcomes(list(map(str, evidence.files)), evidence, images)
-        source = self._open(Offer(evidence.files))
-        return Outcomes(source.names, Stack(evidence.files[0]), images, source) if source else None
+        kind = kind_for(Offer(files), self.kinds)
+        if pairs and not kind.has_two_files:
+            raise InputError(
+                f"There are two columns of paths, but {kind.called()} are one a subject.\n"
+                "Choose one with --image-column."
+            )
+        if pairs := pairs or (kind.pair_up(files) if kind.has_two_files else None):
+            files = self._whole(pairs, inputs.drop_missing)
+        partners = {file: other for file, other in (pairs or {}).items() if other}
+        if len(files) > 1:
+            evidence = Listed(files, column, [rows[x] for x in files]) if rows else FileNames(files)
+            return Outcomes(list(map(str, files)), evidence, images, partners=partners)
+        source = self._open(Offer(files, partners=partners))
+        if not source:
+            return None
+        return Outcomes(source.names, Stack(files[0], source.titles), images, source)
+
+    def _whole(self, pairs: Mapping[Path, Path | None], may_drop: bool) -> list[Path]:
+        """A lone file that stays is refused when it is opened, unless --where leaves it out."""
+        lone = [file for file, other in pairs.items() if other is None]
+        if not (may_drop and 0 < len(lone) < len(pairs)):
+            return list(pairs)
+        self.monitor.notice(f"Left out for lacking the other hemisphere: {listing(lone, 10)}.")
+        return [file for file, other in pairs.items() if other]
 
     def files_of(self, outcomes: Outcomes, wanted: Iterable[int]) -> Outcomes:
         """Open the wanted files, so that a fault in one that is left out stops nothing."""
@@ -102,7 +148,7 @@ class Opening:
             return outcomes
         files, kept = outcomes.evidence.files, sorted(set(wanted))
         kept = kept if len(kept) > 1 else list(range(len(files)))
-        if not (source := self._open(Offer([files[i] for i in kept]))):
+        if not (source := self._open(Offer([files[i] for i in kept], None, outcomes.partners))):
             return outcomes
         position, loaders = {index: i for i, index in enumerate(kept)}, source.loaders
         whole = replace(

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 from gfmr_cli.errors import Findings, InputError, count, listing
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Stack
+from gfmr_cli.intake.ids import are_serial
 from gfmr_cli.intake.joining import join_curves
-from gfmr_cli.intake.matching import Hits
+from gfmr_cli.intake.matching import Hits, match_ids, n_found
 from gfmr_cli.intake.roles import Role, Roles, cells_of
 from gfmr_cli.tables.reading import Table
 
@@ -95,11 +96,34 @@ class Pairing:
             raise InputError(
                 f"{cause}{count(n, self.noun)} cannot be paired by order with the "
                 f"{count(len(table.rows), 'row')} of {table.path}.\n"
-                f"Give one row for each {self.noun}, or pair them by a column of IDs or paths."
+                f"Give one row for each {self.noun}"
+                + (
+                    ", in order."
+                    if table.is_design
+                    else ", or pair them by a column of IDs or paths."
+                )
             )
         if isinstance(self.evidence, FileNames) and not trust_order:
             _refuse_text_order(self.names)
+        if isinstance(self.evidence, Stack) and not trust_order:
+            self._refuse_other_titles(self.evidence)
         return {i: frozenset([i]) for i in range(n)}
+
+    def _refuse_other_titles(self, stack: Stack) -> None:
+        """Titles that only count the maps, as #1 or map 0 do, are no IDs."""
+        column, titles = self.roles.names_subjects, stack.titles
+        numbers = [re.sub(r"(?i)^(#|map|column|frame|vol\w*)?[ _-]?", "", x) for x in titles]
+        if column is None or not titles or (all(numbers) and are_serial(numbers)):
+            return
+        ids = cells_of(self.table, column)
+        hits = match_ids(ids, [[title] for title in titles]).hits
+        wrong = [i for i, rows in hits.items() if i not in rows]
+        if wrong and n_found(hits) > len(ids) / 2:
+            raise InputError(
+                f"Map {wrong[0]} of {stack.file} is called '{titles[wrong[0]]}', but by order it "
+                f"would get the row of '{ids[wrong[0]]}'.\nPut the rows in the order of the maps, "
+                "or give --match order if they are."
+            )
 
     @property
     def _key(self) -> str:

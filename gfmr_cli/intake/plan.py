@@ -33,6 +33,7 @@ class Plan:
     design: Design
     contrasts: tuple[Contrast, ...]
     na_values: NaValues
+    n_from_file: int = 0  # The first contrasts are those of --contrast-file.
 
     @property
     def source(self) -> Source:

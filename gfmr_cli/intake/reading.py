@@ -12,10 +12,10 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-from gfmr_cli.design.names import quote
 from gfmr_cli.design.screening import Screen, Spread
 from gfmr_cli.design.zeros import Zeros
 from gfmr_cli.errors import Findings, InputError, listing
+from gfmr_cli.intake.masking import final_mask, notice_lost_confounds
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.scratch import scratch_array
 from gfmr_cli.model.fitting import Recipe
@@ -56,7 +56,8 @@ def read_study(
             with np.errstate(invalid="ignore"):
                 kept[subjects] = (images - accumulator.first)[:, allowed]
 
-    inside = _final_mask(plan, screen, accumulator.varies, monitor).reshape(shape, order="F")
+    inside = final_mask(plan, screen, accumulator, recipe.min_coverage, monitor)
+    inside = inside.reshape(shape, order="F")
     nodes = np.ravel_multi_index(np.nonzero(inside), shape, order="F")
     mean = np.nan_to_num(accumulator.mean(), posinf=0, neginf=0).reshape(shape, order="F")
     sums = accumulator.finish(nodes)
@@ -67,10 +68,12 @@ def read_study(
         for row in kept:
             row[: len(nodes)] = row[columns] + shift
         kept = kept[:, : len(nodes)]
+        sums.fill(kept, plan.design.basis)
     del accumulator
     graph = plan.domain.graph(inside, monitor)
     study = Study(plan.design.basis, sums, graph, plan.domain.order, groups, kept)
-    spread = screen.spread(plan.design.basis)
+    spread = screen.spread(plan.design.basis, recipe.min_coverage)
+    notice_lost_confounds(plan, study, monitor)
     _notice_zeros(plan, zeros, monitor)
     _notice_oddities(plan, checksums, spread, monitor)
     return Reading(study, inside, mean, checksums, spread)
@@ -105,39 +108,6 @@ def _load(loader: Loader) -> tuple[NDArray | InputError, str]:
     return values, f"{isal_zlib.crc32(values.data):08x}"
 
 
-def _final_mask(plan: Plan, screen: Screen, varies: NDArray, monitor: Monitor) -> NDArray:
-    space, subjects, findings = plan.space, plan.subjects, Findings()
-    where = "" if plan.domain.mask is None else " inside the mask"
-    for i, what in screen.empty.items():
-        what = "zero or NaN" if space.kind.drops_zeros else what
-        findings.add(f"{subjects[i].image} is all {what}{where}.\n{_advice(plan, i)}")
-    findings.raise_any()
-    finite, in_all = screen.missing_at == 0, np.count_nonzero(screen.missing_at == len(subjects))
-    if not finite.all():
-        worst = int(screen.missing_of.argmax())
-        own = int(screen.missing_of[worst] - in_all)
-        nodes = space.kind.count_nodes(int((~finite).sum()))
-        monitor.notice(
-            f"Outside the mask for being {'0, ' * space.kind.drops_zeros}NaN or infinite: {nodes}, "
-            f"{in_all:,} of them in every subject."
-            + (f" {subjects[worst].image} cost most: {own:,}." if own else "")
-        )
-    automatic = plan.domain.mask is None and not space.keeps_constant_nodes
-    inside = screen.allowed & finite & (varies if automatic else True)
-    if not (inside & varies).any():
-        raise InputError(
-            f"The mask is empty: no {space.kind.node_nouns[0]}{where} is finite in all subjects "
-            "and differs between them."
-        )
-    return inside
-
-
-def _advice(plan: Plan, i: int) -> str:
-    column, name = plan.roles.names_subjects, plan.subjects[i].id
-    how = f""", as by --where "{quote(column)} != {name!r}\"""" if column and name else ""
-    return f"Make it again, or leave it out{how}. Nothing was fitted."
-
-
 def _notice_zeros(plan: Plan, zeros: Zeros, monitor: Monitor) -> None:
     if not plan.source.are_counts and (shares := zeros.lacking(plan.space.values_per_node)):
         worst = sorted(shares, key=lambda i: -shares[i])
@@ -145,7 +115,7 @@ def _notice_zeros(plan: Plan, zeros: Zeros, monitor: Monitor) -> None:
         monitor.notice(
             f"Exactly 0 at {plan.space.kind.node_nouns[1]} where most subjects have values: {who}. "
             "The zeros are fitted as values. If they lie outside the field of view, give "
-            "--zero-is-missing."
+            "--zero-is-missing, and --min-coverage to fit the other subjects there."
         )
 
 

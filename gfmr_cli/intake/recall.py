@@ -34,6 +34,14 @@ class Recorded:
         labels = {column.name: column for column in self.roles.curve_columns}
         return tuple(labels.get(x, ColumnRole(x, Role.POINT, _AS_STORED)) for x in wide.header)
 
+    def long_roles(self, header: Sequence[str]) -> tuple[ColumnRole, ...] | None:
+        """None if the table lacks a column that told the curves apart."""
+        known = {x.name: x for x in self.roles.curve_columns} if self.roles else {}
+        keys = {x.name for x in known.values() if x.role in (Role.ID, Role.SESSION)}
+        if not keys or not keys <= set(header):
+            return None
+        return tuple(known.get(x, ColumnRole(x, Role.UNUSED, _AS_STORED)) for x in header)
+
     def recall(
         self, table: Table | None, told: Told, evidence: Evidence, monitor: Monitor
     ) -> Roles | None:

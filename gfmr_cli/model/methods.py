@@ -82,8 +82,7 @@ class OlsThenTv(GraphFused):
 
     def _to_maps(self, part: Reduction) -> NDArray:
         """From Z to the coefficient maps, each scaled to the images' noise."""
-        basis = self.study.basis
-        to_maps = basis.to_terms[basis.penalised] @ part.to_Q
+        to_maps = self.study.basis.effects @ part.to_Q
         return to_maps / np.maximum(np.linalg.norm(to_maps, axis=1, keepdims=True), 1e-300)
 
 

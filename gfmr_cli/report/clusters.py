@@ -38,7 +38,7 @@ class ClusterFinder:
     def __init__(self, stored: Stored, atlas: Atlas | None) -> None:
         self.stored, self.atlas = stored, atlas
         self.index = np.argwhere(stored.inside)
-        self.graph = stored.space.touching(stored.inside)
+        self.graph = stored.touching()
         degree = np.bincount(self.graph.edges.ravel(), minlength=self.graph.n_nodes)
         self.full_degree = np.maximum(degree, np.median(degree))
         self.places = stored.space.layout.places(stored.inside)

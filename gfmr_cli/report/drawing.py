@@ -6,16 +6,20 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from gfmr_cli.report import charts, panels, projection
+from gfmr_cli.options import each
+from gfmr_cli.report import charts, panels, profiles, projection
+from gfmr_cli.report.bars import Bars
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.extras import Extras
+from gfmr_cli.report.montage import Montage
 from gfmr_cli.report.page import render_page
-from gfmr_cli.report.style import View, house_style
+from gfmr_cli.report.style import View, effect_layer, house_style
 from gfmr_cli.report.terms import Picture, Section, make_section
 from gfmr_cli.results.names import REPORT, clusters_name
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.assembly import Assembly, Parcels
 from gfmr_cli.spaces.layouts import Backdrop, Line, Mesh, Voxels
 from gfmr_cli.tables.writing import table_bytes
 
@@ -32,9 +36,13 @@ def draw_report(stored: Stored, extras: Extras, monitor: Monitor) -> dict[str, b
         for term in terms:
             monitor.update("Drawing", len(sections), len(terms))
             sections.append(make_section(stored, term, finder, None if term in undrawn else view))
-        checks = dict(_checks(record))
+        checks = dict(_checks(record)) | dict(_coverage(stored, view))
     monitor.update("Drawing", len(terms), len(terms))
-    sources = {name: path.name for name, path in asdict(extras.sources).items() if path}
+    sources = {
+        name: " and ".join(path.name for path in each(paths))
+        for name, paths in asdict(extras.sources).items()
+        if paths
+    }
     pictures = [*checks.values(), *(x for section in sections for x in section.pictures)]
     return {
         REPORT: render_page(stored, sections, checks, sources),
@@ -54,6 +62,10 @@ def _view(stored: Stored, background: Backdrop | None) -> View | Line | None:
             return layout
         case Mesh():
             return projection.surface(layout, stored.inside)
+        case Assembly():
+            return Montage(layout, stored.inside)
+        case Parcels(names, painted):
+            return Montage(painted, stored.inside) if painted else Bars(names, stored.inside)
         case Voxels() if panels.is_plane(layout):
             return panels.plane(stored, layout, layout.sample(background) if background else None)
         case Voxels():
@@ -72,6 +84,20 @@ def _checks(record: Record) -> Iterator[tuple[str, Picture]]:
         yield "validation", Picture.of("cross-validation", caption, figure)
     caption = "The size of each subject's least-squares residual, beside the median subject's."
     yield "residuals", Picture.of("residuals", caption, charts.residuals(record.subjects))
+
+
+def _coverage(stored: Stored, view: View | Line | None) -> Iterator[tuple[str, Picture]]:
+    counts, n = stored.counts(), stored.record.n_subjects
+    if counts is None or view is None or counts.min() == n:
+        return
+    if isinstance(view, Line):
+        figure, what = profiles.coverage(view, counts, stored.inside), "have"
+    else:
+        layer = effect_layer(n - counts, [int(counts.argmin())], "Subjects missing", False)
+        figure, what = view.overview(layer, []), "lack"
+    caption = f"How many of the {n:,} subjects {what} a value."
+    caption += f" The fewest who have one are {counts.min():,}."
+    yield "coverage", Picture.of("coverage", caption, figure)
 
 
 def _tsv(table: ClusterTable) -> bytes:

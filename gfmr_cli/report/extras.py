@@ -38,7 +38,7 @@ class Extras:
 
 def _read_background(path: Path, space: Space) -> Backdrop:
     if not isinstance(space.layout, Voxels):
-        raise InputError(f"--background is for volumes, but the input is {space.kind.name}s.")
+        raise InputError(f"--background is for volumes, but the input is {space.kind.called()}.")
     background = read_backdrop(path, "--background")
     if not space.layout.sample(background).any():
         raise InputError(

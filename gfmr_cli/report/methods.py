@@ -46,6 +46,12 @@ def _model(record: Record, space: Space) -> str:
         text += f" Subjects were chosen by the condition “{settings.where}”."
     if settings.zero_is_missing:
         text += " Exact zeros were taken as missing."
+    if settings.min_coverage is not None:
+        text += (
+            f" We kept the {kind.node_nouns[1]} that at least {100 * settings.min_coverage:g}% of "
+            "them had, and fitted each on the values observed, taking the others as missing at "
+            "random."
+        )
     if any(unpenalised):
         text += f" We adjusted for {' and '.join(filter(None, unpenalised))} without a penalty."
     return text

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -25,6 +26,32 @@ class Panel:
     aspect: float = 1.0  # a pixel's height over its width
     is_grid: bool = False  # Its axes count voxels.
 
+    @property
+    def shape(self) -> float:
+        """Its width over its height."""
+        return self.nodes.shape[1] / (self.nodes.shape[0] * self.aspect)
+
+    def paint(self, axes: Axes, colours: NDArray) -> None:
+        """`colours` holds each node's, and last a transparent one."""
+        over = colours[self.nodes]
+        mixed = (over[..., :3] * over[..., 3:] + self.base * (1 - over[..., 3:])) * self.light
+        smoothing = "nearest" if self.is_grid else "antialiased"
+        axes.imshow(mixed.clip(0, 1), origin="lower", aspect=self.aspect, interpolation=smoothing)
+        axes.set_title(self.title, fontsize=9)
+        axes.axis("on" if self.is_grid else "off")
+
+
+def node_colours(layer: Layer) -> NDArray:
+    return np.vstack([layer.colours(0.5 + layer.values / (2 * layer.limit)), np.zeros(4)])
+
+
+def mark(figure: Figure, panels: Sequence[Panel], node: int) -> None:
+    """In the view that faces it best."""
+    found = [np.argwhere(panel.nodes == node) for panel in panels]
+    axes, pixels = max(zip(figure.axes, found, strict=False), key=lambda x: len(x[1]))
+    for colour, size, width in (("white", 12, 2.6), (INK, 10, 1)) if len(pixels) else ():
+        axes.plot(*pixels.mean(axis=0)[::-1], "+", color=colour, ms=size, mew=width)
+
 
 @dataclass(frozen=True)
 class Panels:
@@ -34,29 +61,19 @@ class Panels:
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
         figure = self.overview(layer, points)
-        if points:  # It is marked in the view that faces it best.
-            found = [np.argwhere(panel.nodes == points[0]) for panel in self.panels]
-            axes, pixels = max(zip(figure.axes, found, strict=False), key=lambda x: len(x[1]))
-            for colour, size, width in (("white", 12, 2.6), (INK, 10, 1)) if len(pixels) else ():
-                axes.plot(*pixels.mean(axis=0)[::-1], "+", color=colour, ms=size, mew=width)
+        if points:
+            mark(figure, self.panels, points[0])
         return figure
 
     def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
-        shapes = [x.nodes.shape[1] / (x.nodes.shape[0] * x.aspect) for x in self.panels]
+        shapes = [panel.shape for panel in self.panels]
         width = min(WIDTH, TALLEST * sum(shapes) + KEY_WIDTH + 0.4)
         figure = Figure((width, max((width - KEY_WIDTH - 0.4) / sum(shapes), 1.7) / 0.8))
         frame = {"left": 0.4 / width, "right": 1 - KEY_WIDTH / width, "top": 0.9, "bottom": 0.1}
         grid = figure.add_gridspec(1, len(shapes), width_ratios=shapes, wspace=0.08, **frame)
-        colours = np.vstack([layer.colours(0.5 + layer.values / (2 * layer.limit)), np.zeros(4)])
+        colours = node_colours(layer)
         for i, panel in enumerate(self.panels):
-            over, axes = colours[panel.nodes], figure.add_subplot(grid[i])
-            mixed = (over[..., :3] * over[..., 3:] + panel.base * (1 - over[..., 3:])) * panel.light
-            smoothing = "nearest" if panel.is_grid else "antialiased"
-            axes.imshow(
-                mixed.clip(0, 1), origin="lower", aspect=panel.aspect, interpolation=smoothing
-            )
-            axes.set_title(panel.title, fontsize=9)
-            axes.axis("on" if panel.is_grid else "off")
+            panel.paint(figure.add_subplot(grid[i]), colours)
         layer.add_key(figure)
         return figure
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,29 @@ from gfmr_cli.report.panels import Panel, Panels, node_numbers
 from gfmr_cli.spaces.layouts import Mesh
 
 PIXELS = 520  # across the mesh's longest side
-_VIEWS = {  # the directions to the right of the picture, and to its top
-    "From −x (left)": ((0, -1, 0), (0, 0, 1)),
-    "From +x (right)": ((0, 1, 0), (0, 0, 1)),
-    "From +z (above)": ((1, 0, 0), (0, 1, 0)),
-    "From −z (below)": ((-1, 0, 0), (0, 1, 0)),
+Direction = tuple[tuple[int, int, int], tuple[int, int, int]]  # the picture's right, and its top
+FROM_LEFT, FROM_RIGHT = ((0, -1, 0), (0, 0, 1)), ((0, 1, 0), (0, 0, 1))
+FROM_ABOVE, FROM_BELOW = ((1, 0, 0), (0, 1, 0)), ((-1, 0, 0), (0, 1, 0))
+_VIEWS = {
+    "From −x (left)": FROM_LEFT,
+    "From +x (right)": FROM_RIGHT,
+    "From +z (above)": FROM_ABOVE,
+    "From −z (below)": FROM_BELOW,
 }
 _LAMP = np.array([-0.3, 0.4, 0.87])
 
 
 def surface(mesh: Mesh, inside: NDArray) -> Panels:
-    numbers, panels = node_numbers(inside), []
+    masked = "" if inside.all() else " Dark grey is outside the mask."
+    panels = views(mesh, node_numbers(inside), _VIEWS)
+    return Panels(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
+
+
+def views(mesh: Mesh, numbers: NDArray, directions: Mapping[str, Direction]) -> list[Panel]:
+    """`numbers` holds each vertex's node, or −1."""
     points = mesh.points.astype(float) * (PIXELS / np.ptp(mesh.points, axis=0).max())
-    normals = _normals(points, mesh.faces)
-    for title, (right, up) in _VIEWS.items():
+    normals, panels = _normals(points, mesh.faces), []
+    for title, (right, up) in directions.items():
         turn = np.array([right, up, np.cross(right, up)]).T
         seen = points @ turn - (points @ turn).min(axis=0) + 2
         if np.ptp(seen[:, :2], axis=0).min() < 0.02 * PIXELS:  # a flat map, seen edge on
@@ -43,8 +53,7 @@ def surface(mesh: Mesh, inside: NDArray) -> Panels:
         light[hit] = 0.5 + 0.55 * (lit[corners] * shares).sum(axis=1)
         base[hit] = np.where(nodes[hit] >= 0, 0.86, 0.5)
         panels.append(Panel(title, nodes, base[..., None].repeat(3, axis=2), light[..., None]))
-    masked = "" if inside.all() else " Dark grey is outside the mask."
-    return Panels(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
+    return panels
 
 
 def _normals(points: NDArray, faces: NDArray) -> NDArray:

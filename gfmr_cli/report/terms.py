@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from gfmr_cli.design.terms import Term
-from gfmr_cli.report import charts
+from gfmr_cli.report import profiles
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.findings import Drawn, found_figures, where_significant
 from gfmr_cli.report.style import WIDTH, View, effect_layer, png, tail_layer
@@ -63,8 +63,11 @@ def make_section(
 
     def figures(view: View | Line) -> Drawn:
         if isinstance(view, Line):
-            chart = charts.curve(stored, view, maps, significant)
-            yield "F" if term.is_joint else "effect", _curve_caption(record, maps, term), chart
+            chart = profiles.curve(stored, view, maps, significant)
+            caption = _curve_caption(record, maps, term)
+            if len(view.runs) > profiles.MOST_PANELS:
+                caption += f" Only the first {profiles.MOST_PANELS} series are drawn."
+            yield "F" if term.is_joint else "effect", caption, chart
             return
         points = clusters.points
         if not is_flat:

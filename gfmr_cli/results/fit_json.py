@@ -71,8 +71,9 @@ def _plain(value: Any) -> Any:
 def _typed(hint: Any, value: Any, where: str) -> Any:
     """`value` as a `hint`. `where` names it in an error."""
     origin, arguments = get_origin(hint), get_args(hint)
-    if origin is UnionType:  # Only `X | None` is used.
-        return None if value is None else _typed(arguments[0], value, where)
+    if origin is UnionType:  # `X | None`, or `X | tuple[X, ...] | None`
+        several = isinstance(value, list) and len(arguments) > 2
+        return None if value is None else _typed(arguments[several], value, where)
     if isinstance(value, dict):
         if is_dataclass(hint):
             return _entry(hint, value, where and f"{where}.")

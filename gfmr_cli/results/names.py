@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
+
 RECORD = "fit.json"
 DESIGN = "design.tsv"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
+INPUTS = "inputs"  # those that Python held in memory
 
 # The stats of a test's maps, beside its t or F. FOUND is the effect's sign × a sum of FOUND_BY.
 LOGP_FWE, LOGP_FDR, FOUND = "logpfwe", "logpfdr", "foundby"
 FOUND_BY = {"tfce": 1, "focal": 2}
 
 # Names that no one but gfmr would give.
-ONLY_OURS = ("contrast-*_stat-*_statmap.*", "contrast-*_clusters.tsv", "coefficients*.csv")
+ONLY_OURS = (
+    "contrast-*_stat-*_statmap.*",
+    "hemi-[LR]_contrast-*_stat-*_statmap.*",
+    "contrast-*_clusters.tsv",
+    "coefficients*.csv",
+)
 
 
 def checkpoint_name(run: str) -> str:
     return f"{CHECKPOINTS}/{run}.ckpt"
+
+
+def tail_name(percent: float) -> str:
+    return "tail" + f"{Decimal(repr(float(percent))).normalize():f}".replace(".", "p")
 
 
 def figure_name(stem: str) -> str:

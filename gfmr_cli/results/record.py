@@ -14,7 +14,7 @@ from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.roles import Roles
 from gfmr_cli.intake.roster import Exclusion
 from gfmr_cli.model.adaptive.choices import Blend
-from gfmr_cli.options import OptionValues, pick
+from gfmr_cli.options import OptionValues, Paths, pick
 from gfmr_cli.results.names import FOUND, LOGP_FDR, LOGP_FWE
 from gfmr_cli.spaces.kinds import kind_named
 
@@ -68,6 +68,7 @@ class FitSettings:
     groups: str | None
     where: str | None
     zero_is_missing: bool
+    min_coverage: float | None
     tails: tuple[float, ...]
     edges: Path | None
     edges_mode: str
@@ -144,7 +145,7 @@ class ReportSources:
     """What a report takes from outside the folder."""
 
     background: Path | None
-    atlas: Path | None
+    atlas: Paths | None
     atlas_labels: Path | None
 
 

@@ -10,10 +10,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.graph import Graph
 from gfmr_cli.options import pick
 from gfmr_cli.results.names import DESIGN, FOUND, LOGP_FDR, LOGP_FWE
 from gfmr_cli.results.record import Record
-from gfmr_cli.spaces.base import MASK, MEAN
+from gfmr_cli.runtime.progress import SILENT
+from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN
+from gfmr_cli.spaces.edges import read_edges
 from gfmr_cli.spaces.kinds import kind_named
 from gfmr_cli.tables.text import read_text
 
@@ -41,8 +44,25 @@ class Stored:
         self.folder, self.record = folder, record
         kind = pick(kind_named(record.space.kind), record.options)
         self.space = space = kind.restore(folder, record.space.shape, record.space.suffix)
-        self.inside = space.decode(folder / (MASK + space.suffix)).reshape(space.shape) != 0
-        self.mean = space.decode(folder / (MEAN + space.suffix)).reshape(space.shape)
+        self.inside = space.read(folder, MASK + space.suffix) != 0
+        self.mean = space.read(folder, MEAN + space.suffix)
+
+    def counts(self) -> NDArray | None:
+        """The subjects at each node of the mask, if the fit kept gaps."""
+        name = COUNT + self.space.suffix
+        if not set(self.space.file_names(name)) <= set(self._present()):
+            return None
+        return self.space.read(self.folder, name)[self.inside].astype(int)
+
+    def touching(self) -> Graph:
+        """The edges along which the nodes of a cluster are connected."""
+        if EDGES not in self._present():
+            return self.space.touching(self.inside)
+        graph = read_edges(self.folder / EDGES, self.inside.size, None, SILENT)
+        return graph.subgraph(self.inside.ravel())
+
+    def _present(self) -> list[str]:
+        return [name for name in self.record.files if (self.folder / name).exists()]
 
     def maps(self, label: str) -> Maps:
         def read(stat: str) -> NDArray:
@@ -50,7 +70,7 @@ class Stored:
             return whole[self.inside].astype(float)
 
         def kept(stat: str) -> bool:
-            return (self.folder / self.space.map_name(label, stat)).exists()
+            return all((self.folder / x).exists() for x in self.space.names_of_maps(label, [stat]))
 
         test = self.record.tests.get(label)
         tested = {stat: read(stat) for stat in (test.stats if test else ()) if kept(stat)}

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.options import Paths, each
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces import annot
-from gfmr_cli.spaces.base import Space
+from gfmr_cli.spaces.base import OneFile, Space
 from gfmr_cli.spaces.region_names import read_names
 
 
@@ -37,7 +38,20 @@ class Atlas:
             )
 
 
-def read_atlas(path: Path, labels: Path | None, space: Space) -> Atlas:
+def read_atlas(paths: Paths, labels: Path | None, space: Space) -> Atlas:
+    whole, *others = (_read(x, labels, part) for part, x in space.by_side(each(paths), "--atlas"))
+    for other in others:  # The two hemispheres may give one number different names.
+        present = np.unique(other.numbers[other.numbers > 0]).tolist()
+        shift = max([whole.numbers.max(), *whole.names])
+        if all(whole.name(x) == other.name(x) for x in present):
+            shift = 0
+        names = {x + shift: other.name(x) for x in present if shift}
+        numbers = np.where(other.numbers > 0, other.numbers + shift, 0)
+        whole = Atlas(np.concatenate([whole.numbers, numbers]), whole.names | names)
+    return whole
+
+
+def _read(path: Path, labels: Path | None, space: OneFile) -> Atlas:
     values, names = space.read_regions(path)
     if (np.abs(values - values.round()) > 1e-3).any():
         raise InputError(f"The atlas {path} must hold whole region numbers, but has fractions.")

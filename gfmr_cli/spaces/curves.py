@@ -1,12 +1,14 @@
-"""Curves: a table with one row a curve and one column a time point."""
+"""Curves: a table with one row a curve and one column a time point, or a long one."""
 
 from __future__ import annotations
 
+import csv
 import io
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +16,24 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import MASK, Kind, Offer, Select, Source, Space, spread, without_zeros
+from gfmr_cli.spaces.base import (
+    MASK,
+    Kind,
+    Offer,
+    OneFile,
+    Select,
+    Source,
+    spread,
+    without_zeros,
+)
+from gfmr_cli.spaces.curveprep import logged, windowed
 from gfmr_cli.spaces.layouts import Line
 from gfmr_cli.tables.cells import to_number
 from gfmr_cli.tables.text import read_text
-from gfmr_cli.tables.wide import NUMBER_IN_NAME, Points
-from gfmr_cli.tables.writing import table_bytes
+from gfmr_cli.tables.wide import NUMBER_IN_NAME
+from gfmr_cli.tables.writing import as_written, table_bytes
 
-POSITION = "position"
+SERIES, POSITION = "series", "position"
 
 
 @dataclass(frozen=True)
@@ -33,7 +45,7 @@ class Curves(Kind):
     zero_is_missing: bool
 
     name, noun, node_nouns = "curve", "curve", ("point", "points")
-    base_patterns = "mask.csv", "mean.csv"
+    base_patterns = "mask.csv", "mean.csv", "count.csv"
 
     def takes(self, offer: Offer) -> bool:
         return offer.points is not None
@@ -48,14 +60,23 @@ class Curves(Kind):
             int(i): listing(itertools.compress(points.columns, missing[i]), 3)
             for i in np.flatnonzero(missing.any(axis=1))
         }
-        values, space = _prepared(points, self), Axis(self, _positions(points.columns))
+        positions = _positions(points.columns) if points.positions is None else points.positions
+        space = Axis(self, positions, points.series)
+        values = logged(points) if self.transform == "log1p" else points.values
+        if self.window > 1:
+            parts = (values[:, run] for run in space.layout.runs)
+            values = np.hstack([windowed(x, self.window, self.circular) for x in parts])
         with findings.collect():  # The period may not fit.
             space.graph(np.ones(space.shape, bool))
         whole = bool((missing | (points.values == points.values.round())).all())
-        return Source(space, points.rows, lambda some: (values[i].copy for i in some), gaps, whole)
+        empty = np.flatnonzero(missing.all(axis=1)).tolist()
+        return Source(
+            space, points.rows, lambda some: (values[i].copy for i in some), gaps, whole, empty
+        )
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Axis:
-        return Axis(self, _read_columns(folder / (MASK + suffix))[POSITION])
+        series, columns = _read_columns(folder / (MASK + suffix))
+        return Axis(self, columns[POSITION], series)
 
     def preparation(self) -> list[str]:
         logged = "Curves were transformed by log(1 + x)."
@@ -63,32 +84,41 @@ class Curves(Kind):
         return [logged] * (self.transform == "log1p") + [averaged] * (self.window > 1)
 
 
-class Axis(Space):
+class Axis(OneFile):
     kind: Curves
-    suffix, has_lines, reserved_labels = ".csv", True, (POSITION,)
+    layout: Line
+    suffix, has_lines = ".csv", True
     keeps_constant_nodes = True  # Leaving a point out would cut the chain there.
 
-    def __init__(self, kind: Curves, positions: NDArray) -> None:
+    def __init__(
+        self, kind: Curves, positions: NDArray, series: Sequence[str] | None = None
+    ) -> None:
         self.kind, self.positions, self.shape = kind, positions, (len(positions),)
-        self.layout = Line(positions)
+        self.layout = Line(positions, series)
+        self.reserved_labels = (SERIES, POSITION) if series else (POSITION,)
 
     def graph(self, inside: NDArray) -> Graph:
-        return Graph.chain(len(inside), self.kind.period, self.kind.circular).subgraph(inside)
+        return self._chains(self.kind.period).subgraph(inside)
+
+    def _chains(self, period: int | None) -> Graph:
+        lengths = (run.stop - run.start for run in self.layout.runs)
+        return Graph.side_by_side([Graph.chain(x, period, self.kind.circular) for x in lengths])
 
     def touching(self, inside: NDArray) -> Graph:
-        return Graph.chain(len(inside), circular=self.kind.circular).subgraph(inside)
+        return self._chains(None).subgraph(inside)
 
     @property
     def neighbours(self) -> str:
         ends = ", with the ends joined" * self.kind.circular
         periodic = f", and points {self.kind.period} apart" * bool(self.kind.period)
-        return f"neighbouring points{ends}{periodic}"
+        return f"neighbouring points{' of one series' * bool(self.layout.series)}{ends}{periodic}"
 
     def read_mask(self, path: Path, select: Select) -> NDArray:
         """One 0 or 1 a point, in a row or a column; or a mask.csv from earlier results."""
         text = read_text(path)
         words = text.replace(",", " ").split()
-        words = words[3::2] if text.startswith(POSITION) else words
+        if text.startswith((POSITION, SERIES)):
+            words = [line.rpartition(",")[2] for line in text.splitlines()[1:] if line.strip()]
         values = [to_number(word) for word in words]
         if None in values or len(values) != self.shape[0]:
             raise InputError(f"The mask {path} must hold {self.shape[0]} numbers, one a point.")
@@ -98,10 +128,21 @@ class Axis(Space):
         return self._table({"value": values})
 
     def decode(self, path: Path) -> NDArray:
-        return _read_columns(path)["value"]
+        return _read_columns(path)[1]["value"]
+
+    def load(self, path: Path) -> Any:
+        import pandas as pd
+
+        series, columns = _read_columns(path)
+        return pd.DataFrame(
+            {**({SERIES: series} if series else {}), **columns, POSITION: self._places()}
+        )
+
+    def load_map(self, folder: Path, label: str, stat: str, tail: str = "") -> Any:
+        return super().load_map(folder, label, stat, tail)[[*self.reserved_labels, label]]
 
     def geometry(self) -> bytes:
-        return self.positions.tobytes()
+        return self.positions.tobytes() + "\0".join(self.layout.series or ()).encode()
 
     def map_files(
         self, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
@@ -110,24 +151,29 @@ class Axis(Space):
         yield self.map_name("", stat, tail), self._table(columns)
 
     def read_map(self, folder: Path, label: str, stat: str) -> NDArray:
-        return _read_columns(folder / self.map_name(label, stat))[label]
+        return _read_columns(folder / self.map_name(label, stat))[1][label]
 
     def map_name(self, label: str, stat: str, tail: str = "") -> str:
         part = tail or ("" if stat == "effect" else stat)
         return f"coefficients{part and '_' + part}.csv"
 
+    def _places(self) -> list[float]:
+        return [int(x) if x.is_integer() else x for x in self.positions.tolist()]
+
     def _table(self, columns: Mapping[str, NDArray]) -> bytes:
-        positions = [int(x) if x.is_integer() else x for x in self.positions.tolist()]
-        return table_bytes(
-            [POSITION, *columns], zip(positions, *columns.values(), strict=True), ","
-        )
+        series = [self.layout.series] if self.layout.series else []
+        rows = zip(*series, self._places(), *columns.values(), strict=True)
+        return table_bytes([*self.reserved_labels, *columns], rows, ",")
 
 
-def _read_columns(path: Path) -> dict[str, NDArray]:
-    """A table that `Axis` wrote."""
-    header, _, body = read_text(path).partition("\n")
-    values = np.loadtxt(io.StringIO(body), delimiter=",", ndmin=2)
-    return dict(zip(header.strip().split(","), values.T, strict=True))
+def _read_columns(path: Path) -> tuple[list[str] | None, dict[str, NDArray]]:
+    """A table that `Axis` wrote: its series, and its numbers."""
+    header, *rows = csv.reader(io.StringIO(read_text(path)))
+    series = [as_written(row[0]) for row in rows] if header[0] == SERIES else None
+    first = int(header[0] == SERIES)
+    return series, dict(
+        zip(header[first:], np.array([x[first:] for x in rows], float).T, strict=True)
+    )
 
 
 def _positions(times: list[str]) -> NDArray:
@@ -143,25 +189,3 @@ def _positions(times: list[str]) -> NDArray:
                 "Put the columns in order of time."
             )
     return np.arange(1.0, len(times) + 1)
-
-
-def _prepared(points: Points, kind: Curves) -> NDArray:
-    values = points.values
-    if kind.transform == "log1p":
-        if low := np.flatnonzero((values <= -1).any(axis=1)).tolist():
-            culprits = listing(points.rows[i] for i in low)
-            raise InputError(f"log1p needs values above -1, unlike some in {culprits}.")
-        values = np.log1p(values)
-    width, length = kind.window, values.shape[1]
-    if width > length:
-        raise InputError(f"--window {width} is longer than the curves, which have {length} points.")
-    if width == 1:
-        return values
-
-    def window_sums(curves: NDArray) -> NDArray:
-        reach = (0, 0), (width // 2 + 1, (width - 1) // 2)
-        padded = np.pad(curves, reach, "wrap") if kind.circular else np.pad(curves, reach)
-        running = np.cumsum(padded, axis=1)
-        return running[:, width:] - running[:, :-width]
-
-    return window_sums(values) / window_sums(np.ones((1, length)))

@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gfmr_cli.errors import Findings, InputError
 from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import looks_numeric, to_number
 from gfmr_cli.tables.reading import open_sheet
+from gfmr_cli.tables.writing import table_bytes
 
 
-def read_edges(path: Path, size: int, encoding: str | None, monitor: Monitor) -> Graph:
-    """A graph on all `size` nodes, numbered from 0 in C order before any mask is applied."""
+def read_edges(
+    path: Path, size: int, encoding: str | None, monitor: Monitor, names: Sequence[str] = ()
+) -> Graph:
+    """A graph on all `size` nodes, numbered from 0 in C order before any mask is applied.
+
+    Nodes that have `names` may go by those, unless the names are numbers themselves.
+    """
+    named = {name: i for i, name in enumerate(names) if not looks_numeric(name)}
     sheet = open_sheet(path, encoding, monitor, bare=True)
     rows, used = sheet.rows, [i for i, name in enumerate(sheet.header) if name]
-    if any(map(looks_numeric, sheet.header)) and sheet.header[0]:
+    if any(looks_numeric(x) or x in named for x in sheet.header) and sheet.header[0]:
         rows = itertools.chain([(sheet.header_line, sheet.header)], rows)
     if len(used) not in (2, 3):
         raise InputError(f"{path} must have two columns of nodes, and may have a third of weights.")
@@ -26,7 +35,7 @@ def read_edges(path: Path, size: int, encoding: str | None, monitor: Monitor) ->
     found: dict[tuple[int, int], tuple[float, int]] = {}
     for line, row in rows:
         try:
-            pair, weight = _edge([row[i] for i in used], size, sheet.delimiter)
+            pair, weight = _edge([row[i] for i in used], size, named, sheet.delimiter)
             if found.setdefault(pair, (weight, line))[0] != weight:
                 raise InputError(f"line {found[pair][1]} gives this pair another weight")
         except InputError as error:
@@ -37,10 +46,12 @@ def read_edges(path: Path, size: int, encoding: str | None, monitor: Monitor) ->
     return Graph.from_edges(np.array(list(found)), size, [weight for weight, _ in found.values()])
 
 
-def _edge(cells: list[str], size: int, delimiter: str) -> tuple[tuple[int, int], float]:
+def _edge(
+    cells: list[str], size: int, named: Mapping[str, int], delimiter: str
+) -> tuple[tuple[int, int], float]:
     nodes = []
     for cell in cells[:2]:
-        node = to_number(cell)
+        node = float(named[cell.strip()]) if cell.strip() in named else to_number(cell)
         if node is None or not node.is_integer() or not 0 <= node < size:
             raise InputError(f"'{cell}' is not a node; they are numbered from 0 to {size - 1}")
         nodes.append(int(node))
@@ -51,3 +62,9 @@ def _edge(cells: list[str], size: int, delimiter: str) -> tuple[tuple[int, int],
     if weight is None or not 0 <= weight < np.inf:
         raise InputError(f"the weight '{text}' is not a finite number, zero or more")
     return (min(nodes), max(nodes)), weight
+
+
+def edges_bytes(graph: Graph, inside: NDArray) -> bytes:
+    """A table that `read_edges` takes, from a graph on the nodes inside a mask."""
+    rows = zip(*np.flatnonzero(inside)[graph.edges].T.tolist(), graph.weights.tolist(), strict=True)
+    return table_bytes(["from", "to", "weight"], rows)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,5 +55,34 @@ def conflict(sides: Iterable[Side]) -> str:
     both = " and ".join(side.source for side in examples.values())
     return (
         f"These are of different hemispheres: {both}.\n"
-        "Fit each hemisphere by itself, on its own mesh. If a name misleads, rename the file."
+        "Give each hemisphere's values their own mesh; to fit both at once, give --mesh twice. If "
+        "a name misleads, rename the file."
     )
+
+
+def pair_by_name(left: Sequence[Path], right: Sequence[Path]) -> dict[Path, Path]:
+    """Each left file with the right one whose path is the same but for the side."""
+    pairings = []
+    for keys_of in _without_sides, _without_shared:
+        ours, theirs = (dict(zip(keys_of(x), x, strict=True)) for x in (left, right))
+        if (len(ours), len(theirs)) == (len(left), len(right)):
+            pairings.append({path: theirs[key] for key, path in ours.items() if key in theirs})
+    return max(pairings, key=len, default={})
+
+
+def _words(path: Path) -> list[str]:
+    return re.findall(r"[^\W_]+", os.path.abspath(path))
+
+
+def _without_sides(paths: Sequence[Path]) -> list[Hashable]:
+    """A word goes only if every path has it, so that a subject called L or R stays one."""
+    side, words = r"(?i)(hemi|cortex)?([lr]h?|left|right)", list(map(_words, paths))
+    marks = {x for x in set.intersection(*map(set, words)) if re.fullmatch(side, x)}
+    return [tuple("|" if x in marks else x for x in some) for some in words]
+
+
+def _without_shared(paths: Sequence[Path]) -> list[Hashable]:
+    """What tells each path from the others of its side."""
+    columns = itertools.zip_longest(*(_words(path)[::-1] for path in paths))
+    telling = [column for column in columns if len(set(column)) > 1]
+    return [tuple(column[i] for column in telling) for i in range(len(paths))]

@@ -27,7 +27,7 @@ from gfmr_cli.spaces.layouts import Backdrop
 from gfmr_cli.spaces.selectors import split_volume, volume_number, with_volume
 from gfmr_cli.tables.text import first_bytes
 
-_FORMATS = "gfmr reads NIfTI, Analyze, MGH, AFNI and GIFTI files."
+_FORMATS = "gfmr reads NIfTI, Analyze, MGH, AFNI, GIFTI and CIFTI files."
 _MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # in each of NIfTI's units of length
 _DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
 
@@ -116,6 +116,14 @@ def main_file(path: Path) -> Path:
     return with_volume(path if name == path.name else path.with_name(name), volume)
 
 
+def in_memory(path: Path) -> Any:
+    """An image that stays whole when its file is replaced."""
+    image: Any = nib.load(path)
+    where = image.header if isinstance(image, nib.Cifti2Image) else image.affine
+    header = image.nifti_header if isinstance(image, nib.Cifti2Image) else image.header
+    return type(image)(np.array(image.dataobj), where, header)
+
+
 def read_backdrop(path: Path, option: str) -> Backdrop:
     file = Opener()(path)
     if len(file.shape) > 3:
@@ -193,8 +201,7 @@ def _parse(path: Path) -> ImageFile:
         image: Any = _with_early_data(path) or nib.load(path)
     if isinstance(image, nib.Cifti2Image):
         raise InputError(
-            f"{path} is a CIFTI file, which mixes surfaces and volumes.\n"
-            "Split it with `wb_command -cifti-separate`, and fit each part."
+            f"{path} is a CIFTI file, which goes only with CIFTI images.\nGive files of one kind."
         )
     if isinstance(image, nib.GiftiImage):
         raise InputError(f"{path} is a GIFTI surface file, not a volume.")

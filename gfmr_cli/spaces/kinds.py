@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.spaces import curves, surfaces, volumes
+from gfmr_cli.spaces import bilateral, curves, grayordinates, surfaces, volumes
 from gfmr_cli.spaces.base import Kind, Offer
 
 # From the general to the particular: the last one that takes an offer gets it.
 KINDS: list[type[Kind]] = [
     volumes.Volumes,
     surfaces.Surfaces,
+    bilateral.Bilateral,
+    grayordinates.Dense,
+    grayordinates.Parcellated,
     curves.Curves,
 ]
 

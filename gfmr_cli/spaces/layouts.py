@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +16,7 @@ class Places:
     """The nodes of a mask, in the columns of a cluster table."""
 
     coordinates: dict[str, NDArray]  # each node's
-    extent: Callable[[NDArray, int], dict[str, float]]  # from a cluster's nodes and its point
+    extent: Callable[[NDArray, int], dict[str, Any]]  # from a cluster's nodes and its point
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +76,19 @@ class Mesh(Layout):
     faces: NDArray
     structure: str  # such as CortexLeft, if the file says
 
-    def places(self, inside: NDArray) -> Places:
-        points, vertices = self.points.astype(float), np.flatnonzero(inside)
-        a, b, c = np.swapaxes(points[self.faces], 0, 1)
+    @property
+    def areas(self) -> NDArray:
+        """Each vertex has a third of its triangles."""
+        a, b, c = np.swapaxes(self.points.astype(float)[self.faces], 0, 1)
         thirds = np.repeat(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6, 3)
-        areas = np.bincount(self.faces.ravel(), thirds, len(points))[inside]
+        return np.bincount(self.faces.ravel(), thirds, len(self.points))
+
+    def places(self, inside: NDArray) -> Places:
+        points, vertices, areas = (
+            self.points.astype(float),
+            np.flatnonzero(inside),
+            self.areas[inside],
+        )
 
         def extent(nodes: NDArray, point: int) -> dict[str, float]:
             return {"size_mm2": round(float(areas[nodes].sum()), 2), "vertex": int(vertices[point])}
@@ -89,14 +99,25 @@ class Mesh(Layout):
 @dataclass(frozen=True, eq=False)
 class Line(Layout):
     positions: NDArray
+    series: Sequence[str] | None = None  # each point's
+
+    @property
+    def runs(self) -> list[slice]:
+        """The points of each series."""
+        sizes = [len(list(x)) for _, x in itertools.groupby(self.series or ())]
+        ends = itertools.accumulate(sizes or [len(self.positions)], initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     def places(self, inside: NDArray) -> Places:
-        positions = self.positions[inside]
+        positions, series = (
+            self.positions[inside],
+            list(itertools.compress(self.series or (), inside)),
+        )
 
-        def extent(nodes: NDArray, point: int) -> dict[str, float]:
+        def extent(nodes: NDArray, point: int) -> dict[str, Any]:
             """A stretch across the ends of a circular curve starts later than it ends."""
             gap = np.flatnonzero(np.diff(nodes) > 1)
             start, end = positions[nodes[[gap[0] + 1, gap[0]] if len(gap) else [0, -1]]]
-            return {"start": start, "end": end}
+            return ({"series": series[point]} if series else {}) | {"start": start, "end": end}
 
         return Places({"position": positions}, extent)

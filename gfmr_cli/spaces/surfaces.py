@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -19,25 +20,27 @@ from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.annot import read_annot
 from gfmr_cli.spaces.base import (
+    COUNT,
     MASK,
     MEAN,
     Kind,
     Loader,
     Offer,
+    OneFile,
+    Regions,
     Select,
     Source,
-    Space,
     without_zeros,
 )
+from gfmr_cli.spaces.ciftifile import CiftiOpener, is_cifti
 from gfmr_cli.spaces.gifti import contents_of, gifti_bytes, is_gifti
 from gfmr_cli.spaces.hemispheres import Side, conflict, sides_of
-from gfmr_cli.spaces.imagefile import reading
+from gfmr_cli.spaces.imagefile import in_memory, reading
 from gfmr_cli.spaces.layouts import Mesh
+from gfmr_cli.spaces.meshes import MESH_FILE, mesh_bytes
 from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.spaces.surfacefile import Header, read_header, read_maps, read_mesh
 from gfmr_cli.tables.text import first_bytes
-
-MESH_FILE = "mesh.surf.gii"
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Surfaces(Kind):
     name, noun, node_nouns = "surface", "surface map", ("vertex", "vertices")
     extensions = "gii", "mgh", "mgz"
     base_patterns = (
-        *(f"{x}.{y}" for x in (MASK, MEAN) for y in ("gii", "*.gii", "mgh", "mgz", "curv")),
+        *(f"{x}.{y}" for x in (MASK, MEAN, COUNT) for y in ("gii", "*.gii", "mgh", "mgz", "curv")),
         MESH_FILE,
     )
 
@@ -57,7 +60,7 @@ class Surfaces(Kind):
         return bool(files) and (self.mesh is not None or is_gifti(files[0]))
 
     def open(self, offer: Offer, findings: Findings, monitor: Monitor) -> Source | None:
-        return _open(self, offer.files, findings, monitor)
+        return open_surfaces(self, offer.files, findings, monitor)
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Surface:
         mesh = read_mesh(folder / MESH_FILE)
@@ -66,7 +69,7 @@ class Surfaces(Kind):
         )
 
 
-class Surface(Space):
+class Surface(OneFile):
     def __init__(self, kind: Surfaces, mesh: Mesh, suffix: str, sides: list[Side]) -> None:
         self.kind, self.suffix, self.shape = kind, suffix, (len(mesh.points),)
         self.mesh = self.layout = mesh
@@ -75,7 +78,11 @@ class Surface(Space):
     def graph(self, inside: NDArray) -> Graph:
         return Graph.mesh(self.mesh.faces, len(inside)).subgraph(inside)
 
-    def read_regions(self, path: Path) -> tuple[NDArray, dict[int, str]]:
+    def read_regions(self, path: Path) -> Regions:
+        if is_cifti(path):
+            side = self.sides[0].word if self.sides else ""
+            file = CiftiOpener()(path)
+            return file.on_cortex(side, self.shape[0]), file.label_names()
         if path.suffix != ".annot":
             values = self.read_mask(path, lambda values: values)
             table = nib.GiftiImage.from_filename(path).labeltable.labels if is_gifti(path) else []
@@ -126,20 +133,27 @@ class Surface(Space):
     def decode(self, path: Path) -> NDArray:
         return read_maps(path, self.mesh)[0]
 
+    def load(self, path: Path) -> Any:
+        if self.suffix == ".curv":
+            return self.decode(path)
+        return nib.load(path) if is_gifti(path) else in_memory(path)
+
     def geometry(self) -> bytes:
         return self.mesh.faces.astype(np.int64).tobytes()
 
     def base_files(self, inside: NDArray, mean: NDArray) -> Iterator[tuple[str, bytes]]:
         yield from super().base_files(inside, mean)
-        points = nib.gifti.GiftiDataArray(self.mesh.points.astype(np.float32), "pointset")
-        faces = nib.gifti.GiftiDataArray(self.mesh.faces.astype(np.int32), "triangle")
-        yield MESH_FILE, gifti_bytes([points, faces], self.mesh.structure)
+        yield MESH_FILE, mesh_bytes(self.mesh)
 
 
-def _open(
-    kind: Surfaces, paths: Sequence[Path], findings: Findings, monitor: Monitor
+def open_surfaces(
+    kind: Surfaces,
+    paths: Sequence[Path],
+    findings: Findings,
+    monitor: Monitor,
+    side: Side | None = None,
 ) -> Source | None:
-    """Check every file against the mesh. One path is a stack of all subjects."""
+    """Check every file against the mesh, whose `side` may be known. One path is a stack."""
     mesh_file = kind.mesh or split_volume(paths[0])[0]
     if kind.mesh is None and not contents_of(mesh_file).has_mesh:
         raise InputError(f"{paths[0]} holds values on a surface.\nGive the surface with --mesh.")
@@ -156,10 +170,10 @@ def _open(
     if len(examples) > 1:
         mixed = listing(f"{path} ({structure})" for structure, path in examples.items())
         raise InputError(f"The files are of different structures: {mixed}.\nFit each by itself.")
-    sides = [side for path, header in headers.items() for side in sides_of(path, header.structure)]
+    sides = [x for path, header in headers.items() for x in sides_of(path, header.structure)]
     # One file in many that is named for a side is more likely named for something else.
     sides = sides if examples or len(sides) > len(headers) / 2 or conflict(sides) else []
-    sides = sides_of(mesh_file, mesh.structure) + sides
+    sides = ([side] if side else sides_of(mesh_file, mesh.structure)) + sides
     if refusal := conflict(sides):
         findings.doubt(refusal)
     first = next(iter(headers.values()))

@@ -23,14 +23,15 @@ from gfmr_cli.spaces.base import (
     Kind,
     Loader,
     Offer,
+    OneFile,
+    Regions,
     Select,
     Source,
-    Space,
     in_words,
     without_zeros,
 )
 from gfmr_cli.spaces.grids import Blocks, Grid, Turn
-from gfmr_cli.spaces.imagefile import ImageFile, Opener, read_backdrop, too_large
+from gfmr_cli.spaces.imagefile import ImageFile, Opener, in_memory, read_backdrop, too_large
 from gfmr_cli.spaces.layouts import Voxels
 
 _EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
@@ -44,7 +45,7 @@ class Volumes(Kind):
 
     name, noun, node_nouns = "volume", "image", ("voxel", "voxels")
     extensions = "nii", "img", "hdr", "mgh", "mgz", "head", "brik"
-    base_patterns = "mask.nii.gz", "mean.nii.gz"
+    base_patterns = "mask.nii.gz", "mean.nii.gz", "count.nii.gz"
 
     def takes(self, offer: Offer) -> bool:
         return bool(offer.files)
@@ -60,7 +61,7 @@ class Volumes(Kind):
         return [sentence] if self.downsample > 1 else []
 
 
-class Volume(Space):
+class Volume(OneFile):
     kind: Volumes
     layout: Voxels
     suffix, has_lines = ".nii.gz", True
@@ -88,7 +89,7 @@ class Volume(Space):
             return "neighbouring pixels"
         return f"neighbouring voxels ({self.kind.connectivity}-connected)"
 
-    def read_regions(self, path: Path) -> tuple[NDArray, dict[int, str]]:
+    def read_regions(self, path: Path) -> Regions:
         """They are looked up by world coordinates, so the atlas may have any grid."""
         return self.layout.sample(read_backdrop(path, "--atlas")), {}
 
@@ -118,6 +119,9 @@ class Volume(Space):
 
     def decode(self, path: Path) -> NDArray:
         return Opener()(path).whole()
+
+    def load(self, path: Path) -> Any:
+        return in_memory(path)
 
     def geometry(self) -> bytes:
         return (self.affine.round(4) + 0.0).tobytes()

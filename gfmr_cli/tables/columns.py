@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.names import fold, quote
 from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError, count, listing
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.tables.cells import decimal_marks, is_missing, looks_numeric, to_number
 from gfmr_cli.tables.codes import codes_among_levels
 from gfmr_cli.tables.doubts import Doubts
@@ -36,6 +36,7 @@ class Column:
         as_category: bool,
         na_values: NaValues,
     ) -> None:
+        as_category |= name in table.categories
         self.table, self.name, self.as_category = table, name, as_category
         every = table.column(name)
         absent = na_values.of_column(name)
@@ -55,6 +56,8 @@ class Column:
 
     def values(self, kept: Sequence[int], monitor: Monitor) -> NDArray | Category:
         """The values at the `kept` positions, none of which is missing."""
+        if self.name in self.table.categories:
+            return self._category(kept, monitor)
         if self.is_numeric and not (self.as_category and self._numbers_would_merge(kept)):
             return self._numbers(kept, monitor)
         return self._category(kept, monitor)
@@ -141,7 +144,9 @@ class Column:
         )
 
     def _doubts(self, kept: Sequence[int], monitor: Monitor) -> Doubts:
-        return Doubts(self.name, [self.subjects[i] for i in kept], monitor)
+        """The −1, 0 and 1 of a design matrix are meant."""
+        subjects = [self.subjects[i] for i in kept]
+        return Doubts(self.name, subjects, SILENT if self.table.is_design else monitor)
 
     def _category(self, kept: Sequence[int], monitor: Monitor) -> Category:
         cells = [self.cells[i] for i in kept]

@@ -35,6 +35,8 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    is_design: bool = False  # Its columns are a design matrix, to be taken as it is written.
+    categories: frozenset[str] = frozenset()  # the columns that hold levels, even if numbered
     _blanked: dict[int, tuple[str, ...]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )

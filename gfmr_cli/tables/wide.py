@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,6 +30,8 @@ class Points:
     columns: list[str]
     rows: list[str]  # what to call each in a message
     values: NDArray  # rows×columns; NaN where a cell is missing
+    positions: NDArray | None = None  # of each column, unless its name is to give it
+    series: list[str] | None = None  # of each column. Those of one series stand together.
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Wide:
         absent = [na.of_column(name) for name in times]
         values = _values(self.rows, is_point, times, names, self.delimiter, absent)
         _blank_codes(values, times, na)
-        _notice_codes(values, names, monitor)
+        notice_codes(values, names, monitor)
         return labels, Points(times, names, values)
 
 
@@ -82,6 +85,21 @@ def read_wide(path: Path, encoding: str | None, monitor: Monitor) -> Wide:
     has_id = not looks_numeric(first[0]) and not is_missing(first[0])
     names = ["id"] * has_id + [str(i + 1) for i in range(len(first) - has_id)]
     return Wide(path, names, [(sheet.header_line, first), *rows], sheet.delimiter, False)
+
+
+def column_of_numbers(
+    cells: list[str], name: str, path: Path, lines: NDArray, delimiter: str, na: NaValues
+) -> NDArray:
+    """The values of a long table, read by the rules for those of a wide one."""
+    values, absent = np.empty((len(cells), 1)), na.of_column(name)
+    decimal = _decimal_mark(cells[:: 1 + len(cells) // 2000], str(path), delimiter)
+    for first in range(0, len(cells), 100):
+        some = slice(first, first + 100)
+        values[some, 0], bad = _parsed(cells[some], decimal, [absent] * 100)
+        if bad is not None:
+            raise _not_a_number(f"{path.name}:{lines[first + bad]}", cells[first + bad], name)
+    _blank_codes(values, [name], na)
+    return values[:, 0]
 
 
 def _numbers(cells: Iterable[str]) -> NDArray:
@@ -126,7 +144,7 @@ def _blank_codes(values: NDArray, times: list[str], na: NaValues) -> None:
             column[np.isin(column, list(Spellings(na.by_column[name]).numbers))] = np.nan
 
 
-def _notice_codes(values: NDArray, names: list[str], monitor: Monitor) -> None:
+def notice_codes(values: NDArray, names: list[str], monitor: Monitor) -> None:
     """Among so many values, a code is the lowest or highest, and far from all others."""
     known = values[~np.isnan(values)]
     for code in {known.min(), known.max()} if len(known) else ():
@@ -150,27 +168,39 @@ def _values(
     absent: list[Spellings],
 ) -> NDArray:
     sample = [cell for _, row in rows[:20] for cell in itertools.compress(row, is_point)]
-    marks = decimal_marks(sample)
-    commas = any("," in cell for cell in sample)
-    if commas and len(marks) != 1 and delimiter != ";":
-        raise InputError(f"{names[0]}: a comma in these numbers could mark decimals or thousands.")
-    decimal = "," if marks == {","} or (commas and not marks) else "."
-    values = np.empty((len(rows), len(times)))
+    decimal, values = _decimal_mark(sample, names[0], delimiter), np.empty((len(rows), len(times)))
     for i, (_, row) in enumerate(rows):
         cells = list(itertools.compress(row, is_point))
-        try:  # Most rows are plain, and float() is twenty times as fast as the careful way.
-            if decimal == "." and "_" not in "".join(cells):
-                values[i] = list(map(float, cells))
-                values[i, np.isinf(values[i])] = np.nan
-                continue
-        except ValueError:
-            pass
-        for j, cell in enumerate(cells):
-            number = np.nan if is_missing(cell, among_numbers=True) else to_number(cell, decimal)
-            if number is None and cell not in absent[j]:
-                raise InputError(
-                    f"{names[i]} has '{cell}' at {times[j]}, which is not a number.\n"
-                    f"Correct it, or give {suggestion('', [cell.strip()])} if it marks a gap."
-                )
-            values[i, j] = np.nan if number is None else number
+        values[i], bad = _parsed(cells, decimal, absent)
+        if bad is not None:
+            raise _not_a_number(names[i], cells[bad], times[bad])
     return values
+
+
+def _decimal_mark(sample: list[str], where: str, delimiter: str) -> str:
+    marks, commas = decimal_marks(sample), any("," in cell for cell in sample)
+    if commas and len(marks) != 1 and delimiter != ";":
+        raise InputError(f"{where}: a comma in these numbers could mark decimals or thousands.")
+    return "," if marks == {","} or (commas and not marks) else "."
+
+
+def _parsed(cells: list[str], decimal: str, absent: list[Spellings]) -> tuple[NDArray, int | None]:
+    """The numbers, and the first cell that is neither one nor missing."""
+    with suppress(ValueError):  # Most are plain, and float() is twenty times as fast.
+        if decimal == "." and "_" not in "".join(cells):
+            values = np.array(list(map(float, cells)))
+            return np.where(np.isinf(values), np.nan, values), None
+    values = np.empty(len(cells))
+    for j, cell in enumerate(cells):
+        number = np.nan if is_missing(cell, among_numbers=True) else to_number(cell, decimal)
+        if number is None and cell not in absent[j]:
+            return values, j
+        values[j] = np.nan if number is None else number
+    return values, None
+
+
+def _not_a_number(row: str, cell: str, column: str) -> InputError:
+    return InputError(
+        f"{row} has '{cell}' at {column}, which is not a number.\n"
+        f"Correct it, or give {suggestion('', [cell.strip()])} if it marks a gap."
+    )

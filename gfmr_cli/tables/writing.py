@@ -19,6 +19,11 @@ def table_bytes(
     return text.getvalue().encode("utf-8", "backslashreplace")
 
 
+def as_written(cell: str) -> str:
+    """A cell of such a table, without the quote that keeps a spreadsheet from running it."""
+    return re.sub(r"^'(?=\s*[=+@-])", "", cell)
+
+
 def _inert(cell: object) -> object:
     """Text stays one cell of text, for a spreadsheet, and for a script that splits lines."""
     if not isinstance(cell, str):

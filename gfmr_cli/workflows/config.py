@@ -43,4 +43,6 @@ def _value(name: str, key: str, value: Any, path: Path) -> Any:
     value = checked(name, value, f"In {path}, {key}")
     if not kind.is_path:
         return value
-    return tuple(path.parent / item for item in value) if kind.many else path.parent / value
+    if isinstance(value, tuple):
+        return tuple(path.parent / item for item in value)
+    return path.parent / value

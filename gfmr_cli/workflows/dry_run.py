@@ -38,11 +38,11 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     lines += ["", f"Left out: {len(plan.excluded) or 'none'}"]
     lines += _aligned([[exclusion.subject, exclusion.reason] for exclusion in plan.excluded])
     space, mask = plan.space, plan.domain.mask
+    noun = space.kind.noun if space.kind.plural else space.kind.name
     masked = "" if mask is None else f", {int(mask.sum()):,} in the mask"
     lines += [
         "",
-        f"{count(len(rows), 'subject')}; each a {space.kind.name} of {in_words(space.shape)}"
-        f" values{masked}.",
+        f"{count(len(rows), 'subject')}; each a {noun} of {in_words(space.shape)} values{masked}.",
         f"Memory: about {in_bytes(memory_needed(plan, options))} at most.",
     ]
     if analysis:

@@ -19,14 +19,15 @@ from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
 from gfmr_cli.report.extras import Extras
 from gfmr_cli.results.folder import Results, claim
-from gfmr_cli.results.names import DESIGN
+from gfmr_cli.results.names import DESIGN, tail_name
 from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor, Recorder
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
 from gfmr_cli.solvers.jit import announce_compiling
-from gfmr_cli.spaces.base import MASK, MEAN
+from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, spread
+from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_file, make_record
 from gfmr_cli.workflows.report import add_report
@@ -73,7 +74,10 @@ def checked_plan(
     """The report's extras are read now, so that a wrong one is refused before the long work."""
     plan = make_plan(options, monitor, recorded)
     recipe(options).require_suited(plan.design.basis, plan.covariates.groups, options.order)
-    results.require_room(True, [DESIGN, MASK + plan.space.suffix, MEAN + plan.space.suffix])
+    stems, space = [MASK, MEAN, *[COUNT] * (options.min_coverage is not None)], plan.space
+    results.require_room(
+        True, [DESIGN, *(y for x in stems for y in space.file_names(x + space.suffix))]
+    )
     extras = Extras(share(options, ReportSources)).read(plan.space)
     # The adaptive method asks for the rest of its memory once the mask is known.
     needed = plan.memory_needed(recipe(options).n_folds)
@@ -99,10 +103,14 @@ def fit_and_write(run: Run, plan: Plan, reading: Reading) -> Record:
         for percent, kept in zip(options.tails, sizes.T, strict=True):
             in_tail = ranks < kept[:, None]
             depth += in_tail
-            name = "tail" + np.format_float_positional(percent, trim="-").replace(".", "p")
-            yield from maps(np.where(in_tail, effects, 0), "effect", name)
+            yield from maps(np.where(in_tail, effects, 0), "effect", tail_name(percent))
         yield from maps(depth * np.sign(effects).astype(np.int16), "tails")
         yield from plan.space.base_files(reading.inside, reading.mean)
+        if options.min_coverage is not None:
+            counts = spread(reading.study.counts, reading.inside)
+            yield from plan.space.files(COUNT + plan.space.suffix, counts)
+        if plan.space.stores_edges and reading.study.graph.n_edges:
+            yield EDGES, edges_bytes(reading.study.graph, reading.inside)
         yield design_file(plan)
 
     return run.results.replace(files(), record)

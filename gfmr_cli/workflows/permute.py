@@ -68,7 +68,7 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
         record = record.with_notices(run, recorder.notices)
     tests = {label: tests[label] for label in (*plan.labels, *tests) if label in tests}
     entry = PermutationEntry(ALPHA, tests, job.own_options("Permutation"))
-    outdated = [plan.space.map_name(x, stat) for x in maps for stat in _stats(job.record, x)]
+    outdated = [y for x in maps for y in plan.space.names_of_maps(x, _stats(job.record, x))]
     return job.results.add(_files(job, tests, maps), replace(record, permutation=entry), outdated)
 
 

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import fields
+from pathlib import Path
 
 from gfmr_cli.design.collinearity import notice_near_dependence
 from gfmr_cli.design.contrasts import parse_contrasts
-from gfmr_cli.design.matrix import build_design
+from gfmr_cli.design.matrix import build_design, centred_as_written
 from gfmr_cli.errors import Findings, InputError, listing
-from gfmr_cli.intake.covariates import Enrolled, Wanted
+from gfmr_cli.intake.covariates import EVERY_POINT, Enrolled, Wanted
 from gfmr_cli.intake.domain import DomainSettings, read_domain
+from gfmr_cli.intake.evidence import Labelled
+from gfmr_cli.intake.fsl_design import contrasts_from
 from gfmr_cli.intake.outcomes import Inputs, Opening, Outcomes
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading, read_study
@@ -21,12 +25,24 @@ from gfmr_cli.model.adaptive.limits import bytes_a_node
 from gfmr_cli.options import DEFAULTS, Options, flag
 from gfmr_cli.runtime.allowance import available_threads
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Kind
+from gfmr_cli.spaces.base import Kind, Source
 from gfmr_cli.spaces.kinds import KINDS
+from gfmr_cli.tables.covariates import read_covariates, with_categories
+from gfmr_cli.tables.long import LongColumns, read_long
 from gfmr_cli.tables.missing import NaValues
-from gfmr_cli.tables.reading import Table, read_table
+from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import read_wide
 from gfmr_cli.workflows.settings import recipe, share
+
+_NEEDS = (
+    ("where", "covariates"),
+    ("points", "curves"),
+    ("value", "curves"),
+    ("value", "position"),
+    ("position", "value"),
+    ("series", "value"),
+    ("mask_threshold", "mask"),
+)
 
 
 def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = None) -> Plan:
@@ -43,7 +59,7 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
             _refuse_other_kinds_options(source.space.kind, options)
         domain = read_domain(source.space, share(options, DomainSettings), findings, monitor)
     if table or not options.covariates:
-        enrolled = Enrolled(table, roster, na_values, source.gaps if source else {})
+        enrolled = Enrolled(table, roster, na_values, _gaps(source, options))
         covariates = enrolled.read(share(options, Wanted), findings, monitor)
     if covariates:
         with findings.collect():
@@ -56,7 +72,12 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
                 [subject.name for subject in covariates.subjects],
                 reserved,
             )
-            contrasts = parse_contrasts(options.contrast, design.terms, reserved)
+            if table and table.is_design and options.center and not options.formula:
+                design = centred_as_written(design)
+            file, terms = options.contrast_file, design.terms
+            from_file = contrasts_from(file, table, terms, reserved) if file else ()
+            reserved += [contrast.label for contrast in from_file]
+            contrasts = from_file + parse_contrasts(options.contrast, terms, reserved)
             notice_near_dependence(design, monitor)
         if findings.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
@@ -65,8 +86,25 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
     assert outcomes and domain and covariates
     excluded = roster.excluded + covariates.dropped
     return Plan(
-        outcomes, domain, table, roster.roles, excluded, covariates, design, contrasts, na_values
+        outcomes,
+        domain,
+        table,
+        roster.roles,
+        excluded,
+        covariates,
+        design,
+        contrasts,
+        na_values,
+        len(from_file),
     )
+
+
+def _gaps(source: Source | None, options: Options) -> Mapping[int, str]:
+    """Those that keep a subject out of the fit."""
+    if source is None:
+        return {}
+    empty = dict.fromkeys(source.empty, EVERY_POINT)
+    return empty if options.min_coverage is not None else {**source.gaps, **empty}
 
 
 def _enrol(
@@ -74,27 +112,41 @@ def _enrol(
 ) -> tuple[Table | None, Outcomes | None, Roster, NaValues]:
     told, na_values = share(options, Told), NaValues()
     opening = Opening([share(options, kind) for kind in KINDS], findings, monitor)
-    table = wide = outcomes = None
+    table = wide = long = outcomes = None
+    # A long table may hold the covariates too. They are then what its curves have in common.
+    is_one = bool(options.value) and _are_one(options.curves, options.covariates)
     with findings.collect():
-        if options.covariates:
-            table = read_table(options.covariates, options.encoding, monitor)
+        if options.covariates and not is_one:
+            table = read_covariates(options.covariates, options.encoding, monitor)
     with findings.collect():
-        if options.curves:
+        if options.curves and options.value:
+            long = read_long(options.curves, share(options, LongColumns), options.encoding, monitor)
+        elif options.curves:
             wide = read_wide(options.curves, options.encoding, monitor)
     if not findings.messages:
         with findings.collect():
-            names = [name for one in (table, wide) if one for name in one.header if name]
+            names = [name for one in (table, wide, long) if one for name in one.header if name]
             na_values = NaValues.of(options.na_values, names)
     with findings.collect():
         if wide:
             outcomes = opening.curves(wide, table, told, recorded, na_values)
+        elif long and (table or is_one or not options.covariates):
+            outcomes = opening.long_curves(long, table, told, recorded, na_values)
+            if is_one and outcomes and isinstance(outcomes.evidence, Labelled):
+                table = outcomes.evidence.labels
         elif not options.curves:
             outcomes = opening.images(share(options, Inputs), table, told)
+    with findings.collect():
+        table = table and with_categories(table, options.categories)
     enrolment = Enrolment(told, recorded, na_values, options.drop_missing)
     roster = enrolment.enrol(table, outcomes, findings, monitor)
     if outcomes:
         outcomes = opening.files_of(outcomes, (subject.index for subject in roster.subjects))
     return table, outcomes, roster, na_values
+
+
+def _are_one(first: Path | None, second: Path | None) -> bool:
+    return bool(first and second and first.exists() and second.exists() and first.samefile(second))
 
 
 def memory_needed(plan: Plan, options: Options) -> float:
@@ -120,7 +172,9 @@ def _check_combination(options: Options) -> None:
     if not options.covariates and (options.formula or "").strip() != "1":
         same = " (it may be the table of curves)" * bool(options.curves)
         raise InputError(f"Give --covariates{same}, or --formula 1 for the mean alone.")
-    for name, needed in ("where", "covariates"), ("points", "curves"), ("mask_threshold", "mask"):
+    if options.points and options.value:
+        raise InputError("--points is for a wide table, and --value for a long one. Give either.")
+    for name, needed in _NEEDS:
         if getattr(options, name) is not None and not getattr(options, needed):
             raise InputError(f"{flag(name)} needs {flag(needed)}.")
     if options.curves and options.volume is not None:
@@ -133,11 +187,11 @@ def _refuse_other_kinds_options(kind: Kind, options: Options) -> None:
     users = defaultdict(list)
     for other in KINDS:
         for option in fields(other):
-            users[option.name].append(other.name)
+            users[option.name].append(other.called())
     misplaced = [
-        f"{flag(name)} is for {'s and '.join(kinds)}s"
+        f"{flag(name)} is for {' and '.join(filter(None, (', '.join(kinds[:-1]), kinds[-1])))}"
         for name, kinds in users.items()
-        if kind.name not in kinds and getattr(options, name) != DEFAULTS[name]
+        if kind.called() not in kinds and getattr(options, name) != DEFAULTS[name]
     ]
     if misplaced:
-        raise InputError(f"{listing(misplaced)}, but the input is {kind.name}s.")
+        raise InputError(f"{listing(misplaced)}, but the input is {kind.called()}.")

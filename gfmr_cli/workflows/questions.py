@@ -11,17 +11,22 @@ from gfmr_cli.inference.noise import Noise
 from gfmr_cli.inference.permutation import Method
 from gfmr_cli.inference.validity import Scheme, choose_scheme
 from gfmr_cli.intake.blocks import blocks_column, read_blocks
+from gfmr_cli.intake.fsl_design import f_tests_from
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import Options
 from gfmr_cli.results.record import Record
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
+from gfmr_cli.tables import fsl
 from gfmr_cli.workflows.settings import recipe
+
+LARGEST_PERSON = 5  # rows in a block, on average. Smaller blocks are a person's scans.
 
 
 @dataclass(frozen=True, eq=False)
 class Asked:
     question: Question
     hypothesis: Hypothesis
+    blocks: str | None  # their column or file
 
 
 def method_of(options: Options) -> Method:
@@ -37,7 +42,7 @@ def scheme_of(asked: Asked, plan: Plan, options: Options, noise: Noise | None = 
 
 def asked_of(plan: Plan, options: Options, record: Record | None, monitor: Monitor) -> list[Asked]:
     """Without --term: every term of interest, and the joint tests that the folder holds."""
-    findings, column = Findings(), blocks_column(plan, options.blocks)
+    findings, column = Findings(), blocks_column(plan, options.blocks or _grp(plan, monitor))
     blocks = read_blocks(plan, column, monitor) if column else None
     named, usual = _questions(plan, options, record, findings)
     questions = {question.label: question for question in (*usual, *named)}.values()
@@ -55,7 +60,7 @@ def asked_of(plan: Plan, options: Options, record: Record | None, monitor: Monit
                     raise
                 skipped.append(error)
                 continue
-            asked.append(Asked(question, hypothesis))
+            asked.append(Asked(question, hypothesis, column))
             scheme_of(asked[-1], plan, options)
     for reason in () if asked else skipped:
         findings.add(str(reason))
@@ -70,6 +75,39 @@ def asked_of(plan: Plan, options: Options, record: Record | None, monitor: Monit
     return asked
 
 
+def _grp(plan: Plan, monitor: Monitor) -> str | None:
+    """The .grp beside a design gives its blocks, unless it seems to hold FEAT's variance groups."""
+    if not (plan.table and plan.table.is_design and fsl.BLOCKS in plan.table.header):
+        return None
+    blocks, file = read_blocks(plan, fsl.BLOCKS, SILENT), plan.table.path.with_suffix(".grp").name
+    try:
+        for weights in plan.weights[len(plan.design.terms) :]:
+            Hypothesis.of("", plan.design.basis, weights[None], "both", blocks)
+    except SameWithinBlocks:
+        if len(blocks) > LARGEST_PERSON * (blocks.max() + 1):
+            monitor.notice(
+                f"{file} is not used: a contrast differs only between its groups, so they are "
+                f"taken for variance groups. --blocks {fsl.BLOCKS} permutes within them."
+            )
+            return None
+    monitor.status(
+        f"The blocks are those of {file}, as with randomise -e; --blocks none undoes it."
+    )
+    return fsl.BLOCKS
+
+
+def _f_tests(plan: Plan, options: Options) -> list[str]:
+    file, contrasts = options.f_test_file, plan.contrasts[: plan.n_from_file]
+    if file and not contrasts:
+        raise InputError(
+            "--f-test-file joins the contrasts of --contrast-file, which is not given."
+        )
+    if not file and options.contrast_file and not options.term:
+        beside = options.contrast_file.with_suffix(".fts")
+        file = beside if beside.is_file() else None
+    return [*(f_tests_from(file, contrasts, plan.labels) if file else ()), *options.f_test]
+
+
 def _questions(
     plan: Plan, options: Options, record: Record | None, findings: Findings
 ) -> tuple[list[Question], list[Question]]:
@@ -78,9 +116,10 @@ def _questions(
     earlier = [Question(x.name or label, label, x.parts) for label, x in tests.items() if x.parts]
     questions = Questions(plan.terms, plan.design.factors, plan.space.reserved_labels, earlier)
     named = []
-    for find, texts in (questions.join, options.f_test), (questions.find, options.term):
+    for find, texts in (questions.join, _f_tests(plan, options)), (questions.find, options.term):
         for text in texts:
             with findings.collect():
                 named.append(find(text))
-    usual = [x.label for x in plan.terms if x.is_of_interest] + [x.label for x in earlier]
+    terms = plan.contrasts if plan.n_from_file else plan.terms
+    usual = [x.label for x in terms if x.is_of_interest] + [x.label for x in earlier]
     return named, [] if options.term else list(map(questions.find, usual))

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import gc
-import os
 from dataclasses import astuple, replace
 from pathlib import Path
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.options import Options, pick
+from gfmr_cli.options import Options, Paths, each, pick
 from gfmr_cli.report.extras import Extras
 from gfmr_cli.results.folder import Results, claim
 from gfmr_cli.results.names import RECORD, REPORT
 from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.runtime.progress import Monitor, Recorder
+from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.workflows.settings import absolute, share
 
 
@@ -41,7 +41,6 @@ def run_report(options: Options, monitor: Monitor) -> Path:
 
 
 def _write(results: Results, record: Record, extras: Extras, monitor: Monitor) -> Record:
-    os.environ["MPLBACKEND"] = "agg"  # No window opens, whatever the shell asks for.
     from gfmr_cli.report.drawing import draw_report
 
     stored, recorder = Stored(results.path, record), Recorder(monitor)
@@ -62,8 +61,9 @@ def _write(results: Results, record: Record, extras: Extras, monitor: Monitor) -
 def _with_earlier(given: ReportSources, record: Record, monitor: Monitor) -> ReportSources:
     """The last report's background and atlas stay, unless others are given or they are gone."""
 
-    def still_there(*paths: Path | None) -> bool:
-        if gone := [path for path in paths if path and not path.exists()]:
+    def still_there(*given: Paths | None) -> bool:
+        paths = (path for some in given for path in each(some))
+        if gone := [path for path in paths if not split_volume(path)[0].exists()]:
             monitor.notice(f"{gone[0]} is gone, so the report is drawn without it.")
         return not gone
 

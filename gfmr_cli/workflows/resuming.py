@@ -26,9 +26,18 @@ _SHAPE_THE_FIT = ("lam", "method", "tails", "order", "solver", "tol", "max_iter"
 _TAKEN_OVER = [
     name
     for name, spec in SPECS.items()
-    if spec.section not in ("Run", "Report") and name not in ("term", "f_test")
+    if spec.section not in ("Run", "Report") and name not in ("term", "f_test", "f_test_file")
 ]
-_SETTLE_ROLES = ("id_column", "image_column", "groups", "match", "points")
+_SETTLE_ROLES = (
+    "id_column",
+    "image_column",
+    "groups",
+    "match",
+    "points",
+    "value",
+    "position",
+    "series",
+)
 _INPUT_PATHS = [name for name in _TAKEN_OVER if SPECS[name].kind.is_path]
 
 
@@ -107,7 +116,7 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
     changes = differences(record.options, to_record(options, _SHAPE_THE_FIT))
     changes += ["the terms have changed"] * (record.terms != plan.design.terms)
     changes += ["the contrasts have changed"] * (record.contrasts != plan.contrasts)
-    maps = {plan.space.map_name(x, stat) for x in plan.labels for stat in ("effect", "tails")}
+    maps = {y for x in plan.labels for y in plan.space.names_of_maps(x, ("effect", "tails"))}
     gone = [name for name in record.files if name in maps and not (options.out / name).exists()]
     return _unless(changes + [f"it lacks {listing(gone, 2)}"] * bool(gone), record, options)
 

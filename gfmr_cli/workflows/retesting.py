@@ -9,7 +9,7 @@ from typing import Any
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.inference.validity import Scheme
-from gfmr_cli.intake.blocks import NO_BLOCKS, blocks_column
+from gfmr_cli.intake.blocks import NO_BLOCKS
 from gfmr_cli.options import DEFAULTS
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.workflows.questions import Asked
@@ -28,7 +28,7 @@ def subject_of(job: Resampling, asked: Asked, scheme: Scheme) -> dict[str, Any]:
         "cluster_p": options.cluster_p if options.statistic == "cluster-mass" else None,
         "scheme": scheme.moves,
         "side": hypothesis.side,
-        "blocks": blocks_column(job.plan, options.blocks) or NO_BLOCKS,
+        "blocks": asked.blocks or NO_BLOCKS,
     }
     if options.statistic in ("tfce", "combined"):
         subject["tfce_e"] = options.tfce_e

@@ -10,7 +10,7 @@ import pytest
 from studies import gfmr
 
 from gfmr_cli import GFMR, Graph
-from gfmr_cli.spaces.base import Kind, Source, Space
+from gfmr_cli.spaces.base import Kind, OneFile, Source
 from gfmr_cli.spaces.kinds import KINDS
 from gfmr_cli.spaces.layouts import Line
 
@@ -36,7 +36,7 @@ class Necklaces(Kind):
         return Necklace(self, shape)
 
 
-class Necklace(Space):
+class Necklace(OneFile):
     suffix = ".npy"
     decode = staticmethod(np.load)
 

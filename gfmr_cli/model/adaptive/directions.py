@@ -16,7 +16,7 @@ def term_directions(basis: Basis) -> NDArray:
     Nearly collinear terms, such as age and its square, have large errors that cancel in the fitted
     values. Shrinking each by itself would undo that, so their directions are first moved apart.
     """
-    rows = basis.to_terms[basis.penalised]
+    rows = basis.effects
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     axes, sizes, turned = np.linalg.svd(rows[:, basis.n_free :])
     rows[:, basis.n_free :] = axes * np.maximum(sizes, np.sqrt(LEAST_APART)) @ turned

@@ -1,0 +1,50 @@
+"""What goes with FSL's design.mat: its contrasts, F tests and blocks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from gfmr_cli.design.names import make_labels
+from gfmr_cli.design.terms import Contrast, Term
+from gfmr_cli.errors import InputError
+from gfmr_cli.tables.fsl import BLOCKS, read_contrasts, read_f_tests
+from gfmr_cli.tables.reading import Table
+
+_SIGNS = {">": " gt ", "<": " lt ", "+": " pos ", "-": " neg "}
+
+
+def contrasts_from(
+    path: Path, table: Table | None, terms: Sequence[Term], reserved: Sequence[str]
+) -> tuple[Contrast, ...]:
+    if not (table and table.is_design):
+        raise InputError(
+            "--contrast-file weighs the columns of FSL's design.mat, but --covariates is not one.\n"
+            "Give that, or write the contrasts with --contrast."
+        )
+    columns, names = [x for x in table.header if x != BLOCKS], [term.name for term in terms]
+    named = read_contrasts(path, len(columns))
+    # Without their signs, a>b and a<b, or age+ and age-, would differ only by a serial number.
+    spelt = (re.sub(r"[<>]|^[+-]|[+-]$", lambda x: _SIGNS[x[0]], name) for name, _ in named)
+    labels, contrasts = make_labels(spelt, [*reserved, *(term.label for term in terms)]), []
+    for (name, weights), label in zip(named, labels, strict=True):
+        by_name = dict(zip(columns, weights.tolist(), strict=True))
+        if lost := [x for x, weight in by_name.items() if weight and x not in names]:
+            raise InputError(
+                f"The contrast '{name}' of {path} needs {lost[0]}, which --formula lacks."
+            )
+        contrasts.append(
+            Contrast(name, label, "contrast", tuple(by_name.get(x, 0.0) for x in names))
+        )
+    return tuple(contrasts)
+
+
+def f_tests_from(path: Path, contrasts: Sequence[Contrast], taken: Sequence[str]) -> list[str]:
+    """As --f-test would give them. They are called F1, F2…"""
+    joined = read_f_tests(path, len(contrasts))
+    names = make_labels((f"F{i + 1}" for i in range(len(joined))), taken)
+    parts = (
+        ",".join(x.label for x, on in zip(contrasts, row, strict=True) if on) for row in joined
+    )
+    return [f"{name}={listed}" for name, listed in zip(names, parts, strict=True)]

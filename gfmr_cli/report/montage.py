@@ -1,0 +1,121 @@
+"""Both hemispheres in one picture, above slices through any voxels that go with them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import nibabel as nib
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from gfmr_cli.report import projection
+from gfmr_cli.report.panels import Panel, mark, node_colours, node_numbers
+from gfmr_cli.report.style import KEY_WIDTH, WIDTH, Layer
+from gfmr_cli.spaces.assembly import Assembly, Sheet, Solid
+from gfmr_cli.spaces.layouts import Mesh
+
+N_SLICES = 6
+TALLEST, TITLE, BETWEEN = 1.9, 0.3, 0.12  # inches
+ENLARGED = 4  # pixels to a voxel, which keeps its edges sharp
+
+
+class Montage:
+    close_up_shows = "The cross marks cluster 1."
+
+    def __init__(self, assembly: Assembly, inside: NDArray) -> None:
+        numbers = np.append(node_numbers(inside), -1)
+        self.rows = _surface_rows(assembly.sheets, numbers)
+        self.slicer = assembly.solid and _Slicer(assembly.solid, numbers)
+        self.overview_shows = "Dark grey is outside the mask." + (
+            " The slices are axial, with left on the left." * bool(self.slicer)
+        )
+
+    def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
+        figure, panels = self._draw(layer, points)
+        if points:
+            mark(figure, panels, points[0])
+        return figure
+
+    def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
+        return self._draw(layer, points)[0]
+
+    def _draw(self, layer: Layer, points: Sequence[int]) -> tuple[Figure, list[Panel]]:
+        rows = [*self.rows, self.slicer.through(points)] if self.slicer else self.rows
+        room, colours = WIDTH - KEY_WIDTH, node_colours(layer)
+        heights = [min(TALLEST, (room - BETWEEN * len(x)) / sum(y.shape for y in x)) for x in rows]
+        top = tall = max(sum(heights) + TITLE * len(rows) + 0.05, 2.2)
+        figure = Figure((WIDTH, tall))
+        for row, height in zip(rows, heights, strict=True):
+            top -= TITLE + height
+            space = (room - height * sum(panel.shape for panel in row)) / len(row)
+            left = space / 2
+            for panel in row:
+                box = left / WIDTH, top / tall, height * panel.shape / WIDTH, height / tall
+                panel.paint(figure.add_axes(box), colours)
+                left += height * panel.shape + space
+        layer.add_key(figure)
+        return figure, [panel for row in rows for panel in row]
+
+
+def _surface_rows(sheets: Sequence[Sheet], numbers: NDArray) -> list[list[Panel]]:
+    """The outer sides in one row and the inner in the next, with both from above and below."""
+    sheets, rows = sorted(sheets, key=lambda x: x.side), list[list[Panel]](([], []))
+    is_pair = [sheet.side for sheet in sheets] == ["left", "right"]
+    for sheet in sheets:
+        name = sheet.side.title() if is_pair else sheet.mesh.structure
+        directions = projection.FROM_LEFT, projection.FROM_RIGHT
+        titles = ("lateral", "medial") if sheet.side else ("from the left", "from the right")
+        for row, title, direction in zip(
+            rows, titles, directions[:: -1 if sheet.side == "right" else 1], strict=True
+        ):
+            row += projection.views(
+                sheet.mesh, numbers[sheet.nodes], {f"{name}, {title}": direction}
+            )
+    if is_pair:
+        mesh, nodes = _together(*sheets), numbers[np.concatenate([x.nodes for x in sheets])]
+        rows[0][1:1] = projection.views(mesh, nodes, {"From above": projection.FROM_ABOVE})
+        rows[1][1:1] = projection.views(mesh, nodes, {"From below": ((1, 0, 0), (0, -1, 0))})
+    return [row for row in rows if row]
+
+
+def _together(left: Sheet, right: Sheet) -> Mesh:
+    """Inflated hemispheres each lie about the origin, so they are set side by side."""
+    one, other = left.mesh.points.astype(float), right.mesh.points.astype(float)
+    other[:, 0] += one[:, 0].max() - other[:, 0].min() + 0.04 * np.ptp(one[:, 0])
+    faces = np.vstack([left.mesh.faces, right.mesh.faces + len(one)])
+    return Mesh(np.vstack([one, other]), faces, "")
+
+
+class _Slicer:
+    def __init__(self, solid: Solid, numbers: NDArray) -> None:
+        turn = nib.orientations.io_orientation(solid.voxels.affine)
+        held = nib.orientations.apply_orientation(solid.nodes, turn)
+        affine = solid.voxels.affine @ nib.orientations.inv_ornt_aff(turn, solid.nodes.shape)
+        index = np.argwhere(held >= 0)
+        low, high = index.min(axis=0), index.max(axis=0) + 1
+        self.held = held[tuple(map(slice, low, high))]
+        self.nodes = numbers[self.held]
+        self.heights = affine[2, 2] * np.arange(low[2], high[2]) + affine[2, 3]
+        self.aspect = float(np.linalg.norm(affine[:, 1]) / np.linalg.norm(affine[:, 0]))
+
+    def through(self, points: Sequence[int]) -> list[Panel]:
+        """The leading clusters' slices come first, and the others fill the widest gaps."""
+        depth, cuts = len(self.heights), list[int]()
+        for point in points[:30]:
+            levels = np.flatnonzero((self.nodes == point).any(axis=(0, 1)))
+            if len(levels) and all(abs(levels.mean() - cut) > depth / 15 for cut in cuts):
+                cuts.append(int(levels[len(levels) // 2]))
+        filled = np.flatnonzero((self.held >= 0).any(axis=(0, 1)))
+        for _ in range(N_SLICES - len(cuts)):
+            cuts.append(filled[np.abs(filled[:, None] - [*cuts, -1, depth]).min(axis=1).argmax()])
+        return list(map(self._slice, sorted(set(cuts[:N_SLICES]))))
+
+    def _slice(self, level: int) -> Panel:
+        nodes, held = (
+            x[:, :, level].T.repeat(ENLARGED, 0).repeat(ENLARGED, 1)
+            for x in (self.nodes, self.held)
+        )
+        base = np.select([nodes >= 0, held >= 0], [0.86, 0.5], 1.0)[..., None].repeat(3, axis=2)
+        title = f"z = {round(self.heights[level], 1):g}".replace("-", "−")
+        return Panel(title, nodes, base, aspect=self.aspect)

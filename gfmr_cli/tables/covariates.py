@@ -1,0 +1,23 @@
+"""Reading the covariates, in whichever of their formats."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.tables.fsgd import is_fsgd, read_fsgd
+from gfmr_cli.tables.fsl import is_design_matrix, read_design
+from gfmr_cli.tables.reading import Table, read_table
+
+
+def read_covariates(path: Path, encoding: str | None, monitor: Monitor) -> Table:
+    if is_fsgd(path):
+        return read_fsgd(path, encoding, monitor)
+    return read_design(path) if is_design_matrix(path) else read_table(path, encoding, monitor)
+
+
+def with_categories(table: Table, names: Sequence[str]) -> Table:
+    named = {table.header[table.position(name, "--categories")] for name in names}
+    return replace(table, categories=table.categories | named) if named else table

@@ -1,0 +1,125 @@
+"""FSL's design files: .mat, .con, .fts and .grp. Each is some /Keyword lines and then a matrix."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import InputError, count
+from gfmr_cli.tables.cells import is_missing, to_number
+from gfmr_cli.tables.reading import Table
+from gfmr_cli.tables.text import first_bytes, read_text
+
+BLOCKS = "grp"  # the column that a design gets from the .grp beside it
+
+
+@dataclass(frozen=True)
+class Matrix:
+    path: Path
+    keywords: dict[str, str]  # in lower case, without the slash
+    rows: list[list[str]]
+    lines: list[int]
+
+    def numbers(self) -> NDArray:
+        values = np.array([[to_number(cell) for cell in row] for row in self.rows], float)
+        for i, j in np.argwhere(~np.isfinite(values))[:1]:
+            raise InputError(
+                f"{self.path}, line {self.lines[i]}: '{self.rows[i][j]}' is no number."
+            )
+        return values
+
+    def require_width(self, width: int, what: str) -> None:
+        if len(self.rows[0]) != width:
+            raise InputError(
+                f"{self.path} has {count(len(self.rows[0]), 'column')}, but there "
+                f"{'is' if width == 1 else 'are'} {what}.\nGive the files of one design."
+            )
+
+
+def is_design_matrix(path: Path) -> bool:
+    start = first_bytes(path, 4096)
+    if start.startswith(b"MATLAB"):
+        raise InputError(f"{path} is a MATLAB file, not FSL's design.mat. Save it as CSV.")
+    is_bare = path.suffix == ".mat" and re.fullmatch(rb"[-+.\deE\s]*", start)
+    return bool(
+        is_bare or re.search(rb"(?im)^(\xef\xbb\xbf)?\s*/(NumWaves|NumPoints|Matrix)\b", start)
+    )
+
+
+def read_matrix(path: Path) -> Matrix:
+    """One without keywords, as before Text2Vest, will do."""
+    keywords, rows, lines = {}, [], []
+    for number, line in enumerate(map(str.strip, read_text(path).splitlines()), 1):
+        if line.startswith("/"):
+            key, *rest = line.split(None, 1)
+            keywords[key[1:].lower()] = "".join(rest)
+        elif line and line[0] not in "%#!":
+            rows.append(re.split(r"[\s,]+", line.strip(",")))
+            lines.append(number)
+    if not rows:
+        raise InputError(f"{path} holds no matrix.")
+    for row, number in zip(rows, lines, strict=True):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{path}, line {number} has {count(len(row), 'number')}, but line {lines[0]} has "
+                f"{len(rows[0])}."
+            )
+    sizes = ("NumWaves", len(rows[0]), "column"), ("NumPoints", len(rows), "row")
+    for key, size, noun in (*sizes, ("NumContrasts", len(rows), "row")):
+        if (stated := keywords.get(key.lower())) and to_number(stated) != size:
+            raise InputError(
+                f"{path} says /{key} {stated}, but its matrix has {count(size, noun)}.\n"
+                "Write the file again."
+            )
+    return Matrix(path, keywords, rows, lines)
+
+
+def read_design(path: Path) -> Table:
+    """Its columns are called EV1, EV2…, as in FSL's own windows."""
+    matrix = read_matrix(path)
+    header, rows = [f"EV{j + 1}" for j in range(len(matrix.rows[0]))], matrix.rows
+    if not any(is_missing(cell) for row in rows for cell in row):  # Those get the usual refusal.
+        matrix.numbers()
+    if (grp := path.with_suffix(".grp")).is_file() and len(
+        set(blocks := read_blocks(grp, len(rows)))
+    ) > 1:
+        header, rows = [*header, BLOCKS], [[*x, y] for x, y in zip(rows, blocks, strict=True)]
+    return Table(path, header, rows, matrix.lines, " ", True, frozenset([BLOCKS]))
+
+
+def read_blocks(path: Path, n_rows: int) -> list[str]:
+    matrix = read_matrix(path)
+    matrix.require_width(1, "1 in a file of blocks")
+    if len(matrix.rows) != n_rows:
+        raise InputError(
+            f"{path} has {count(len(matrix.rows), 'row')}, but the design has {n_rows:,}.\n"
+            "Give the files of one design."
+        )
+    return [f"{x:.15g}" for x in matrix.numbers()[:, 0]]
+
+
+def read_contrasts(path: Path, n_columns: int) -> list[tuple[str, NDArray]]:
+    """Each one's name, and its weights on the design's columns."""
+    matrix = read_matrix(path)
+    matrix.require_width(n_columns, f"{n_columns} in the design")
+    names = (matrix.keywords.get(f"contrastname{i + 1}", "") for i in range(len(matrix.rows)))
+    named = [name.strip('" ') or f"C{i}" for i, name in enumerate(names, 1)]
+    return list(zip(named, _nonzero(matrix), strict=True))
+
+
+def read_f_tests(path: Path, n_contrasts: int) -> NDArray:
+    """tests × contrasts: which of those each test joins."""
+    matrix = read_matrix(path)
+    matrix.require_width(n_contrasts, count(n_contrasts, "contrast"))
+    return _nonzero(matrix) != 0
+
+
+def _nonzero(matrix: Matrix) -> NDArray:
+    values = matrix.numbers()
+    for i in np.flatnonzero(~values.any(axis=1))[:1]:
+        raise InputError(f"{matrix.path}, line {matrix.lines[i]} is all zeros, and asks nothing.")
+    return values

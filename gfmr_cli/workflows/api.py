@@ -1,0 +1,180 @@
+"""The commands, as Python functions from files or objects to maps."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gfmr_cli.errors import ConvergenceWarning, InputError, listing, nearest, printable
+from gfmr_cli.options import SPECS, Options, checked
+from gfmr_cli.results.folder import Results
+from gfmr_cli.results.names import RECORD, tail_name
+from gfmr_cli.results.stored import Stored
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.base import COUNT, MASK, MEAN
+from gfmr_cli.workflows.bootstrap import BOOTSTRAP
+from gfmr_cli.workflows.config import read_config
+from gfmr_cli.workflows.dry_run import describe_plan
+from gfmr_cli.workflows.fit import run_fit
+from gfmr_cli.workflows.objects import as_files
+from gfmr_cli.workflows.permute import PERMUTE
+from gfmr_cli.workflows.report import run_report
+from gfmr_cli.workflows.resampling import Analysis
+from gfmr_cli.workflows.resuming import resolve_options
+
+
+def fit(**options: Any) -> Result:
+    """As `gfmr fit`, with its options by name: `min_coverage=0.8` is `--min-coverage 0.8`.
+
+    Tables may be DataFrames, and images may be nibabel's. Those are saved under `out`/inputs, so
+    that intervals and tests can be added later. Images that come from no file are paired with the
+    rows by order. Bad input raises InputError, and notices go to stderr.
+    """
+    if options.get("dry_run"):
+        raise InputError("A dry run has no result. Call gfmr_cli.plan(...) to see the plan.")
+    with as_files(_with_config(options)) as given:
+        run_fit(checked_options := Options(**_checked(given)), _Notices())
+    result = Result(checked_options.out)
+    if not (record := result.record).converged:
+        warnings.warn(
+            f"After {record.iterations} iterations the error bound is {record.error_bound:.3g}, "
+            f"above tol = {record.settings.tol:g}. Raise max_iter.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def plan(**options: Any) -> str:
+    """As `gfmr fit --dry-run`: the roles, the pairing and the design. Nothing is kept."""
+    with as_files(_with_config(options), keep=False) as given:
+        return describe_plan(Options(**_checked(given)), _Notices())
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """A results folder of any release. It needs no inputs, and may be read-only."""
+    return Result(checked("out", path, "The folder"))
+
+
+class Result:
+    """A results folder. `record` is its fit.json, with the same keys as attributes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = Path(os.path.abspath(path))
+        self._read()
+
+    def _read(self) -> Result:
+        if (record := Results(self.path).record()) is None:
+            raise InputError(f"{self.path} holds no {RECORD}. Give the out of a fit.")
+        self.record, self._space = record, Stored(self.path, record).space
+        return self
+
+    def __repr__(self) -> str:
+        nodes = self.record.space.count_nodes(self.record.n_nodes)
+        return (
+            f"<gfmr Result in {self.path}: {self.record.n_subjects:,} subjects, {nodes}; "
+            f"{listing(self.labels)}>"
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the terms, the contrasts and the F tests."""
+        return [term.label for term in (*self.record.mapped_terms, *self.record.f_tests)]
+
+    @property
+    def lam(self) -> float:
+        return self.record.lam
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        return self.record.notices
+
+    def map(self, term: str, stat: str = "effect") -> Any:
+        """One map, by a term's label or name, and a stat such as "logpfwe", "se" or "tail5".
+
+        It is a nibabel image of the inputs' kind; for both hemispheres a dictionary of two, under
+        "L" and "R"; for curves a DataFrame; and for FreeSurfer's curv format an array.
+        """
+        terms = (*self.record.mapped_terms, *self.record.f_tests)
+        labels = {x.name: x.label for x in terms} | {x.label: x.label for x in terms}
+        if term not in labels:
+            raise InputError(f"There is no term '{term}'. {nearest(term, self.labels)}")
+        stats = self._stats(labels[term])
+        if stat not in stats:
+            raise InputError(
+                f"There is no map '{stat}' of {term}; it has {listing(stats, 20)}.\n"
+                "bootstrap() adds intervals, and permute() adds tests."
+            )
+        return self._space.load_map(self.path, labels[term], *stats[stat])
+
+    def _stats(self, label: str) -> dict[str, tuple[str, str]]:
+        """Those that have files, each with its stat and tail."""
+        record, test = self.record, self.record.tests.get(label)
+        names = ["effect", "tails", "cilower", "ciupper", "se"] * (not (test and test.parts))
+        tails = map(tail_name, record.settings.tails if names else ())
+        stats = {x: (x, "") for x in (*names, *(test.stats if test else ()))}
+        stats |= {x: ("effect", x) for x in tails}
+        return {x: y for x, y in stats.items() if self._has(self._space.map_name(label, *y))}
+
+    def _has(self, name: str) -> bool:
+        return all((self.path / x).is_file() for x in self._space.file_names(name))
+
+    def mask(self) -> Any:
+        return self._base(MASK)
+
+    def mean(self) -> Any:
+        return self._base(MEAN)
+
+    def count(self) -> Any:
+        """The subjects who have a value at each node, after a fit with `min_coverage`."""
+        return self._base(COUNT)
+
+    def _base(self, stem: str) -> Any:
+        if not self._has(name := stem + self._space.suffix):
+            raise InputError(f"{self.path} has no {stem} map.")
+        return self._space.load_named(self.path, name)
+
+    def bootstrap(self, **options: Any) -> Result:
+        """As `gfmr bootstrap` on this folder. Returns this result, with the new maps."""
+        return self._add(BOOTSTRAP, options)
+
+    def permute(self, **options: Any) -> Result:
+        """As `gfmr permute` on this folder."""
+        return self._add(PERMUTE, options)
+
+    def report(self, **options: Any) -> Path:
+        """As `gfmr report`. Returns the page."""
+        with as_files({**options, "out": self.path}) as given:
+            page = run_report(Options(**_checked(given)), _Notices())
+        self._read()
+        return page
+
+    def _add(self, analysis: Analysis, options: Mapping[str, Any]) -> Result:
+        with as_files({**_with_config(options), "out": self.path}) as given:
+            if (resolved := resolve_options(_checked(given), analysis.last_run)).dry_run:
+                print(describe_plan(resolved, _Notices(), analysis))
+            else:
+                analysis.run(resolved, _Notices())
+        return self._read()
+
+
+class _Notices(Monitor):
+    def notice(self, text: str) -> None:
+        print(f"Note: {printable(text)}", file=sys.stderr)
+
+
+def _with_config(options: Mapping[str, Any]) -> dict[str, Any]:
+    """None is an option that is not given."""
+    given = {name: value for name, value in options.items() if value is not None}
+    config = given.pop("config", None)
+    return {**(read_config(checked("out", config, "config")) if config else {}), **given}
+
+
+def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
+    for name in options.keys() - SPECS.keys():
+        raise InputError(f"There is no option '{name}'. {nearest(name, SPECS)}")
+    return {name: checked(name, value) for name, value in options.items()}

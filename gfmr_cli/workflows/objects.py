@@ -1,0 +1,184 @@
+"""DataFrames and images in memory, saved as files in the results folder.
+
+From there on they are read as any others, and a later command finds them. Each set has a folder
+that is named for its content, so a fit that fails leaves an earlier one's inputs whole.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from gfmr_cli.errors import InputError
+from gfmr_cli.options import DEFAULTS, SPECS, checked
+from gfmr_cli.results.bounds import place, remove_tree, stays_inside
+from gfmr_cli.results.folder import claim
+from gfmr_cli.results.names import INPUTS
+
+_TABLES = "covariates", "curves", "edges", "atlas_labels"
+_OF_A_SET = re.compile(r"gfmr-[0-9a-f]{16}")
+
+
+@contextmanager
+def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str, Any]]:
+    """The options, with a path for each object. Sets that the folder no longer uses are removed."""
+    out = checked("out", options.get("out", DEFAULTS["out"]))
+    given = {name: _plain(name, value) for name, value in options.items()}
+    held = {name: value for name, value in given.items() if _holds_objects(name, value)}
+    made = [x for x in (out / INPUTS, out, *out.parents) if not x.exists()]
+    with tempfile.TemporaryDirectory() as elsewhere:
+        try:
+            for name, value in held.items():
+                given[name] = _save(name, value, out if keep else Path(elsewhere))
+            if "images" in held and len(given["images"]) > 1:
+                given["match"] = "order"
+            if isinstance(table := held.get("covariates"), pd.DataFrame):
+                named = checked("categories", given.get("categories", ()))
+                given["categories"] = (*named, *_numbered_levels(table))
+            yield given
+        finally:
+            _remove_unused(out)
+            with suppress(OSError):
+                for folder in made:
+                    folder.rmdir()
+
+
+def _plain(name: str, value: Any) -> Any:
+    """Any sequence of paths is a list. Images that are just as their files have them are those."""
+    if name not in SPECS or not SPECS[name].kind.is_path or name in _TABLES:
+        return value
+    is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    items = [_file_of(x) or x for x in (value if is_many else [value])]
+    if SPECS[name].kind.many and len(items) and is_many:
+        return items
+    return items[0] if len(items) == 1 else value
+
+
+def _file_of(image: Any) -> str | None:
+    if not isinstance(image, nib.filebasedimages.FileBasedImage):
+        return None
+    name = image.get_filename()
+    with suppress(Exception):  # Whatever is wrong with the file, the image itself will do.
+        stored: Any = nib.load(name or "")
+        if isinstance(image, nib.GiftiImage):
+            pairs = zip(image.darrays, stored.darrays, strict=True)
+            return name if all(np.array_equal(a.data, b.data, True) for a, b in pairs) else None
+        given: Any = image
+        is_placed = np.allclose(
+            getattr(given, "affine", 0), getattr(stored, "affine", 0), atol=1e-4
+        )
+        is_read = (
+            nib.is_proxy(given.dataobj) and given.dataobj.file_like == stored.dataobj.file_like
+        )
+        if is_placed and ((is_read and not given.in_memory) or _are_equal(given, stored)):
+            return name
+    return None
+
+
+def _are_equal(given: Any, stored: Any) -> bool:
+    return np.array_equal(given.get_fdata(caching="unchanged"), stored.get_fdata(), equal_nan=True)
+
+
+def _holds_objects(name: str, value: Any) -> bool:
+    if name in _TABLES:
+        return isinstance(value, pd.DataFrame | np.ndarray)
+    items = value if isinstance(value, list) else [value]
+    is_path = name in SPECS and SPECS[name].kind.is_path
+    return is_path and any(isinstance(x, nib.filebasedimages.FileBasedImage) for x in items)
+
+
+def _save(name: str, value: Any, out: Path) -> Any:
+    """One option's files. They get their folder's name only once they are whole."""
+    parent = place(out, f"{INPUTS}/{name}").parent
+    digest, names = hashlib.sha256(), []
+    with tempfile.TemporaryDirectory(dir=parent, prefix=".") as staging:
+        (folder := Path(staging) / name).mkdir()
+        for file, content in _contents(name, value):
+            (folder / file).write_bytes(content)
+            digest.update(file.encode() + content)
+            names.append(file)
+        remove_tree(final := parent / f"gfmr-{digest.hexdigest()[:16]}")
+        folder.rename(final)
+    paths = [final / file for file in names]
+    return paths if name == "images" or len(paths) > 1 else paths[0]
+
+
+def _contents(name: str, value: Any) -> Iterator[tuple[str, bytes]]:
+    if name in _TABLES:
+        yield f"{name}.csv", _csv(value, name == "edges")
+        return
+    items = value if isinstance(value, list) else [value]
+    for i, item in enumerate(items):
+        image = nib.load(item) if isinstance(item, str | os.PathLike) else item
+        stem = f"{name}-{i:0{len(str(len(items)))}}" if len(items) > 1 else name
+        suffix, content = _encoded(image, stem)
+        yield stem + suffix, content
+
+
+def _encoded(image: Any, stem: str) -> tuple[str, bytes]:
+    if isinstance(image, nib.GiftiImage):
+        return ".gii", image.to_bytes()
+    if isinstance(image, nib.Cifti2Image):
+        return ".nii", image.to_bytes()
+    if not isinstance(image, nib.spatialimages.SpatialImage) or image.affine is None:
+        raise InputError(f"{stem} is neither a path nor a nibabel image with an affine.")
+    # Saved with its header's type, a float image that came from an integer one would be rounded.
+    values = (
+        np.asanyarray(image.dataobj)
+        if not image.in_memory
+        else image.get_fdata(caching="unchanged")
+    )
+    values = (
+        values.astype(np.float32)
+        if np.array_equal(values, values.astype(np.float32), True)
+        else values
+    )
+    kind = nib.Nifti2Image if max(values.shape) > 32767 else nib.Nifti1Image
+    header = image.header if type(image.header) is kind.header_class else None
+    return ".nii", kind(values, image.affine, header, dtype=values.dtype).to_bytes()
+
+
+def _csv(table: pd.DataFrame | np.ndarray, is_bare: bool) -> bytes:
+    """An index is kept if it has a name, or holds more than the rows' numbers."""
+    if isinstance(table, np.ndarray):
+        table = pd.DataFrame(table).rename(columns=lambda i: f"x{i + 1}")
+    names = set(filter(None, table.index.names)) - set(table.columns)
+    is_named = any(table.index.names)
+    says_more = bool(names) if is_named else not pd.api.types.is_integer_dtype(table.index)
+    return table.to_csv(index=says_more and not is_bare, na_rep="NA", lineterminator="\n").encode()
+
+
+def _numbered_levels(table: pd.DataFrame) -> list[str]:
+    """The categorical columns that a CSV would make numbers of."""
+    kinds = {str(name): kind for name, kind in table.dtypes.items()}
+    return [
+        name
+        for name, kind in kinds.items()
+        if isinstance(kind, pd.CategoricalDtype)
+        and pd.to_numeric(kind.categories.astype(str), errors="coerce").notna().any()
+    ]
+
+
+def _remove_unused(out: Path) -> None:
+    """A record that cannot be read may use any."""
+    if not (out / INPUTS).is_dir():
+        return
+    with suppress(InputError, OSError), claim(out) as results:
+        record = results.record()
+        used = repr((record.options, record.report)) if record else ""
+        for folder in (out / INPUTS).iterdir():
+            is_ours = _OF_A_SET.fullmatch(folder.name) and stays_inside(
+                out, f"{INPUTS}/{folder.name}"
+            )
+            if is_ours and folder.name not in used:
+                remove_tree(folder)
