@@ -14,7 +14,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks import cases, replicates
+from benchmarks import cases, grayordinates, replicates
 from benchmarks.measure import Cost, heading, measure, row
 from gfmr_cli import Graph
 from gfmr_cli.runtime.allowance import available_threads
@@ -28,8 +28,8 @@ COLUMNS = "Run", "Time, s", "Peak, MB", "Ratio"
 
 
 class Bench:
-    def __init__(self, scratch: Path, wager: Path | None) -> None:
-        self.scratch, self.out, self.wager = scratch, scratch / "out", wager
+    def __init__(self, scratch: Path, wager: Path | None, cifti: Path | None) -> None:
+        self.scratch, self.out, self.wager, self.cifti = scratch, scratch / "out", wager, cifti
 
     def gfmr(self, *options: object, command: str = "fit", repeats: int = 1, **env: str) -> Cost:
         line = [sys.executable, "-m", "gfmr_cli", command, "--out", self.out, "--force"]
@@ -211,6 +211,32 @@ def report(bench: Bench) -> None:
     row(terms, f"{seconds:.1f}", f"{seconds / terms:.1f}")
 
 
+def cifti(bench: Bench) -> None:
+    if not bench.cifti:
+        print("\nThe part cifti needs --cifti.")
+        return
+    heading("91,282 grayordinates, beside as many voxels", "Run", "Volume, s", "CIFTI, s", "Ratio")
+    for n in 60, 400:
+        surface, volume = bench.scratch / f"cifti{n}", bench.scratch / f"ball{n}"
+        grayordinates.cifti_study(bench.cifti, surface, n)
+        grayordinates.volume_study(volume, n)
+        meshes = [f"--mesh={surface / name}" for name in grayordinates.MESHES.values()]
+        runs = {"fit": ("fit",), "fit, with the report": ("fit", "--report")}
+        if n == 60:
+            runs["--lam 0"] = "fit", "--lam", 0
+            runs["--method adaptive"] = "fit", "--method", "adaptive"
+            runs["bootstrap"] = ("bootstrap",)
+            runs["permute --statistic combined"] = "permute", "--statistic", "combined"
+        for name, (command, *options) in runs.items():
+            times = []
+            for folder, more in (volume, []), (surface, meshes):
+                given = "--images", folder / "maps/*", "--covariates", folder / "covariates.csv"
+                shutil.rmtree(bench.out, ignore_errors=True)
+                how = {"command": command, "repeats": 3 if command == "fit" else 1}
+                times.append(bench.gfmr(*given, *more, *options, **how).seconds)
+            row(f"{n} subjects: {name}", *(f"{x:.1f}" for x in (*times, times[1] / times[0])))
+
+
 def native(bench: Bench) -> None:
     case = cases.native_grid(bench.scratch)
     heading("The paper's native grid: 770 × 121×145×121, p = 10, λ = 0.05", *COLUMNS)
@@ -233,6 +259,7 @@ PARTS = {
         inference,
         tests,
         report,
+        cifti,
     )
 }
 
@@ -241,8 +268,10 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; or native (2 GB of files)")
     parser.add_argument("--scratch", type=Path, help="keep the generated studies here")
     parser.add_argument("--wager", type=Path, help="the covariates.csv of wager2008_emoreg")
+    parser.add_argument("--cifti", type=Path, help="the folder of CIFTI samples and their meshes")
     given = parser.parse_args()
     print(f"{platform.platform()}, {available_threads()} threads")
     with tempfile.TemporaryDirectory() as temporary:
         for name in given.parts or PARTS:
-            (PARTS | {"native": native})[name](Bench(given.scratch or Path(temporary), given.wager))
+            bench = Bench(given.scratch or Path(temporary), given.wager, given.cifti)
+            (PARTS | {"native": native})[name](bench)

@@ -1,7 +1,7 @@
 """One CIFTI-2 file, whose rows are maps and whose columns are grayordinates or parcels.
 
 nibabel takes longer to parse the list of grayordinates, or to write it, than all else takes for a
-subject. So it does either once for a study, and only the numbers are handled here.
+subject. So it parses that list once for a study, and the maps get a copy of its text.
 """
 
 from __future__ import annotations
@@ -13,13 +13,15 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 from xml.sax.saxutils import escape
 
 import nibabel as nib
 import numpy as np
 from nibabel.cifti2 import BrainModelAxis, LabelAxis, ScalarAxis
+from nibabel.cifti2.parse_cifti2 import Cifti2Parser
 from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
@@ -32,6 +34,12 @@ HEADER, EXTENSION_CODE = 540, 32
 MAPS_AT_ONCE = 32  # of a stack
 _NAMED = re.compile(r"(?i)\.[dp](scalar|tseries|label|conn)\.nii(\.gz)?$")
 _BRAIN = re.compile(rb"<MatrixIndicesMap[^>]*CIFTI_INDEX_TYPE_(BRAIN_MODELS|PARCELS)")
+_END = b"</MatrixIndicesMap>"
+_SCALARS = (
+    '<MatrixIndicesMap AppliesToMatrixDimension="0" IndicesMapToDataType='
+    '"CIFTI_INDEX_TYPE_SCALARS"><NamedMap><MapName>{}</MapName></NamedMap></MatrixIndicesMap>'
+)
+_DENSE, _PARCELLATED = (3006, b"ConnDenseScalar"), (3008, b"ConnParcelScalr")  # NIfTI's intents
 
 
 def is_cifti(path: Path) -> bool:
@@ -59,6 +67,7 @@ def short_name(structure: str) -> str:
 class CiftiFile:
     path: Path
     header: Any
+    listing: bytes  # the XML of its axis
     axis: Any  # nibabel's BrainModelAxis or ParcelsAxis; files that agree on it share one
     chosen: int | None  # the map that file[N] names
     has_labels: bool
@@ -85,12 +94,17 @@ class CiftiFile:
                     some = some * np.float64(slope) + np.float64(inter)
                 yield from some.astype(np.result_type(some.dtype, np.float32), order="C")
 
+    def _rows(self) -> Any:
+        with reading(self.path):
+            xml = _xml(self.path, self.header).replace(self.listing, b"")
+            return _axis(xml[xml.index(b"<CIFTI") : xml.index(b"</CIFTI>")] + b"</CIFTI>", 0)
+
     def titles(self) -> list[str]:
-        rows = _parse(self.path).get_axis(0)
+        rows = self._rows()
         return list(map(str, rows.name)) if isinstance(rows, ScalarAxis) else []
 
     def label_names(self) -> dict[int, str]:
-        rows = _parse(self.path).get_axis(0) if self.has_labels else None
+        rows = self._rows() if self.has_labels else None
         labels = rows.label[self.chosen or 0] if isinstance(rows, LabelAxis) else {}
         return {int(key): name for key, (name, _) in labels.items()}
 
@@ -143,36 +157,45 @@ class CiftiOpener:
                 f"{file} is truncated: it needs {needed:,} bytes, but has {held:,}.\n"
                 "Copy it again, or leave it out."
             )
-        key = xml[starts[0] : xml.find(b"</MatrixIndicesMap>", starts[0])]
-        if key not in self._axes:
-            with reading(file):
-                axis = _parse(file).get_axis(1)
-            self._axes[key] = next((x for x in self._axes.values() if x == axis), axis)
-        if len(self._axes[key]) != dims[6]:
+        with reading(file):
+            listing, axis = _axis_of(xml[starts[0] : xml.index(_END, starts[0]) + len(_END)])
+        if listing not in self._axes:
+            self._axes[listing] = next((x for x in self._axes.values() if x == axis), axis)
+        if len(axis) != dims[6]:
             raise InputError(f"{file} is damaged: its header and its list of nodes disagree.")
         chosen = None if volume is None else volume_number(file, volume, int(dims[5]))
-        return CiftiFile(file, header, self._axes[key], chosen, b"INDEX_TYPE_LABELS" in xml)
+        return CiftiFile(
+            file, header, listing, self._axes[listing], chosen, b"INDEX_TYPE_LABELS" in xml
+        )
 
 
-class CiftiWriter:
-    """Writes scalar maps on one axis."""
+def cifti_bytes(values: NDArray, title: str, like: CiftiFile) -> bytes:
+    """One scalar map, whose axis is that of another file, to the letter."""
+    named = _SCALARS.format(escape(title)).encode()
+    xml = b'<CIFTI Version="2"><Matrix>' + named + like.listing + b"</Matrix></CIFTI>"
+    xml += b"\0" * (-(len(xml) + 8) % 16)
+    header = nib.Nifti2Header()
+    header.set_data_shape((1, 1, 1, 1, 1, len(values)))
+    header.set_data_dtype(np.float32)
+    header.set_slope_inter(1, 0)
+    header["vox_offset"] = HEADER + 12 + len(xml)
+    is_dense = isinstance(like.axis, BrainModelAxis)
+    header["intent_code"], header["intent_name"] = _DENSE if is_dense else _PARCELLATED
+    extension = struct.pack("=4B2i", 1, 0, 0, 0, len(xml) + 8, EXTENSION_CODE) + xml
+    return header.binaryblock + extension + values.astype(np.float32).tobytes()
 
-    def __init__(self, axis: Any) -> None:
-        image = nib.Cifti2Image(np.zeros((1, len(axis)), np.float32), (ScalarAxis(["?"]), axis))
-        is_dense = isinstance(axis, BrainModelAxis)
-        intent = "ConnDenseScalar" if is_dense else "ConnParcelScalr"
-        image.nifti_header.set_intent(intent, name=intent)
-        raw = image.to_bytes()
-        self._header = nib.Nifti2Header(raw[:HEADER], check=False)
-        self._xml = raw[HEADER + 12 : self._header.get_data_offset()].rstrip(b"\0")
 
-    def __call__(self, values: NDArray, title: str) -> bytes:
-        named = f"<MapName>{escape(title)}</MapName>".encode()
-        xml, header = self._xml.replace(b"<MapName>?</MapName>", named, 1), self._header.copy()
-        xml += b"\0" * (-(len(xml) + 8) % 16)
-        header["vox_offset"] = HEADER + 12 + len(xml)
-        extension = struct.pack("=4B2i", 1, 0, 0, 0, len(xml) + 8, EXTENSION_CODE) + xml
-        return header.binaryblock + extension + values.astype(np.float32).tobytes()
+@lru_cache(4)
+def _axis_of(listing: bytes) -> tuple[bytes, Any]:
+    """The first is the same text again, as one object for all files that have it."""
+    return listing, _axis(b'<CIFTI Version="2"><Matrix>' + listing + b"</Matrix></CIFTI>", 1)
+
+
+def _axis(xml: bytes, dimension: int) -> Any:
+    parser = Cifti2Parser()
+    with warnings.catch_warnings(action="ignore"):
+        parser.parse(string=xml)
+        return parser.header.get_axis(dimension)
 
 
 def _header(file: Path) -> Any:
@@ -190,13 +213,3 @@ def _xml(file: Path, header: Any) -> bytes:
 
 def _tag(xml: bytes, start: int) -> bytes:
     return re.sub(rb"\s", b"", xml[start : xml.find(b">", start)]).replace(b"'", b'"')
-
-
-def _parse(file: Path) -> Any:
-    with (
-        reading(file),
-        warnings.catch_warnings(action="ignore"),
-        nib.imageglobals.LoggingOutputSuppressor(),
-        ImageOpener(str(file)) as stream,
-    ):
-        return nib.Cifti2Image.from_stream(cast(Any, stream.fobj)).header

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.spaces import bilateral, curves, grayordinates, surfaces, volumes
+from gfmr_cli.spaces import bilateral, cifti, curves, surfaces, volumes
 from gfmr_cli.spaces.base import Kind, Offer
 
 # From the general to the particular: the last one that takes an offer gets it.
@@ -13,8 +13,8 @@ KINDS: list[type[Kind]] = [
     volumes.Volumes,
     surfaces.Surfaces,
     bilateral.Bilateral,
-    grayordinates.Dense,
-    grayordinates.Parcellated,
+    cifti.Dense,
+    cifti.Parcellated,
     curves.Curves,
 ]
 

@@ -14,6 +14,7 @@ from gfmr_cli.results.names import RECORD, REPORT
 from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.runtime.progress import Monitor, Recorder
+from gfmr_cli.spaces.assembly import Assembly
 from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.workflows.settings import absolute, share
 
@@ -46,7 +47,7 @@ def _write(results: Results, record: Record, extras: Extras, monitor: Monitor) -
     stored, recorder = Stored(results.path, record), Recorder(monitor)
     sources = _with_earlier(extras.sources, record, recorder)
     extras = replace(extras, sources=sources).read(stored.space)
-    if extras.atlas:
+    if extras.atlas and not isinstance(stored.space.layout, Assembly):  # Sizes had to match there.
         extras.atlas.notice_misfit(stored.inside, recorder)
     stored.record = record = record.with_notices("report", recorder.notices)
     gc.freeze()  # nilearn collects garbage at every slice, which would take most of the time.

@@ -1,0 +1,145 @@
+"""CIFTI-2 files as outcomes: checking them against each other and against their meshes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nibabel.cifti2 import BrainModelAxis
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import Findings, InputError, count
+from gfmr_cli.options import Paths, each
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.base import (
+    COUNT,
+    EDGES,
+    MASK,
+    MEAN,
+    Kind,
+    Loader,
+    Offer,
+    Source,
+    without_zeros,
+)
+from gfmr_cli.spaces.ciftiaxis import difference
+from gfmr_cli.spaces.ciftifile import (
+    CiftiFile,
+    CiftiOpener,
+    holds_parcels,
+    is_cifti,
+    short_name,
+)
+from gfmr_cli.spaces.grayordinates import (
+    CiftiSpace,
+    Grayordinates,
+    Parcellation,
+    mesh_file,
+    require_one_map,
+)
+from gfmr_cli.spaces.layouts import Mesh
+from gfmr_cli.spaces.meshes import MESH_FILE, assign_meshes
+from gfmr_cli.spaces.surfacefile import read_mesh
+
+
+@dataclass(frozen=True)
+class Dense(Kind):
+    mesh: Paths | None
+    connectivity: int
+    zero_is_missing: bool
+
+    name, plural = "grayordinates", "CIFTI files"
+    noun, node_nouns = "CIFTI map", ("grayordinate", "grayordinates")
+    base_patterns = (
+        *(f"{x}.[dp]scalar.nii" for x in (MASK, MEAN, COUNT)),
+        f"struct-*_{MESH_FILE}",
+        EDGES,
+    )
+
+    def takes(self, offer: Offer) -> bool:
+        return bool(offer.files) and is_cifti(offer.files[0])
+
+    def open(self, offer: Offer, findings: Findings, monitor: Monitor) -> Source | None:
+        paths = offer.files
+        if not (files := _open_all(paths, findings, monitor)):
+            return None
+        usual = _on_the_usual_axis(files, findings)
+        space = self._space(usual, self._meshes(usual.axis, monitor))
+
+        def load(maps: Iterator[NDArray]) -> NDArray:
+            return without_zeros(next(maps)) if self.zero_is_missing else next(maps)
+
+        def from_stack(wanted: Sequence[int]) -> Iterator[Loader]:
+            return (partial(load, iter([values])) for values in files[0].maps(wanted))
+
+        if len(paths) == 1:
+            names = [f"{paths[0]}[{i}]" for i in range(files[0].n_maps)]
+            return Source(space, names, from_stack, titles=files[0].titles())
+        names = list(map(str, paths))
+        return Source(space, names, lambda some: (partial(load, files[i].maps()) for i in some))
+
+    def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> CiftiSpace:
+        mask = CiftiOpener()(folder / (MASK + suffix))
+        files = {name: folder / mesh_file(name) for name in mask.axis.nvertices}
+        return self._space(mask, {name: read_mesh(x) for name, x in files.items() if x.exists()})
+
+    def _space(self, like: CiftiFile, meshes: Mapping[str, Mesh]) -> CiftiSpace:
+        is_dense = isinstance(like.axis, BrainModelAxis)
+        return (Grayordinates if is_dense else Parcellation)(self, self.connectivity, like, meshes)
+
+    def _meshes(self, axis: Any, monitor: Monitor) -> dict[str, Mesh]:
+        """By CIFTI's name for their structure."""
+        names = {short_name(name): name for name in axis.nvertices}
+
+        def fits(short: str, mesh: Mesh) -> bool:
+            return bool(len(mesh.points) == axis.nvertices[names[short]])
+
+        found = assign_meshes(each(self.mesh), list(names), fits, monitor)
+        wrong = Findings()
+        for short, (path, mesh) in found.items():
+            if not fits(short, mesh):
+                wrong.add(
+                    f"The mesh {path} has {len(mesh.points):,} vertices, but the images' {short} "
+                    f"is on one of {axis.nvertices[names[short]]:,}.\nGive the mesh that they "
+                    "belong to."
+                )
+        wrong.raise_any()
+        return {names[x]: replace(mesh, structure=x) for x, (_, mesh) in found.items()}
+
+
+@dataclass(frozen=True)
+class Parcellated(Dense):
+    name, plural = "parcels", "parcellated CIFTI files"
+    noun, node_nouns = "parcellated map", ("parcel", "parcels")
+
+    def takes(self, offer: Offer) -> bool:
+        return super().takes(offer) and holds_parcels(offer.files[0])
+
+
+def _open_all(paths: Sequence[Path], findings: Findings, monitor: Monitor) -> list[CiftiFile]:
+    opener, files = CiftiOpener(), []
+    for done, path in enumerate(paths, 1):
+        with findings.collect():
+            if (file := opener(path)).has_labels:
+                raise InputError(f"{path} holds labels, not values. It may serve as --atlas.")
+            files.append(file)
+            if len(paths) > 1:
+                require_one_map(file)
+        monitor.update("Checking headers", done, len(paths))
+    return files
+
+
+def _on_the_usual_axis(files: Sequence[CiftiFile], findings: Findings) -> CiftiFile:
+    ((usual, n),) = Counter(id(file.axis) for file in files).most_common(1)
+    first = next(file for file in files if id(file.axis) == usual)
+    axis = first.axis
+    for file in (x for x in files if x.axis is not axis):
+        findings.add(
+            f"{file.path} {difference(file.axis, axis, count(n, 'other file'))}.\n"
+            "Resample it to the same axis, or leave it out."
+        )
+    return first
