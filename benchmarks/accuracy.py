@@ -8,13 +8,14 @@ from pathlib import Path
 from benchmarks.detection import detection
 from benchmarks.envelope import envelope
 from benchmarks.estimation import estimation, real_coverage
+from benchmarks.gaps import gap_maps, gap_nulls
 from benchmarks.inference import coverage, errors, power
 from benchmarks.nulls import nulls
 from benchmarks.paper import oracle, table1, table2
 from benchmarks.prediction import prediction
 
 SIMULATED = {x.__name__: x for x in (table1, table2, envelope, oracle, coverage, errors, power)}
-REAL = {x.__name__: x for x in (estimation, real_coverage, detection, nulls)}
+REAL = {x.__name__: x for x in (estimation, real_coverage, detection, nulls, gap_nulls, gap_maps)}
 REAL["prediction"] = lambda data, share: prediction(data)
 
 if __name__ == "__main__":

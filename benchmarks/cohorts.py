@@ -84,6 +84,18 @@ def read_cohorts(data: Path) -> dict[str, Cohort]:
     }
 
 
+def read_gapped_cohorts(data: Path) -> dict[str, Cohort]:
+    """With NaN in their own gaps, at the nodes that half of the scans have."""
+    cord, als = data / "spinal_cord", data / "als_tracts"
+    tracts = {"curves": als / "nodes.csv", "value": "fa", "position": "nodeID", "series": "tractID"}
+    return {
+        "spinal_cord": _read(
+            "age", curves=cord / "area.csv", covariates=cord / "covariates.csv", min_coverage=0.5
+        ),
+        "als_tracts": _read("age", covariates=als / "subjects.csv", min_coverage=0.5, **tracts),
+    }
+
+
 def _read(formula: str, **inputs) -> Cohort:
     options = Options(formula=formula, drop_missing=True, lam=0.0, **inputs)
     plan = make_plan(options, SILENT)
@@ -92,6 +104,8 @@ def _read(formula: str, **inputs) -> Cohort:
     columns = zip(plan.design.terms, plan.design.X.T, strict=True)
     covariates = {term.label: x for term, x in columns if term.is_of_interest}
     Y = (study.images + study.sums.offset).astype(np.float32)
+    for nodes, missing in study.gaps.by_node() if study.gaps else ():
+        Y[:, nodes] = np.where(missing, np.nan, Y[:, nodes])
     return Cohort(Y, study.graph, covariates, study.groups, inside)
 
 

@@ -31,7 +31,7 @@ class Null:
 def _people(cohort: Cohort, rng: Generator, n: int) -> np.ndarray:
     """About the cohort's mean, which keeps their skew. A small cohort gives all that it has."""
     Y = cohort.first_scans().Y
-    return (Y - Y.mean(axis=0))[rng.permutation(len(Y))[:n]].astype(float)
+    return (Y - np.nanmean(Y, axis=0))[rng.permutation(len(Y))[:n]].astype(float)
 
 
 def _levels(rng: Generator, n: int, count: int = 2) -> np.ndarray:
@@ -41,7 +41,7 @@ def _levels(rng: Generator, n: int, count: int = 2) -> np.ndarray:
 def _effects(Y: np.ndarray, columns: np.ndarray, rng: Generator) -> np.ndarray:
     """Each column gets a map as large as a subject's own."""
     columns = columns.reshape(len(Y), -1)
-    return columns @ Y[rng.choice(len(Y), columns.shape[1])]
+    return columns @ np.nan_to_num(Y[rng.choice(len(Y), columns.shape[1])])
 
 
 def plain(cohort: Cohort, rng: Generator) -> Null:
@@ -162,27 +162,30 @@ NULLS = {  # Scaling sparse values about their mean would make a true difference
 
 def nulls(data: Path, share: float) -> None:
     """The studies of a row are shared evenly among its cohorts. Refused ones do not count."""
-    cohorts = {name: _cropped(cohort) for name, cohort in read_cohorts(data).items()}
+    cohorts = {name: cropped(cohort) for name, cohort in read_cohorts(data).items()}
     columns = *(f"`{x}`" for x in OURS), "FDR", "Studies"
     heading("Null studies with any p ≤ 0.05", "Null study", *columns)
     for title, (draw, names) in NULLS.items():
         each, rejected = int(np.ceil(1000 * share / len(names))), []
         for i, name in enumerate(names):
             seeds = range(FIRST_SEED + i * each, FIRST_SEED + (i + 1) * each)
-            rejected += filter(None, in_processes(partial(_rejects, draw, cohorts[name]), seeds))
+            rejected += filter(None, in_processes(partial(rejects, draw, cohorts[name]), seeds))
         row(title, *(f"{x:.3f}" for x in np.mean(rejected, axis=0)), f"{len(rejected):,}")
 
 
-def _cropped(cohort: Cohort) -> Cohort:
+def cropped(cohort: Cohort) -> Cohort:
     if cohort.graph.n_nodes <= MOST_NODES:
         return cohort
-    kept = cohort.ball(int(cohort.Y.std(axis=0).argmax()), MOST_NODES)
+    kept = cohort.ball(int(np.nanstd(cohort.Y, axis=0).argmax()), MOST_NODES)
     return replace(cohort, Y=cohort.Y[:, kept], graph=cohort.graph.subgraph(kept))
 
 
-def _rejects(draw: Callable[[Cohort, Generator], Null], cohort: Cohort, seed: int) -> list[bool]:
+def rejects(
+    draw: Callable[[Cohort, Generator], Null], cohort: Cohort, seed: int, **how: float
+) -> list[bool]:
     null = draw(cohort, np.random.default_rng(seed))
-    model, X = GFMR(cohort.graph, center=null.center, threads=1), null.X.reshape(len(null.Y), -1)
+    model = GFMR(cohort.graph, center=null.center, threads=1, **how)
+    X = null.X.reshape(len(null.Y), -1)
     test = partial(permutation_test, model, X, null.Y, np.eye(X.shape[1]), **null.options)
     try:
         tests = [test(N_PERM[x], seed, statistic=x) for x in OURS]

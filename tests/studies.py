@@ -1,5 +1,6 @@
 """Small studies on disk, and running the command on them."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from click.testing import CliRunner
+from scipy.spatial import ConvexHull
 
 from gfmr_cli.cli.main import main
 from gfmr_cli.results.folder import Results
@@ -157,3 +159,20 @@ class Study:
         np.testing.assert_allclose(fitted.map("age"), self.ols(rows)[1] * fitted.mask, atol=atol)
         assert fitted.mask.mean() > 0.4
         return fitted
+
+
+def gifti(path, *arrays, structure=None):
+    meta = nib.gifti.GiftiMetaData({"AnatomicalStructurePrimary": structure} if structure else {})
+    darrays = [nib.gifti.GiftiDataArray(*x) for x in arrays]
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.GiftiImage(meta=meta, darrays=darrays), path)
+    return path
+
+
+def sphere(path, n_vertices, structure=None):
+    """Writes a mesh, and returns its edges."""
+    points = np.random.default_rng(n_vertices).normal(size=(n_vertices, 3)).astype(np.float32)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    faces = ConvexHull(points).simplices.astype(np.int32)
+    gifti(path, (points, "pointset"), (faces, "triangle"), structure=structure)
+    return np.array(sorted({x for face in faces for x in itertools.combinations(sorted(face), 2)}))

@@ -67,17 +67,21 @@ class Basis:
         constant = to_terms[:, : len(ones)] @ ones if spans_ones else None
         return cls(U, to_terms, penalised, constant)
 
+    def weights_of_ones(self) -> NDArray | None:
+        """The combination of the design's columns that is 1 for everyone, if there is one."""
+        ones = self.U.sum(axis=0)
+        return self.to_terms @ ones if np.allclose(self.U @ ones, 1, rtol=0, atol=1e-9) else None
+
     def centred(self, X: NDArray, names: Sequence[str]) -> Basis:
         """With the constant unpenalised, if some columns add up to it, as groups' indicators do.
 
         The first of those gives up its place to the constant, so the others' differences from it
         are what is smoothed. The coefficients are still those of X as it is.
         """
-        ones = self.U.sum(axis=0)
-        spans_ones = np.allclose(self.U @ ones, 1, rtol=0, atol=1e-9)
-        if not spans_ones or self.constant is not None or self.n_penalised == 1:
+        weights = self.weights_of_ones()
+        if weights is None or self.constant is not None or self.n_penalised == 1:
             return self
-        weights, turn, penalised = self.to_terms @ ones, np.eye(len(ones)), self.penalised.copy()
+        turn, penalised = np.eye(len(weights)), self.penalised.copy()
         first = np.argmax(penalised & (np.abs(weights * X).max(axis=0) > 1e-6))
         turn[:, first], penalised[first] = weights, False
         other = Basis.of(X @ turn, penalised, names)

@@ -17,6 +17,7 @@ MOST_NOTICES = 5
 def notice_near_dependence(design: Design, monitor: Monitor) -> None:
     """Powers, levels and interactions of one covariate are alike on purpose, and do not count."""
     main = [j for j, made_of in enumerate(design.sources) if made_of and np.ptp(design.X[:, j])]
+    main = _without_a_sum_to_one(design, main)
     X = design.X[:, main] - design.X[:, main].mean(axis=0)
     X /= np.linalg.norm(X, axis=0)
     # No column is explained better by some of the others than by all.
@@ -39,6 +40,15 @@ def notice_near_dependence(design: Design, monitor: Monitor) -> None:
                 f"{names} are nearly collinear: all but {max(left, 1e-4):.2%} of one's variance is "
                 "in the rest. Their separate maps are very uncertain; consider leaving one out."
             )
+
+
+def _without_a_sum_to_one(design: Design, columns: list[int]) -> list[int]:
+    """Indicators that stand in for the intercept explain each other by design. One is left out."""
+    weights = design.basis.weights_of_ones()
+    if weights is None:
+        return columns
+    involved = [j for j in columns if np.abs(weights[j] * design.X[:, j]).max() > 1e-6]
+    return [j for j in columns if j not in involved[:1]]
 
 
 def _is_too_little(left: float, n: int, k: int) -> bool:

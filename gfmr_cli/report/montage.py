@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -62,6 +63,7 @@ def _surface_rows(sheets: Sequence[Sheet], numbers: NDArray) -> list[list[Panel]
     """The outer sides in one row and the inner in the next, with both from above and below."""
     sheets, rows = sorted(sheets, key=lambda x: x.side), list[list[Panel]](([], []))
     is_pair = [sheet.side for sheet in sheets] == ["left", "right"]
+    sheets = _left_on_the_left(*sheets) if is_pair else sheets
     for sheet in sheets:
         name = sheet.side.title() if is_pair else sheet.mesh.structure
         directions = projection.FROM_LEFT, projection.FROM_RIGHT
@@ -77,6 +79,15 @@ def _surface_rows(sheets: Sequence[Sheet], numbers: NDArray) -> list[list[Panel]
         rows[0][1:1] = projection.views(mesh, nodes, {"From above": projection.FROM_ABOVE})
         rows[1][1:1] = projection.views(mesh, nodes, {"From below": ((1, 0, 0), (0, -1, 0))})
     return [row for row in rows if row]
+
+
+def _left_on_the_left(left: Sheet, right: Sheet) -> list[Sheet]:
+    """Meshes whose x runs to the left, as in ITK's or in voxel coordinates, are turned round."""
+    xs = left.mesh.points[:, 0], right.mesh.points[:, 0]
+    if xs[0].mean() - xs[1].mean() < 0.3 * np.ptp(xs[0]):
+        return [left, right]
+    turned = (replace(x.mesh, points=x.mesh.points * [-1, -1, 1]) for x in (left, right))
+    return [replace(x, mesh=mesh) for x, mesh in zip((left, right), turned, strict=True)]
 
 
 def _together(left: Sheet, right: Sheet) -> Mesh:

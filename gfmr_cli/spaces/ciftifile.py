@@ -202,7 +202,10 @@ def _header(file: Path) -> Any:
     with reading(file), ImageOpener(str(file)) as stream:
         start = stream.read(HEADER)
         if start[4:7] != b"n+2":
-            raise ValueError("it has no NIfTI-2 header, as CIFTI-2 needs")
+            raise InputError(
+                f"{file} is not a CIFTI-2 file: it has no NIfTI-2 header.\n"
+                "Copy it again, or leave it out."
+            )
         return nib.Nifti2Header(start, check=False)
 
 

@@ -121,7 +121,7 @@ def in_memory(path: Path) -> Any:
     image: Any = nib.load(path)
     where = image.header if isinstance(image, nib.Cifti2Image) else image.affine
     header = image.nifti_header if isinstance(image, nib.Cifti2Image) else image.header
-    return type(image)(np.array(image.dataobj), where, header)
+    return type(image)(np.asarray(image.dataobj).copy(), where, header)
 
 
 def read_backdrop(path: Path, option: str) -> Backdrop:

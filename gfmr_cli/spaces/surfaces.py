@@ -166,11 +166,15 @@ def open_surfaces(
         monitor.update("Checking headers", done, len(paths))
     if not headers:
         return None
-    examples = {header.structure: path for path, header in headers.items() if header.structure}
+    structures = {path: header.structure for path, header in headers.items()}
+    examples = {structure: path for path, structure in structures.items() if structure}
     if len(examples) > 1:
         mixed = listing(f"{path} ({structure})" for structure, path in examples.items())
-        raise InputError(f"The files are of different structures: {mixed}.\nFit each by itself.")
-    sides = [x for path, header in headers.items() for x in sides_of(path, header.structure)]
+        raise InputError(
+            f"The files are of different structures: {mixed}.\n"
+            "Fit each by itself, or give --mesh twice for two hemispheres."
+        )
+    sides = [x for path in paths for x in sides_of(path, structures.get(path, ""))]
     # One file in many that is named for a side is more likely named for something else.
     sides = sides if examples or len(sides) > len(headers) / 2 or conflict(sides) else []
     sides = ([side] if side else sides_of(mesh_file, mesh.structure)) + sides

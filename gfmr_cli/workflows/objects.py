@@ -10,6 +10,7 @@ import hashlib
 import os
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,6 +25,7 @@ from gfmr_cli.options import DEFAULTS, SPECS, checked
 from gfmr_cli.results.bounds import place, remove_tree, stays_inside
 from gfmr_cli.results.folder import claim
 from gfmr_cli.results.names import INPUTS
+from gfmr_cli.spaces.meshes import side_in
 
 _TABLES = "covariates", "curves", "edges", "atlas_labels"
 _OF_A_SET = re.compile(r"gfmr-[0-9a-f]{16}")
@@ -70,9 +72,6 @@ def _file_of(image: Any) -> str | None:
     name = image.get_filename()
     with suppress(Exception):  # Whatever is wrong with the file, the image itself will do.
         stored: Any = nib.load(name or "")
-        if isinstance(image, nib.GiftiImage):
-            pairs = zip(image.darrays, stored.darrays, strict=True)
-            return name if all(np.array_equal(a.data, b.data, True) for a, b in pairs) else None
         given: Any = image
         is_placed = np.allclose(
             getattr(given, "affine", 0), getattr(stored, "affine", 0), atol=1e-4
@@ -118,11 +117,20 @@ def _contents(name: str, value: Any) -> Iterator[tuple[str, bytes]]:
         yield f"{name}.csv", _csv(value, name == "edges")
         return
     items = value if isinstance(value, list) else [value]
-    for i, item in enumerate(items):
+    done = Counter[str]()  # Each hemisphere is numbered by itself, so that the two pair up.
+    for item in items:
         image = nib.load(item) if isinstance(item, str | os.PathLike) else item
-        stem = f"{name}-{i:0{len(str(len(items)))}}" if len(items) > 1 else name
+        side = _hemisphere(image)
+        stem = f"{name}-{done[side]:0{len(str(len(items)))}}{side}" if len(items) > 1 else name
+        done[side] += 1
         suffix, content = _encoded(image, stem)
         yield stem + suffix, content
+
+
+def _hemisphere(image: Any) -> str:
+    holders = [image, *image.darrays] if isinstance(image, nib.GiftiImage) else []
+    side = side_in(" ".join(x.meta.get("AnatomicalStructurePrimary", "") for x in holders))
+    return side and f"_hemi-{side[0].upper()}"
 
 
 def _encoded(image: Any, stem: str) -> tuple[str, bytes]:

@@ -9,14 +9,7 @@ import numpy as np
 import pytest
 from reference import check_maps, incidence
 from scipy.spatial import ConvexHull
-from studies import gfmr, save
-
-
-def gifti(path, *arrays, structure=None):
-    meta = nib.gifti.GiftiMetaData({"AnatomicalStructurePrimary": structure} if structure else {})
-    nib.save(
-        nib.GiftiImage(meta=meta, darrays=[nib.gifti.GiftiDataArray(*x) for x in arrays]), path
-    )
+from studies import gfmr, gifti, save
 
 
 def make_surface(study, suffix=".shape.gii", mesh="mesh.surf.gii"):
