@@ -57,6 +57,7 @@ _CUT = {
     "The same, gaps mostly in one": (nulls.plain, IN_THE_HIGH),
     "10 of 40, gaps mostly in the few": (_a_quarter, IN_THE_HIGH),
     "10 of 40, gaps mostly in the many": (_a_quarter, IN_THE_LOW),
+    "One side, a skewed covariate": (nulls.one_sided, IN_THE_HIGH),
     "Seven confounds, gaps by the covariate": (nulls.confounded, IN_THE_HIGH),
     "10 of 45 twice as noisy, with most gaps": (partial(nulls.noisy, 10, 2, None), IN_THE_HIGH),
     "Repeated subjects, a term between them": (nulls.repeated, IN_THE_HIGH),

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.heights import t_or_z
+from gfmr_cli.inference.observed import Observed
 from gfmr_cli.inference.patterns import Patterns
-from gfmr_cli.inference.regressors import Regressor
+from gfmr_cli.inference.regressors import Rearranged, Regressor
 from gfmr_cli.inference.runner import Batched, Generators
 from gfmr_cli.inference.tfce import Enhancer
 from gfmr_cli.model.study import Study
@@ -35,6 +36,7 @@ class Enhanced(Batched):
     members: tuple[str, ...]
     tfce_e: float
     patterns: Patterns | None
+    discounted: Observed | None  # the nodes that have gaps, without the patterns
 
     @classmethod
     def of(
@@ -42,27 +44,36 @@ class Enhanced(Batched):
     ) -> Enhanced:
         members = tuple(MEMBERS[statistic])
         patterns = Patterns.of(study, regressor.reduced, threads) if "focal" in members else None
-        return cls(regressor, Enhancer.of(study.graph), members, tfce_e, patterns)
+        observed = regressor.observed
+        discounted = observed.transformed(patterns.discounted) if patterns and observed else None
+        return cls(regressor, Enhancer.of(study.graph), members, tfce_e, patterns, discounted)
 
     @property
     def rows(self) -> int:
         return self.regressor.rows
 
     def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
-        X, plain = self.regressor.fit(study, rngs)
-        focal = self.patterns.discount(X, plain) if self.patterns else plain
-        plain = self.regressor.partial(X, plain)
+        fitted = self.regressor.fit(study, rngs)
+        plain, focal = fitted.correlations, self._discount(fitted)
         return (np.abs(self._maps(plain[b], focal[b])).max(axis=1) for b in wanted)
 
     def observed(self, study: Study) -> tuple[NDArray, NDArray]:
         """Each member's signed map; and its largest value, as a rearrangement's is taken."""
-        X, plain = self.regressor.fit(study, [None])
-        focal = self.patterns.discount(X, plain) if self.patterns else plain
-        maps = self._maps(self.regressor.partial(X, plain)[0], focal[0])
+        X, products, plain, _ = fitted = self.regressor.fit(study, [None])
+        focal = self._discount(fitted)
+        maps = self._maps(plain[0], focal[0])
         largest = np.abs(maps).max(axis=1)
         if self.patterns:
-            maps[-1] = self._focal(self._without_shadows(self.patterns, X, plain, focal))
+            maps[-1] = self._focal(self._without_shadows(self.patterns, X, products, focal))
         return maps, largest
+
+    def _discount(self, fitted: Rearranged) -> NDArray:
+        if not self.patterns:
+            return fitted.correlations
+        if not (at := self.discounted):
+            return self.patterns.discount(fitted.X, fitted.products)
+        known = at.as_if_whole(at.partial(*fitted.moves), self.regressor.hypothesis.df)
+        return self.patterns.discount(fitted.X, fitted.products, (at.nodes, known))
 
     def _maps(self, plain: NDArray, focal: NDArray) -> NDArray:
         maps = []

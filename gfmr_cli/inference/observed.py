@@ -1,13 +1,15 @@
 """Testing at nodes that have gaps, on the subjects who are observed there.
 
-The residuals are those of the reduced model on these subjects, and 0 in the gap. A rearranged
-regressor is fitted beside the other terms on these subjects too, so that its t is an ordinary t in
-every rearrangement, also where one group has most of the gaps.
+The residuals are those of the reduced model on these subjects. What is rearranged is the gap's own
+regressor, which is what the other terms leave of it on them, and it is rearranged among them. So a
+node that rests on two patients does so in every rearrangement. Moving the whole study's regressor
+would part it from the gaps, and err in a third of null studies of skewed values.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +17,10 @@ from numpy.typing import NDArray
 from gfmr_cli.inference.hypothesis import inverse_root
 from gfmr_cli.model.gaps import Gaps
 from gfmr_cli.runtime.limits import require_memory
+from gfmr_cli.solvers.jit import inlined, kernel, summing
 from gfmr_cli.solvers.precision import each_times
 
 NO_INFORMATION = 1e-7
-VALUES_AT_ONCE = 4_000_000
 
 
 def observed_residuals(Z: NDArray, values: NDArray, missing: NDArray) -> NDArray:
@@ -42,55 +44,58 @@ def _roots(gaps: Gaps, Z: NDArray, run: slice) -> NDArray:
 @dataclass(frozen=True, eq=False)
 class Observed:
     gaps: Gaps
-    Z: NDArray  # n×k, orthonormal: what is adjusted for
+    columns: NDArray  # (q + k)×n, orthonormal rows: what is tested, then what is adjusted for
     roots: NDArray  # gaps×k×k
     free: NDArray  # for each gap: its subjects, less the rank of their Z
-    residuals: NDArray  # n × the nodes that have gaps, in rising order; of length 1, or 0
+    residuals: NDArray  # `nodes`×n: at most 1 long, and 0 in the gap
 
     @classmethod
-    def of(cls, gaps: Gaps, Z: NDArray, residuals: NDArray) -> Observed:
-        k, roots, ranks = Z.shape[1], [], []
-        require_memory(16 * len(gaps) * k * k, "Testing with gaps", "Use fewer terms or blocks.")
-        for run in gaps.runs(3 * k * k):
-            roots.append(_roots(gaps, Z, run))
-            ranks.append(np.count_nonzero(np.linalg.eigvalsh(roots[-1]) > 0.5, axis=1))
-        return cls(gaps, Z, np.concatenate(roots), gaps.sizes - np.concatenate(ranks), residuals)
+    def of(cls, gaps: Gaps, X: NDArray, Z: NDArray, residuals: NDArray) -> Observed:
+        k = Z.shape[1]
+        require_memory(24 * len(gaps) * k * k, "Testing with gaps", "Use fewer terms or blocks.")
+        roots = np.concatenate([_roots(gaps, Z, run) for run in gaps.runs(3 * k * k)])
+        ranks = np.count_nonzero(np.linalg.eigvalsh(roots) > 0.5, axis=1)
+        return cls(gaps, np.vstack([X.T, Z.T]).copy(), roots, gaps.sizes - ranks, residuals)
 
     @property
     def nodes(self) -> NDArray:
-        return np.flatnonzero(self.gaps.gap_of >= 0)
+        return self.gaps.nodes
 
-    def partial(self, X: NDArray, products: NDArray) -> NDArray:
-        """Partial correlations, from the regressors' products with the residuals.
+    def transformed(self, function: Callable[[NDArray, NDArray], NDArray]) -> Observed:
+        """With `function(residuals, nodes)`, less what Z explains of it, as the residuals."""
+        Z, done = self.columns[len(self.columns) - self.roots.shape[1] :].T, 0
+        residuals = np.empty_like(self.residuals)
+        for nodes, missing in self.gaps.by_node():
+            some = slice(done, done := done + len(nodes))
+            residuals[some] = observed_residuals(
+                Z, function(self.residuals[some], nodes).T, missing
+            ).T
+        return replace(self, residuals=residuals)
 
-        X is B×q×n and `products` is B×q×M. The result is for `nodes` alone.
-        """
-        which, found = self.gaps.gap_of[self.nodes], products[..., self.nodes]
-        width = X.shape[1] * (self.Z.shape[1] + X.shape[1])
-        step = max(1, VALUES_AT_ONCE // (width * max(len(self.gaps), len(self.Z))))
-        for first in range(0, len(X), step):
-            scales = self._scales(X[first : first + step])
-            for scale, values in zip(np.swapaxes(scales, 0, 1), found[first:], strict=False):
-                values[:] = each_times(scale, which, values)
+    def partial(self, orders: NDArray, signs: NDArray) -> NDArray:
+        """B×q×`nodes` partial correlations, for B×n orders of the rows and their signs."""
+        q = len(self.columns) - self.roots.shape[1]
+        found = np.empty((len(orders), q, len(self.nodes)), np.float32)
+        starts = np.searchsorted(self.gaps.which, np.arange(len(self.gaps) + 1))
+        for run in self.gaps.runs(3 * len(orders) * q * q):
+            seen, edges = ~self.gaps.missing(run), starts[run.start : run.stop + 1]
+            grams = np.empty((len(seen), len(orders), q, q))
+            model = self.columns, self.roots[run], self.residuals
+            _rearrange(seen, edges, orders, signs, *model, found, grams)
+            which, some = np.repeat(np.arange(len(seen)), np.diff(edges)), slice(*edges[[0, -1]])
+            if q == 1:
+                left = np.where(grams > NO_INFORMATION, grams, np.inf)[:, :, 0, 0]
+                found[:, 0, some] *= (left**-0.5).astype(np.float32)[which].T
+                continue
+            for scales, values in zip(
+                np.swapaxes(inverse_root(grams, NO_INFORMATION), 0, 1), found, strict=True
+            ):
+                values[:, some] = each_times(scales, which, values[:, some])
         return found
-
-    def _scales(self, X: NDArray) -> NDArray:
-        """gaps×B×q×q: what makes the regressors orthonormal again, beside Z."""
-        (B, q, n), k, columns = X.shape, self.Z.shape[1], np.moveaxis(X, 2, 0)
-        crossed = self.gaps.totals((self.Z[:, :, None] * columns.reshape(n, 1, -1)).reshape(n, -1))
-        explained = (self.roots @ crossed.reshape(len(crossed), k, B * q)).reshape(
-            len(crossed), k, B, q
-        )
-        lost = self.gaps.totals((columns[..., None] * columns[:, :, None]).reshape(n, -1))
-        left = X @ np.swapaxes(X, 1, 2) - lost.reshape(-1, B, q, q)
-        left -= np.einsum("gkbi,gkbj->gbij", explained, explained)
-        if q == 1:
-            return np.where(left > NO_INFORMATION, left, np.inf) ** -0.5
-        return inverse_root(left, NO_INFORMATION)
 
     def df(self, q: int) -> NDArray:
         """At each of `nodes`."""
-        return self.free[self.gaps.gap_of[self.nodes]] - q
+        return self.free[self.gaps.which] - q
 
     def as_if_whole(self, correlations: NDArray, df: int) -> NDArray:
         """The correlations that would have the same p without gaps.
@@ -103,3 +108,62 @@ class Observed:
         power = ((own + q / 2 - 1) / (df + q / 2 - 1) * (own > 0)).astype(correlations.dtype)
         explained = np.clip(np.sum(correlations**2, axis=1, keepdims=True), 1e-20, 1 - 1e-7)
         return correlations * np.sqrt(-np.expm1(power * np.log1p(-explained)) / explained)
+
+
+@kernel
+def _rearrange(
+    seen: NDArray,
+    starts: NDArray,
+    orders: NDArray,
+    signs: NDArray,
+    columns: NDArray,
+    roots: NDArray,
+    residuals: NDArray,
+    products: NDArray,
+    grams: NDArray,
+) -> None:
+    """The moved regressors' products with the residuals, and the grams of what Z leaves of them."""
+    (B, q), n, k = products.shape[:2], seen.shape[1], roots.shape[1]
+    Z, own, moved = columns[q:], np.empty((q, n)), np.zeros((q, n))
+    crossed, along = np.empty(k), np.empty((q, k))
+    for g in range(len(seen)):
+        for j in range(q):
+            for i in range(n):
+                own[j, i] = columns[j, i] * seen[g, i]
+            _along(Z, roots[g], own[j], crossed, along[j])
+            for c in range(k):
+                weight = _dot(roots[g, c], along[j])
+                for i in range(n):
+                    own[j, i] -= weight * Z[c, i]
+        for b in range(B):
+            for i in range(n):
+                source = orders[b, i]
+                # Following the cycle past missing rows gives an even draw of the others' orders.
+                while seen[g, i] and not seen[g, source]:
+                    source = orders[b, source]
+                for j in range(q):
+                    moved[j, i] = own[j, source] * signs[b, i] * seen[g, i]
+            for j in range(q):
+                _along(Z, roots[g], moved[j], crossed, along[j])
+                for h in range(j + 1):
+                    left = _dot(moved[j], moved[h]) - _dot(along[j], along[h])
+                    grams[g, b, j, h] = grams[g, b, h, j] = left
+                for v in range(starts[g], starts[g + 1]):
+                    products[b, j, v] = _dot(moved[j], residuals[v])
+
+
+@inlined
+def _along(Z: NDArray, root: NDArray, values: NDArray, crossed: NDArray, along: NDArray) -> None:
+    """Coordinates in an orthonormal basis of Z on the observed rows."""
+    for c in range(len(Z)):
+        crossed[c] = _dot(Z[c], values)
+    for c in range(len(Z)):
+        along[c] = _dot(root[c], crossed)
+
+
+@summing
+def _dot(one: NDArray, other: NDArray) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += one[i] * other[i]
+    return total

@@ -12,13 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from gfmr_cli.inference.hypothesis import inverse_root
 from gfmr_cli.inference.reduced import Reduced, reciprocal
+from gfmr_cli.model.gaps import Gaps
 from gfmr_cli.model.study import Study
 
 RIDGE = 0.5  # the variance that a node has to itself, beside 1 for all that nodes share
 MOST_PATTERNS = 160  # With at most this many subjects or nodes, K is exact.
+TELLING = 0.1  # the p at which a gap is taken to go with the regressor
 SAMPLE = 4  # One node in this many finds the leading patterns, if there are nodes to spare.
 
 
@@ -31,6 +34,7 @@ class Patterns:
     discounts: NDArray  # r, from 0 to 1
     scales: NDArray  # M: 1/√(sᵀKs)
     n_free: int  # the dimension of the residuals
+    barred: NDArray  # the nodes that have no part in K
 
     @classmethod
     def of(cls, study: Study, reduced: Reduced, threads: int) -> Patterns:
@@ -40,12 +44,16 @@ class Patterns:
         for part, norms in reduced.over_residuals(study, lambda S, x: (axes.T @ S, x), threads):
             nodes = slice(done, done := done + len(norms))
             loadings[:, nodes], varies[nodes] = part, norms > 0
-        return cls._from(axes, loadings, varies, len(axes) - reduced.Z.shape[1])
+        barred = _telling(study.gaps, reduced.X) if study.gaps else np.empty(0, int)
+        return cls._from(axes, loadings, varies, len(axes) - reduced.Z.shape[1], barred)
 
     @classmethod
-    def _from(cls, axes: NDArray, loadings: NDArray, varies: NDArray, n_free: int) -> Patterns:
+    def _from(
+        cls, axes: NDArray, loadings: NDArray, varies: NDArray, n_free: int, barred: NDArray
+    ) -> Patterns:
         """`loadings` are turned in place."""
-        gram = (loadings @ loadings.T).astype(float) * n_free / max(np.count_nonzero(varies), 1)
+        used = np.delete(loadings, barred, axis=1) if len(barred) else loadings
+        gram = (used @ used.T).astype(float) * n_free / max(np.delete(varies, barred).sum(), 1)
         variances, turn = np.linalg.eigh(gram)
         beyond = n_free - len(variances)
         own = RIDGE + (max(n_free - variances.sum(), 0) / beyond if beyond > 0 else 0)
@@ -56,10 +64,20 @@ class Patterns:
             part[:] = turn.T.astype(np.float32) @ part
             left[first : first + 8192] -= discounts @ part**2
         scales = np.sqrt(reciprocal(left * varies)).astype(np.float32)
-        return cls(axes @ turn, loadings, discounts, scales, n_free)
+        return cls(axes @ turn, loadings, discounts, scales, n_free, barred)
 
-    def discount(self, X: NDArray, correlations: NDArray) -> NDArray:
-        """Correlations under K, from the plain ones with the regressors X. Shapes are B×q×…"""
+    def discounted(self, residuals: NDArray, nodes: NDArray) -> NDArray:
+        """Ks/√(sᵀKs), for these nodes' rows s."""
+        taken = (self.axes * self.discounts).astype(np.float32)
+        return (residuals - self.loadings[:, nodes].T @ taken.T) * self.scales[nodes, None]
+
+    def discount(
+        self, X: NDArray, correlations: NDArray, known: tuple[NDArray, NDArray] | None = None
+    ) -> NDArray:
+        """Correlations under K, from the plain ones with the regressors X. Shapes are B×q×…
+
+        `known` is some nodes, and the products with their `discounted` rows that are to be used.
+        """
         along = X @ self.axes
         taken = along * self.discounts
         gram = X @ np.swapaxes(X, 1, 2) - taken @ np.swapaxes(along, 1, 2)
@@ -67,6 +85,8 @@ class Patterns:
         left = shared.reshape(correlations.shape)
         np.subtract(correlations, left, out=left, casting="same_kind")
         left *= self.scales
+        if known:
+            left[..., known[0]] = known[1]
         root = inverse_root(gram).astype(np.float32)
         return np.multiply(left, root, out=left) if X.shape[1] == 1 else root @ left
 
@@ -75,7 +95,14 @@ class Patterns:
         loadings, effect = self.loadings.copy(), correlations[:, nodes]
         left = np.sqrt(np.maximum(1 - (effect**2).sum(axis=0), 1e-4))
         loadings[:, nodes] = (loadings[:, nodes] - (X @ self.axes).T @ effect) / left
-        return self._from(self.axes, loadings, self.scales > 0, self.n_free)
+        return self._from(self.axes, loadings, self.scales > 0, self.n_free, self.barred)
+
+
+def _telling(gaps: Gaps, X: NDArray) -> NDArray:
+    """The nodes whose gap goes with what is tested. Their zeros would bring the labels into K."""
+    n, sizes = gaps.n_subjects, gaps.sizes
+    squares = np.sum(gaps.totals(X - X.mean(axis=0)) ** 2, axis=1) * n * n / (sizes * (n - sizes))
+    return gaps.nodes[special.chdtrc(X.shape[1], squares)[gaps.which] < TELLING]
 
 
 def _leading(study: Study, reduced: Reduced, threads: int) -> NDArray:

@@ -26,8 +26,8 @@ def ordinary(study: Study, hypothesis: Hypothesis, threads: int) -> NDArray:
     if study.gaps:
         plain = Regressor.plain(study, hypothesis, threads)
         assert plain.observed
-        (X, correlations), nodes = plain.fit(study, [None]), plain.observed.nodes
-        correlations[..., nodes] = plain.observed.partial(X, correlations)
+        (*_, correlations, moves), nodes = plain.fit(study, [None]), plain.observed.nodes
+        correlations[..., nodes] = plain.observed.partial(*moves)
         df = np.full(study.graph.n_nodes, hypothesis.df)
         df[nodes] = np.maximum(plain.observed.df(plain.rows), 0)
         return t_or_f(correlations[0].astype(float), df)
@@ -50,7 +50,7 @@ def false_discovery(
     node's rank among all their nodes.
     """
     study, hypothesis = runner.study, regressor.hypothesis
-    correlations = regressor.partial(*regressor.fit(study, [None]))[0]
+    correlations = regressor.fit(study, [None]).correlations[0]
     is_mixed = regressor.reduced.mixing is not None
     if is_mixed or study.gaps:
         t = t_or_f(correlations.astype(float), hypothesis.df)
@@ -93,7 +93,7 @@ def _rearranged(runner: Runner, regressor: Regressor, observed: NDArray) -> tupl
     def batch(first: int) -> tuple[int, NDArray]:
         numbers = range(first, min(first + size, N_CHECKS))
         rngs = [generator(runner.seed, r, CHECKS) for r in numbers]
-        maps = regressor.partial(*regressor.fit(study, rngs))
+        maps = regressor.fit(study, rngs).correlations
         strengths = np.sort([_strength(x, hypothesis) for x in maps])
         alarms = np.count_nonzero((strengths >= critical.astype(np.float32)).any(axis=1))
         pooled = strengths.ravel()

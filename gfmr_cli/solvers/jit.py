@@ -29,6 +29,12 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
+def summing(function: Function) -> Function:
+    """The same, but its sums may be taken in any order, so that they use vector instructions."""
+    options = _OPTIONS | {"fastmath": {"reassoc", "contract"}}
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **options)(function))
+
+
 @contextmanager
 def announce_compiling(monitor: Monitor) -> Iterator[None]:
     """Tell the user, once, if a kernel has to be compiled."""

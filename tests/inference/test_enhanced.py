@@ -59,7 +59,7 @@ def test_focal_is_generalised_least_squares(n, M, q, tolerance):
     study = GFMR(Graph.chain(M), lam=0).study(X, Y, None, None, True)
     hypothesis = Hypothesis.of("x", study.basis, np.eye(4)[:q])
     regressor = Regressor.of(study, hypothesis, Scheme("permute", False), 1)
-    ours = Patterns.of(study, regressor.reduced, 1).discount(*regressor.fit(study, [None]))[0]
+    ours = Patterns.of(study, regressor.reduced, 1).discount(*regressor.fit(study, [None])[:2])[0]
     S = residuals(X[:, q:], Y)
     S /= np.sqrt((S**2).sum(axis=0) / (n - 4 + q))
     whiten = np.linalg.cholesky(np.linalg.inv(S @ S.T / M + np.eye(n) / 2)).T

@@ -1,13 +1,18 @@
 """Intervals and tests on the observed values alone."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from reference import available_cases, blocks, with_gaps
 from scipy import stats
 
 from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
+from gfmr_cli.inference.hypothesis import Hypothesis
 from gfmr_cli.inference.pointwise import benjamini_hochberg
+from gfmr_cli.inference.regressors import Regressor
 from gfmr_cli.inference.runner import generator
+from gfmr_cli.inference.validity import Scheme
 
 CHAIN = Graph.chain(30)
 PLAIN = GFMR(CHAIN, 0, min_coverage=0.2, threads=1)
@@ -101,3 +106,35 @@ def test_adaptive_percentiles_are_wider_in_a_gap():
     model = GFMR(CHAIN, method="adaptive", min_coverage=0.2)
     se = bootstrap(model, X, Y, 60, interval="percentile").se[0]
     assert se[:10].mean() > 1.15 * se[20:].mean() > 0
+
+
+@pytest.mark.parametrize("q", [1, 2])
+@pytest.mark.parametrize("moves", ["flip", "permute"])
+def test_each_nodes_own_regressor_is_rearranged_among_its_subjects(q, moves):
+    X, Y = blocks(30, 3, 30)
+    Y = with_gaps(Y)
+    study = PLAIN.study(X, Y, None, None, True)
+    hypothesis = Hypothesis.of("x", study.basis, np.eye(4)[:q])
+    regressor = Regressor.of(study, hypothesis, Scheme(moves, False), 1)
+    orders, signs = regressor.fit(study, [generator(0, r) for r in range(3)]).moves
+    found = np.sum(regressor.observed.partial(orders, signs) ** 2, axis=1)
+    for b, (at, node) in product(range(3), enumerate(regressor.observed.nodes)):
+        seen, order = np.isfinite(Y[:, node]), orders[b].copy()
+        for row in np.flatnonzero(~seen):
+            order[order == row], order[row] = order[row], row
+        Z = np.column_stack([np.ones(30), X[:, q:]]) * seen[:, None]
+        left = np.diag(seen * 1.0) - Z @ np.linalg.pinv(Z)
+        moved = left @ (signs[b, :, None] * (left @ X[:, :q])[order])
+        y = left @ np.nan_to_num(Y[:, node])
+        assert found[b, at] == pytest.approx(
+            y @ moved @ np.linalg.pinv(moved) @ y / (y @ y), abs=1e-4
+        )
+
+
+def test_the_level_holds_for_skewed_values_where_two_of_a_group_are_left():
+    rng, x, rejected = np.random.default_rng(0), 1.0 * (np.arange(40) < 12), 0
+    for seed in range(120):
+        Y = rng.lognormal(size=(40, 30))
+        Y[2:12, :24] = np.nan
+        rejected += permutation_test(PLAIN, x, Y, 0, 9, seed).p_fwe.min() <= 0.1
+    assert 0.04 < rejected / 120 < 0.17
