@@ -52,6 +52,7 @@ _OWN = {
     "Own gaps: repeated subjects": nulls.repeated,
     "Own gaps: F test of four levels": nulls.joint,
 }
+_NOISY = "10 of 45 twice as noisy, with most gaps"  # Scaling sparse values would be an effect.
 _CUT = {
     "Two groups of 20": (nulls.plain, EVEN),
     "The same, gaps mostly in one": (nulls.plain, IN_THE_HIGH),
@@ -59,7 +60,7 @@ _CUT = {
     "10 of 40, gaps mostly in the many": (_a_quarter, IN_THE_LOW),
     "One side, a skewed covariate": (nulls.one_sided, IN_THE_HIGH),
     "Seven confounds, gaps by the covariate": (nulls.confounded, IN_THE_HIGH),
-    "10 of 45 twice as noisy, with most gaps": (partial(nulls.noisy, 10, 2, None), IN_THE_HIGH),
+    _NOISY: (partial(nulls.noisy, 10, 2, None), IN_THE_HIGH),
     "Repeated subjects, a term between them": (nulls.repeated, IN_THE_HIGH),
     "Repeated subjects, a term within them": (nulls.within, IN_THE_HIGH),
     "Blocks": (nulls.blocks, IN_THE_HIGH),
@@ -69,9 +70,12 @@ _CUT = {
 
 
 def gap_nulls(data: Path, share: float) -> None:
-    whole = {x: nulls.cropped(y) for x, y in read_cohorts(data).items() if x in nulls.DENSE}
+    whole = {x: nulls.cropped(y) for x, y in read_cohorts(data).items() if x in nulls.EVERY}
+    dense = {x: whole[x] for x in nulls.DENSE}
     cases = {title: (draw, read_gapped_cohorts(data)) for title, draw in _OWN.items()}
-    cases |= {title: (partial(_with_gaps, *how), whole) for title, how in _CUT.items()}
+    cases |= {
+        x: (partial(_with_gaps, *how), dense if x == _NOISY else whole) for x, how in _CUT.items()
+    }
     columns = *(f"`{x}`" for x in OURS), "FDR", "Studies"
     heading("Null studies with gaps that have any p ≤ 0.05", "Null study", *columns)
     for title, (draw, cohorts) in cases.items():

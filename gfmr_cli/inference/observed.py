@@ -4,6 +4,9 @@ The residuals are those of the reduced model on these subjects. What is rearrang
 regressor, which is what the other terms leave of it on them, and it is rearranged among them. So a
 node that rests on two patients does so in every rearrangement. Moving the whole study's regressor
 would part it from the gaps, and err in a third of null studies of skewed values.
+
+The observed subjects take the observed rows in the order of the rows that the whole permutation
+gave them. Few then differ from their row at the next node, which would break clusters up.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from gfmr_cli.inference.hypothesis import inverse_root
 from gfmr_cli.model.gaps import Gaps
@@ -45,17 +49,22 @@ def _roots(gaps: Gaps, Z: NDArray, run: slice) -> NDArray:
 class Observed:
     gaps: Gaps
     columns: NDArray  # (q + k)×n, orthonormal rows: what is tested, then what is adjusted for
+    ranked: NDArray  # the rows, block by block, with like values of the regressor side by side
     roots: NDArray  # gaps×k×k
     free: NDArray  # for each gap: its subjects, less the rank of their Z
     residuals: NDArray  # `nodes`×n: at most 1 long, and 0 in the gap
 
     @classmethod
-    def of(cls, gaps: Gaps, X: NDArray, Z: NDArray, residuals: NDArray) -> Observed:
+    def of(
+        cls, gaps: Gaps, X: NDArray, Z: NDArray, blocks: NDArray | None, residuals: NDArray
+    ) -> Observed:
         k = Z.shape[1]
         require_memory(24 * len(gaps) * k * k, "Testing with gaps", "Use fewer terms or blocks.")
         roots = np.concatenate([_roots(gaps, Z, run) for run in gaps.runs(3 * k * k)])
         ranks = np.count_nonzero(np.linalg.eigvalsh(roots) > 0.5, axis=1)
-        return cls(gaps, np.vstack([X.T, Z.T]).copy(), roots, gaps.sizes - ranks, residuals)
+        ranked = KDTree(X.round(9), 1, balanced_tree=False).indices
+        ranked = ranked if blocks is None else ranked[np.argsort(blocks[ranked], kind="stable")]
+        return cls(gaps, np.vstack([X.T, Z.T]).copy(), ranked, roots, gaps.sizes - ranks, residuals)
 
     @property
     def nodes(self) -> NDArray:
@@ -76,12 +85,13 @@ class Observed:
         """B×q×`nodes` partial correlations, for B×n orders of the rows and their signs."""
         q = len(self.columns) - self.roots.shape[1]
         found = np.empty((len(orders), q, len(self.nodes)), np.float32)
+        holders = np.argsort(orders, axis=1).take(self.ranked, axis=1)
         starts = np.searchsorted(self.gaps.which, np.arange(len(self.gaps) + 1))
         for run in self.gaps.runs(3 * len(orders) * q * q):
             seen, edges = ~self.gaps.missing(run), starts[run.start : run.stop + 1]
             grams = np.empty((len(seen), len(orders), q, q))
             model = self.columns, self.roots[run], self.residuals
-            _rearrange(seen, edges, orders, signs, *model, found, grams)
+            _rearrange(seen, edges, self.ranked, holders, signs, *model, found, grams)
             which, some = np.repeat(np.arange(len(seen)), np.diff(edges)), slice(*edges[[0, -1]])
             if q == 1:
                 left = np.where(grams > NO_INFORMATION, grams, np.inf)[:, :, 0, 0]
@@ -114,7 +124,8 @@ class Observed:
 def _rearrange(
     seen: NDArray,
     starts: NDArray,
-    orders: NDArray,
+    ranked: NDArray,
+    holders: NDArray,
     signs: NDArray,
     columns: NDArray,
     roots: NDArray,
@@ -135,14 +146,14 @@ def _rearrange(
                 weight = _dot(roots[g, c], along[j])
                 for i in range(n):
                     own[j, i] -= weight * Z[c, i]
+        rows, moved[:] = ranked[seen[g][ranked]], 0
         for b in range(B):
-            for i in range(n):
-                source = orders[b, i]
-                # Following the cycle past missing rows gives an even draw of the others' orders.
-                while seen[g, i] and not seen[g, source]:
-                    source = orders[b, source]
-                for j in range(q):
-                    moved[j, i] = own[j, source] * signs[b, i] * seen[g, i]
+            taken = 0
+            for i in holders[b]:
+                if seen[g, i]:
+                    for j in range(q):
+                        moved[j, i] = own[j, rows[taken]] * signs[b, i]
+                    taken += 1
             for j in range(q):
                 _along(Z, roots[g], moved[j], crossed, along[j])
                 for h in range(j + 1):

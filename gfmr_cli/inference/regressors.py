@@ -67,7 +67,7 @@ class Regressor:
             nodes = slice(done, done := done + len(lengths))
             norms[nodes], has_gap = lengths, places[nodes] >= 0
             residuals[places[nodes][has_gap]] = part.T[has_gap]
-        observed = Observed.of(gaps, reduced.X, reduced.Z, residuals)
+        observed = Observed.of(gaps, reduced.X, reduced.Z, hypothesis.blocks, residuals)
         return cls(hypothesis, reduced, flips, norms, observed)
 
     @property

@@ -118,10 +118,11 @@ def test_each_nodes_own_regressor_is_rearranged_among_its_subjects(q, moves):
     regressor = Regressor.of(study, hypothesis, Scheme(moves, False), 1)
     orders, signs = regressor.fit(study, [generator(0, r) for r in range(3)]).moves
     found = np.sum(regressor.observed.partial(orders, signs) ** 2, axis=1)
+    rank = np.argsort(regressor.observed.ranked if q > 1 else np.argsort(hypothesis.X[:, 0]))
     for b, (at, node) in product(range(3), enumerate(regressor.observed.nodes)):
-        seen, order = np.isfinite(Y[:, node]), orders[b].copy()
-        for row in np.flatnonzero(~seen):
-            order[order == row], order[row] = order[row], row
+        seen, order = np.isfinite(Y[:, node]), np.arange(30)
+        rows = np.flatnonzero(seen)
+        order[rows[np.argsort(rank[orders[b, rows]])]] = rows[np.argsort(rank[rows])]
         Z = np.column_stack([np.ones(30), X[:, q:]]) * seen[:, None]
         left = np.diag(seen * 1.0) - Z @ np.linalg.pinv(Z)
         moved = left @ (signs[b, :, None] * (left @ X[:, :q])[order])
@@ -138,3 +139,15 @@ def test_the_level_holds_for_skewed_values_where_two_of_a_group_are_left():
         Y[2:12, :24] = np.nan
         rejected += permutation_test(PLAIN, x, Y, 0, 9, seed).p_fwe.min() <= 0.1
     assert 0.04 < rejected / 120 < 0.17
+
+
+@pytest.mark.parametrize("missing, counts", [(slice(1, 32, 2), False), (slice(16), True)])
+def test_a_gap_in_one_group_has_no_part_in_focals_patterns(missing, counts):
+    rng, x = np.random.default_rng(0), np.arange(40) % 2
+    Y = rng.normal(size=(40, 30)) + rng.normal(size=(40, 1)) + np.outer(x, np.arange(30) > 25)
+    Y[missing, :15] = np.nan
+    other = Y.copy()
+    other[:, :15] += 5 * rng.normal(size=(40, 1))
+    one, two = (permutation_test(PLAIN, x, y, 0, 9, statistic="focal") for y in (Y, other))
+    assert one.statistic[18:].any()
+    assert np.allclose(one.statistic[18:], two.statistic[18:], atol=1e-3) != counts
