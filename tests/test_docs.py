@@ -26,9 +26,13 @@ def test_the_tutorials_commands_run(tmp_path, monkeypatch):
     assert "figures/contrast-X1_effect.png" in Fitted(tmp_path / "days_results").record["files"]
 
 
-def test_the_tutorials_python_runs(capsys):
-    exec(*blocks(ROOT / "docs/tutorial.md", "python"), {})
-    assert capsys.readouterr().out.endswith("(2, 400) (2, 400) 0.005\n")
+def test_the_tutorials_python_runs(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gfmr("simulate", "brain", "--out", "study")
+    for code in blocks(ROOT / "docs/tutorial.md", "python"):
+        exec(code, {})
+    *_, of_files, of_arrays = capsys.readouterr().out.splitlines()
+    assert float(of_files.split()[-1]) > 1.3 and of_arrays.endswith("(2, 400) (2, 400) 0.005")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -17,6 +17,10 @@ def fit(given: Given) -> None:
       gfmr fit --images imgs/*.nii.gz --covariates cov.csv --method adaptive
       gfmr fit --covariates cov.csv --formula "age + group" --confounds "C(site)"
       gfmr fit --curves activity.csv --covariates cov.csv --transform log1p --circular
+      gfmr fit --curves nodes.csv --value fa --position nodeID --series tractID \\
+          --covariates cov.csv --min-coverage 0.5
       gfmr fit --images thickness/*.gii --mesh lh.surf.gii --covariates cov.csv
+      gfmr fit --images *.dscalar.nii --mesh L.surf.gii --mesh R.surf.gii --covariates cov.csv
+      gfmr fit --images all.nii.gz --covariates design.mat --contrast-file design.con
     """
     carry_out(given, summary=fit_lines)

@@ -53,6 +53,8 @@ def p_lines(record: Record) -> list[str]:
             f"{record.space.count_nodes(test.n_significant)} at p ≤ {alpha}"
             + _bracketed(found if len(found) > 1 and test.n_significant else [])
         )
+    if record.options.get("contrast_file") and not any(x.sign for x in record.tests.values()):
+        lines.append("Hint: these tests are two-sided. Those of randomise are --side positive.")
     if record.permutation.options.get("statistic") == "max":
         lines.append("Hint: --statistic combined usually finds more; --force replaces these tests.")
     return lines
