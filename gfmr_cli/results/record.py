@@ -6,6 +6,7 @@ older folders take. One whose default is None is stored only when it is set.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -222,13 +223,19 @@ class Record:
         """These take the place of what the step said when it last ran."""
         later = dict(self.later_notices or {})
         own = [x for x in self.notices if not any(x in said for said in later.values())]
-        later[step] = tuple(x for x in notices if x not in own)
+        known = set(map(_without_folders, own))
+        later[step] = tuple(x for x in notices if _without_folders(x) not in known)
         later = {name: said for name, said in later.items() if said}
         every = dict.fromkeys([*own, *(x for said in later.values() for x in said)])
         return replace(self, notices=tuple(every), later_notices=later or None)
 
     def tail_kept(self, label: str, percent: float) -> float:
         return self.tails[label][tail_key(percent)]
+
+
+def _without_folders(notice: str) -> str:
+    """A later step may reach the same file by another path."""
+    return re.sub(r"(?<!\S)\S*/", "", notice)
 
 
 def tail_key(percent: float) -> str:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from gfmr_cli.errors import InputError
+from gfmr_cli.intake.paths import SAVED_SET
 from gfmr_cli.options import DEFAULTS, SPECS, checked
 from gfmr_cli.results.bounds import place, remove_tree, stays_inside
 from gfmr_cli.results.folder import claim
@@ -28,7 +28,6 @@ from gfmr_cli.results.names import INPUTS
 from gfmr_cli.spaces.meshes import side_in
 
 _TABLES = "covariates", "curves", "edges", "atlas_labels"
-_OF_A_SET = re.compile(r"gfmr-[0-9a-f]{16}")
 
 
 @contextmanager
@@ -185,7 +184,7 @@ def _remove_unused(out: Path) -> None:
         record = results.record()
         used = repr((record.options, record.report)) if record else ""
         for folder in (out / INPUTS).iterdir():
-            is_ours = _OF_A_SET.fullmatch(folder.name) and stays_inside(
+            is_ours = SAVED_SET.fullmatch(folder.name) and stays_inside(
                 out, f"{INPUTS}/{folder.name}"
             )
             if is_ours and folder.name not in used:

@@ -9,6 +9,7 @@ import click
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from reference import with_gaps
 from studies import contents
 
 from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
@@ -71,6 +72,17 @@ def test_enhanced_tests_are_the_local_ones(address, how):
     )
     np.testing.assert_array_equal(here.null, there.null)
     np.testing.assert_array_equal(here.p_fwe, there.p_fwe)
+
+
+def test_gaps_travel_to_the_workers(address):
+    def results(scheduler):
+        model = GFMR(GRAPH, scheduler=scheduler, min_coverage=0.5).fit(X, gapped)
+        test = permutation_test(model, X, gapped, n_perm=79, statistic="combined")
+        return model.coef_, bootstrap(model, X, gapped, 20).lower, test.null
+
+    gapped = with_gaps(Y)
+    for here, there in zip(results(None), results(address), strict=True):
+        np.testing.assert_allclose(there, here, atol=1e-10)
 
 
 def test_adaptive_percentiles_are_the_local_ones(address):

@@ -147,3 +147,9 @@ def test_scikit_learn_searches_over_lam(study):
     model, grid = GFMR(Graph.grid((6, 5, 4))), {"lam": [0, 0.3, 100]}
     search = GridSearchCV(model, grid, scoring="neg_mean_squared_error", cv=4)
     assert search.fit(study.X[:, 1:], study.Y.reshape(12, -1)).best_params_ == {"lam": 0.3}
+
+
+def test_the_only_notice_of_nameless_images_is_of_their_order(study, monkeypatch):
+    monkeypatch.chdir(study.folder)
+    result = fit(study, images=in_memory(study), out="here").permute(n_perm=19, report=False)
+    assert len(result.notices) == 1 and "by order" in result.notices[0]
