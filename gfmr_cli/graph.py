@@ -67,6 +67,9 @@ class Graph:
     on_line: NDArray | None = None  # m booleans: the edges that `lines` replace at order 2
     _differences: dict[int, Differences] = field(default_factory=dict, repr=False)
 
+    def __repr__(self) -> str:
+        return f"<Graph of {self.n_nodes:,} nodes and {self.n_edges:,} edges>"
+
     @property
     def n_edges(self) -> int:
         return len(self.edges)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 from gfmr_cli.errors import InputError, nearest
@@ -51,8 +51,8 @@ class Aliases:
             return {self.name_of(alias[0]) for alias in _ALIAS.finditer(self.hide(text))}
         return set()
 
-    def show(self, text: str) -> str:
-        return _ALIAS.sub(lambda alias: self.name_of(alias[0]), text)
+    def show(self, text: str, written: Callable[[str], str] = str) -> str:
+        return _ALIAS.sub(lambda alias: written(self.name_of(alias[0])), text)
 
     def name_of(self, identifier: str) -> str:
         alias = _ALIAS.fullmatch(identifier)

@@ -23,6 +23,7 @@ from gfmr_cli.tables.reading import Table
 
 Lacks = dict[str, list[int]]  # for each column, the positions of the subjects who lack it
 EVERY_POINT = "every point"  # where a curve has gaps
+DEMEANED = 0.05  # of a column's spread: what rounding by hand may leave of its mean
 MANY_GAPPED = 0.05  # of the curves
 _TO_KEEP_GAPS = (
     " To keep the curves that have gaps, give --min-coverage, such as --min-coverage 0.5: each "
@@ -120,7 +121,7 @@ class Enrolled:
         )
         X = np.nan_to_num([column.readable_numbers() for column in columns]).T
         terms = [x for x in names if not (confounds and x in confounds.columns)]
-        if center and (np.abs(X.mean(axis=0)) <= 1e-3 * X.std(axis=0)).all():
+        if center and (np.abs(X.mean(axis=0)) <= DEMEANED * X.std(axis=0)).all():
             monitor.notice(
                 f"Every column of {self.table.path.name} has a mean of 0, so the images' mean is "
                 "removed too, as by randomise -D. --no-center leaves it in."

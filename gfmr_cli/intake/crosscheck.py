@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from gfmr_cli.errors import count
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
 from gfmr_cli.intake.ids import are_serial, id_key
-from gfmr_cli.intake.paths import SAVED_SET
+from gfmr_cli.intake.paths import NAMELESS
 from gfmr_cli.intake.roles import Role, Roles, cells_of
 from gfmr_cli.intake.sessions import agree, in_path, like_in_path, session_word
 from gfmr_cli.runtime.progress import Monitor
@@ -34,7 +34,7 @@ def crosscheck(
                 f"its row (line {table.lines[rows[i]]}).{more} {consequence}"
             )
 
-    if isinstance(evidence, FileNames) and SAVED_SET.search(names[0]):
+    if isinstance(evidence, FileNames) and NAMELESS.search(names[0]):
         return
     keys = [key.name for key in roles.keys]
     for name in keys[1:] if isinstance(evidence, FileNames) else ():

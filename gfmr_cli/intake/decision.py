@@ -12,7 +12,7 @@ from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.curve_keys import keys_for_curves
-from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled
+from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed
 from gfmr_cli.intake.keys import KeySearch
 from gfmr_cli.intake.persons import find_persons
 from gfmr_cli.intake.roles import NO_GROUPS, ColumnRole, Key, Role, Roles, Told, cells_of
@@ -20,6 +20,7 @@ from gfmr_cli.intake.sessions import agree, in_path, may_be_session, session_wor
 from gfmr_cli.intake.signs import (
     IDENTIFIES_NOBODY,
     NAMED_BY_ID_COLUMN,
+    freesurfer_columns,
     id_candidates,
     is_id_name,
     is_measured,
@@ -42,7 +43,7 @@ def listing_columns(table: Table, told: Told, most: int) -> list[str]:
     if whole := tidy(told.image_column or ""):
         names = [whole] if whole in table.names else whole.split(",", most - 1)
         return [table.header[table.position(name, "--image-column")] for name in names]
-    paths = path_columns(table)
+    paths = path_columns(table) or freesurfer_columns(table)
     if len(paths) > most:
         both = ", or give --mesh twice if they are the two hemispheres" * (len(paths) == 2)
         raise InputError(
@@ -67,6 +68,10 @@ def roles_by_options(table: Table | None, told: Told, evidence: Evidence | None)
 
 def decide_roles(table: Table | None, told: Told, evidence: Evidence, monitor: Monitor) -> Roles:
     roles = roles_by_options(table, told, evidence)
+    if table and isinstance(evidence, Labelled) and told.id_column:
+        named = {tidy(told.id_column), *map(tidy, told.id_column.split(","))}
+        if named.isdisjoint(table.names) and not named.isdisjoint(evidence.labels.names):
+            told = replace(told, id_column=None)  # It names a column of the curves alone.
     if table and table.is_design and not told.id_column:
         roles = replace(roles, columns=tuple(map(_of_a_design, table.header)))
     elif table:
@@ -86,7 +91,8 @@ def _of_a_design(name: str) -> ColumnRole:
 def _with_columns(
     known: Roles, table: Table, told: Told, evidence: Evidence, monitor: Monitor
 ) -> Roles:
-    paths = path_columns(table)
+    listed = evidence.columns if isinstance(evidence, Listed) else ()
+    paths = list(dict.fromkeys([*path_columns(table), *listed]))
     candidates = id_candidates(table, paths, told)
     keys, shown = _evidence(table, paths, list(candidates), told, evidence, monitor)
 

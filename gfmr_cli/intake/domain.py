@@ -68,6 +68,9 @@ def read_domain(
         with findings.collect():
             size, names = math.prod(space.shape), space.node_names
             edges = read_edges(settings.edges, size, settings.encoding, monitor, names)
+    for path in (*each(settings.mask), *each(settings.edges)) if not findings.messages else ():
+        if doubt := space.doubt_about(path):
+            monitor.notice(doubt)
     return Domain(space, mask, edges, edges_alone, settings.order)
 
 

@@ -34,6 +34,7 @@ class Labelled:
     columns: tuple[ColumnRole, ...]  # all of that table's
     labels: Table  # those that are not points
     is_the_table: bool  # It holds the covariates too, so its rows need no pairing.
+    has_order: bool = True  # The curves have one, unlike those of a shuffled long table.
 
 
 class FileNames:
@@ -72,12 +73,12 @@ class FileNames:
 
 
 class Listed(FileNames):
-    """The files were taken from a column of the table."""
+    """The files were taken from a column of the table; and any other hemisphere's from a second."""
 
-    def __init__(self, files: Sequence[Path], column: str, rows: Sequence[int]) -> None:
+    def __init__(self, files: Sequence[Path], columns: Sequence[str], rows: Sequence[int]) -> None:
         super().__init__(files)
-        self.column = column
-        self._by_path[column] = {file: frozenset([row]) for file, row in enumerate(rows)}
+        self.columns = columns
+        self._by_path[columns[0]] = {file: frozenset([row]) for file, row in enumerate(rows)}
 
 
 Evidence = Stack | Labelled | FileNames

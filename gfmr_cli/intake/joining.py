@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
 from gfmr_cli.intake.ids import id_key, needs_exact, own_tokens, run_together
-from gfmr_cli.intake.matching import Hits
+from gfmr_cli.intake.matching import Hits, distinct_parts, match_ids
 from gfmr_cli.intake.roles import Key, cells_of
 from gfmr_cli.intake.sessions import session_tokens
 from gfmr_cli.tables.reading import Table
@@ -35,7 +37,17 @@ def join_curves(table: Table, labels: Table, keys: Sequence[Key]) -> Hits:
     hits = joined(partial(id_key, exact=exact))
     if len(hits) == len(labels.rows):
         return hits
+    if not hits and len(keys) == 1:
+        hits = found_in_paths(ours[0], theirs[0])
     return max(hits, joined(lambda cell: run_together(own_tokens(cell, exact))), key=len)
+
+
+def found_in_paths(ids: Sequence[str], cells: Sequence[str]) -> Hits:
+    """Where curves go by the file that they were measured in. Nothing if there is doubt."""
+    if len(cells) < 2 or not all(re.search(r"[/\\]|\.nii", cell) for cell in cells):
+        return {}
+    match = match_ids(ids, distinct_parts([Path(cell.replace("\\", "/")) for cell in cells]))
+    return {} if match.rival else match.hits
 
 
 def _session_key(cell: str) -> tuple[str, ...]:

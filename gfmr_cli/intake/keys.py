@@ -47,7 +47,7 @@ class KeySearch:
     def keys(self, monitor: Monitor) -> tuple[Key, ...]:
         """Paths before IDs. If none fits all files, the nearest, so that pairing can say why."""
         if isinstance(self.files, Listed):
-            return (Key(Role.PATH, self.files.column),)
+            return (Key(Role.PATH, self.files.columns[0]),)
         if self.told.match == "order":
             return ()
         if self.told.image_column or (self.paths and not self.told.id_column):

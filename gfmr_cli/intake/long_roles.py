@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from gfmr_cli.design.names import Aliases
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.curve_keys import holds_ids_of
+from gfmr_cli.intake.joining import found_in_paths
 from gfmr_cli.intake.roles import ColumnRole, Role, Told, cells_of
 from gfmr_cli.intake.sessions import may_be_session
 from gfmr_cli.intake.signs import is_bare_id, is_id_name, is_person_name
@@ -55,13 +56,15 @@ def keys_and_labels(long: Long, columns: Sequence[ColumnRole]) -> tuple[list[int
 def _subjects(long: Long, table: Table | None) -> int:
     def merit(i: int) -> tuple[bool, ...]:
         name, levels = long.header[i], long.labels[i].levels
-        theirs = (cells_of(table, x) for x in table.names) if table else ()
+        theirs = {x: cells_of(table, x) for x in table.names} if table else {}
+        ids = [cells for x, cells in theirs.items() if is_id_name(x)]
         is_id = is_id_name(name) and not may_be_session(name, levels)
         is_shared = bool(table and name in table.names)
         return (
             is_person_name(name) or is_bare_id(name),
             is_shared and is_id,
-            any(holds_ids_of(cells, levels) for cells in theirs),
+            any(len(found_in_paths(cells, levels)) > len(levels) / 2 for cells in ids),
+            any(holds_ids_of(cells, levels) for cells in theirs.values()),
             is_id,
         )
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gfmr_cli.errors import Findings, InputError, listing
+from gfmr_cli.errors import Findings, InputError, count, listing
 from gfmr_cli.intake.curve_roles import curve_roles, is_the_table
 from gfmr_cli.intake.decision import listing_columns
 from gfmr_cli.intake.evidence import Evidence, FileNames, Labelled, Listed, Stack
@@ -17,6 +17,7 @@ from gfmr_cli.intake.roles import Role, Told
 from gfmr_cli.options import Paths, each
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Kind, Offer, Source
+from gfmr_cli.spaces.hemispheres import pair_by_name
 from gfmr_cli.spaces.imagefile import main_file
 from gfmr_cli.spaces.kinds import kind_for
 from gfmr_cli.spaces.selectors import split_volume, with_volume
@@ -96,25 +97,27 @@ class Opening:
     ) -> Outcomes | None:
         """`table` holds the covariates, if the long table does not."""
         columns = (recorded and recorded.long_roles(long.header)) or long_roles(long, table, told)
-        labels, points = long.split(*keys_and_labels(long, columns), na, self.monitor)
+        keys, kept = keys_and_labels(long, columns)
+        labels, points = long.split(keys, kept, na, self.monitor)
         source = self._open(Offer(points=points))
-        evidence = Labelled(columns, labels, table is None)
+        evidence = Labelled(columns, labels, table is None, long.has_order(keys))
         return Outcomes(source.names, evidence, source=source) if source else None
 
     def images(self, inputs: Inputs, table: Table | None, told: Told) -> Outcomes | None:
-        rows, column = dict[Path, int](), ""
+        rows, columns = dict[Path, int](), list[str]()
         pairs: Mapping[Path, Path | None] | None = None
         if images := tuple(expand(inputs.images, inputs.encoding)):
             files = [inputs.chosen(file) for file in images]
         elif table:
-            column, *second = listing_columns(table, told, min(len(each(inputs.mesh)), 2) or 1)
-            listed = [inputs.listed(table, name) for name in (column, *second)]
+            columns = listing_columns(table, told, min(len(each(inputs.mesh)), 2) or 1)
+            listed = [inputs.listed(table, name) for name in columns]
             rows = {file: row for some in listed for row, file in some.items()}
             refuse_repeats(file for some in listed for file in some.values())
             files = list((listed[-1] | listed[0]).values())
-            if second:
+            if len(columns) > 1:
                 others = {row: x for row, x in listed[1].items() if row in listed[0]}
                 pairs = {file: others.get(rows[file]) for file in files}
+                self._notice_odd_partners(pairs, rows, table)
         else:
             return None
         kind = kind_for(Offer(files), self.kinds)
@@ -127,12 +130,28 @@ class Opening:
             files = self._whole(pairs, inputs.drop_missing)
         partners = {file: other for file, other in (pairs or {}).items() if other}
         if len(files) > 1:
-            evidence = Listed(files, column, [rows[x] for x in files]) if rows else FileNames(files)
+            evidence = (
+                Listed(files, columns, [rows[x] for x in files]) if rows else FileNames(files)
+            )
             return Outcomes(list(map(str, files)), evidence, images, partners=partners)
         source = self._open(Offer(files, partners=partners))
         if not source:
             return None
         return Outcomes(source.names, Stack(files[0], source.titles), images, source)
+
+    def _notice_odd_partners(
+        self, pairs: Mapping[Path, Path | None], rows: Mapping[Path, int], table: Table
+    ) -> None:
+        given = {file: other for file, other in pairs.items() if other}
+        by_name = pair_by_name(list(given), list(given.values())) if given else {}
+        odd = [file for file, other in by_name.items() if other != given[file]]
+        for file in odd[:1]:
+            self.monitor.notice(
+                f"Line {table.lines[rows[file]]} of {table.path.name} has {given[file]} beside "
+                f"{file}, which is named like {by_name[file]}."
+                + f" So it is for {count(len(odd) - 1, 'other row')}." * (len(odd) > 1)
+                + " Check that each row's two files are of one subject."
+            )
 
     def _whole(self, pairs: Mapping[Path, Path | None], may_drop: bool) -> list[Path]:
         """A lone file that stays is refused when it is opened, unless --where leaves it out."""

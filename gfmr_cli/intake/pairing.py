@@ -105,6 +105,14 @@ class Pairing:
             )
         if isinstance(self.evidence, FileNames) and not trust_order:
             _refuse_text_order(self.names)
+        curves = self.evidence
+        if isinstance(curves, Labelled) and not (
+            trust_order or curves.has_order or curves.is_the_table
+        ):
+            raise InputError(
+                f"{table.path} has no IDs, and the rows of {curves.labels.path} are in no one "
+                "order of subjects.\nAdd a column of IDs, or sort the rows by subject."
+            )
         if isinstance(self.evidence, Stack) and not trust_order:
             self._refuse_other_titles(self.evidence)
         return {i: frozenset([i]) for i in range(n)}

@@ -13,8 +13,8 @@ from gfmr_cli.spaces.imagefile import main_file
 from gfmr_cli.spaces.selectors import split_volume, with_volume
 from gfmr_cli.tables.text import read_text
 
-# A folder of what Python had in memory. The numbers in its files' names are no one's IDs.
-SAVED_SET = re.compile(r"gfmr-[0-9a-f]{16}")
+SAVED_SET = re.compile(r"gfmr-[0-9a-f]{16}")  # a folder of what Python had in memory
+NAMELESS = re.compile(SAVED_SET.pattern + r"[/\\]images-\d")  # Its number is no one's ID.
 
 
 def expand(given: Sequence[Path], encoding: str | None = None) -> list[Path]:

@@ -87,6 +87,13 @@ def path_columns(table: Table) -> list[str]:
     return [name for i, name in enumerate(table.header) if name and holds_paths(table.blanked(i))]
 
 
+def freesurfer_columns(table: Table) -> list[str]:
+    """Of paths such as surf/lh.thickness, which have no extension to tell them by."""
+    columns = {name: list(filter(None, cells_of(table, name))) for name in table.names}
+    path = re.compile(r"[/\\][lr]h\.[^/\\]+$")
+    return [name for name, cells in columns.items() if cells and all(map(path.search, cells))]
+
+
 def told_ids(table: Table, told: Told) -> list[str]:
     """The column that --id-column names; or several, where together they identify a scan."""
     if not told.id_column:

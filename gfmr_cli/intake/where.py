@@ -10,14 +10,14 @@ import ast
 import itertools
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.names import Aliases, fold
+from gfmr_cli.design.names import Aliases, fold, quote
 from gfmr_cli.errors import InputError, nearest
 from gfmr_cli.runtime.limits import MAX_FORMULA, MAX_NESTING
 from gfmr_cli.runtime.progress import Monitor
@@ -81,6 +81,25 @@ def sift(text: str, table: Table, subjects: Sequence[str], na: NaValues, monitor
         for row in np.flatnonzero(truth == UNDECIDED).tolist()
     }
     return Sieve(frozenset(np.flatnonzero(truth == 0).tolist()), undecided)
+
+
+def split(text: str, names: Sequence[str], own: Collection[str]) -> tuple[str, str]:
+    """The parts between `and`s that are about the `own` columns; and the others."""
+    aliases, parts = Aliases(names, "column", has_keywords=False), (list[str](), list[str]())
+    if len(text) > MAX_FORMULA or aliases.found_in(text).isdisjoint(own):
+        return "", text
+    tree = _parse(text, aliases)
+    is_and = isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And)
+    for part in getattr(tree, "values", []) if is_and else [tree]:
+        written = aliases.show(ast.unparse(part), quote)
+        used = aliases.found_in(written)
+        if (ours := used.intersection(own)) and used - ours:
+            raise InputError(
+                f"In --where, '{min(ours)}' chooses rows of the long table, and "
+                f"'{min(used - ours)}' chooses subjects.\nJoin the two conditions by `and`."
+            )
+        parts[not ours].append(f"({written})")
+    return " and ".join(parts[0]), " and ".join(parts[1])
 
 
 def _parse(text: str, aliases: Aliases) -> ast.expr:

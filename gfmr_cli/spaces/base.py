@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -121,6 +121,10 @@ class Space(ABC):
         """What a table of edges may call the nodes, beside their numbers."""
         return ()
 
+    def doubt_about(self, path: Path) -> str:
+        """Why a mask or a table of edges may mean other nodes than it is taken to."""
+        return ""
+
     @abstractmethod
     def by_side(self, paths: Sequence[Path], option: str) -> list[tuple[OneFile, Path]]:
         """The parts that take a mask or an atlas each, in order, with their files."""
@@ -224,7 +228,6 @@ class Source:
     loaders: Callable[[Sequence[int]], Iterator[Loader]]
     gaps: Mapping[int, str] = field(default_factory=dict)  # where a subject is known to lack values
     are_counts: bool = False  # known to be, before they were transformed
-    empty: Collection[int] = ()  # those of the `gaps` that are the subject's every value
     titles: Sequence[str] = ()  # what a stack calls its maps
 
 

@@ -29,7 +29,7 @@ from gfmr_cli.spaces.base import (
 from gfmr_cli.spaces.curveprep import logged, windowed
 from gfmr_cli.spaces.layouts import Line
 from gfmr_cli.tables.cells import to_number
-from gfmr_cli.tables.text import read_text
+from gfmr_cli.tables.text import first_bytes, read_text
 from gfmr_cli.tables.wide import NUMBER_IN_NAME
 from gfmr_cli.tables.writing import as_written, table_bytes
 
@@ -69,10 +69,7 @@ class Curves(Kind):
         with findings.collect():  # The period may not fit.
             space.graph(np.ones(space.shape, bool))
         whole = bool((missing | (points.values == points.values.round())).all())
-        empty = np.flatnonzero(missing.all(axis=1)).tolist()
-        return Source(
-            space, points.rows, lambda some: (values[i].copy for i in some), gaps, whole, empty
-        )
+        return Source(space, points.rows, lambda some: (values[i].copy for i in some), gaps, whole)
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Axis:
         series, columns = _read_columns(folder / (MASK + suffix))
@@ -116,6 +113,8 @@ class Axis(OneFile):
     def read_mask(self, path: Path, select: Select) -> NDArray:
         """One 0 or 1 a point, in a row or a column; or a mask.csv from earlier results."""
         text = read_text(path)
+        if self.layout.series and _is_labelled(text):
+            return select(self._by_place(path, text))
         words = text.replace(",", " ").split()
         if text.startswith((POSITION, SERIES)):
             words = [line.rpartition(",")[2] for line in text.splitlines()[1:] if line.strip()]
@@ -123,6 +122,24 @@ class Axis(OneFile):
         if None in values or len(values) != self.shape[0]:
             raise InputError(f"The mask {path} must hold {self.shape[0]} numbers, one a point.")
         return select(np.array(values))
+
+    def _by_place(self, path: Path, text: str) -> NDArray:
+        """A point that it does not list is outside."""
+        rows = [row for row in list(csv.reader(io.StringIO(text)))[1:] if row]
+        if any(len(row) != 3 or None in map(to_number, row[1:]) for row in rows):
+            raise InputError(f"Each row of the mask {path} must hold a series and two numbers.")
+        given = {(as_written(x), to_number(at)): to_number(value) for x, at, value in rows}
+        places = zip(self.layout.series or (), self.positions.tolist(), strict=True)
+        return np.array([given.get(place, 0) for place in places], float)
+
+    def doubt_about(self, path: Path) -> str:
+        series = list(dict.fromkeys(self.layout.series or ()))
+        if len(series) < 2 or _is_labelled(first_bytes(path, 100).decode("utf-8-sig", "replace")):
+            return ""
+        return (
+            f"{path.name} goes by the points' order, in which the series come as they first do in "
+            f"the table: {listing(series, 3)}."
+        )
 
     def encode(self, values: NDArray) -> bytes:
         return self._table({"value": values})
@@ -164,6 +181,10 @@ class Axis(OneFile):
         series = [self.layout.series] if self.layout.series else []
         rows = zip(*series, self._places(), *columns.values(), strict=True)
         return table_bytes([*self.reserved_labels, *columns], rows, ",")
+
+
+def _is_labelled(text: str) -> bool:
+    return text.replace('"', "").startswith(f"{SERIES},{POSITION},")
 
 
 def _read_columns(path: Path) -> tuple[list[str] | None, dict[str, NDArray]]:

@@ -48,6 +48,8 @@ def assign_meshes(
                 f"Nothing says whether the mesh {path} is of {' or '.join(alike)}.\n"
                 "Put lh. or rh., or hemi-L or hemi-R, in its name."
             )
+        if sides and not alike:
+            monitor.notice(f"{path.name} is not used: the images have no {sides[0].word} surface.")
         for structure in alike:
             if structure in found:
                 raise InputError(

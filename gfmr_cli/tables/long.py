@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from array import array
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,38 +13,10 @@ from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.cells import is_missing, to_number
+from gfmr_cli.tables.long_rows import Coded, LongRows
 from gfmr_cli.tables.missing import NaValues
-from gfmr_cli.tables.reading import Table, open_sheet, tidy
+from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import Points, column_of_numbers, notice_codes
-
-ROWS_AT_ONCE = 20_000
-
-
-@dataclass(frozen=True)
-class LongColumns:
-    """The options that name them."""
-
-    value: str | None
-    position: str | None
-    series: str | None
-
-
-@dataclass(frozen=True, eq=False)
-class Coded:
-    """A column whose cells repeat."""
-
-    levels: list[str]  # in order of first appearance
-    codes: NDArray  # one a row
-
-    @classmethod
-    def joined(cls, columns: Sequence[Coded]) -> Coded:
-        """The combinations that occur."""
-        codes = np.zeros(len(columns[0].codes), np.int64)
-        for column in columns:
-            combined = codes * len(column.levels) + column.codes
-            _, first, codes = np.unique(combined, return_index=True, return_inverse=True)
-        levels = [" ".join(x.levels[x.codes[row]] for x in columns) for row in np.sort(first)]
-        return cls(levels, np.argsort(np.argsort(first))[codes])
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +32,31 @@ class Long:
     points: NDArray  # each row's
     positions: NDArray  # each point's, rising within a series
     series: list[str] | None  # each point's
+
+    @classmethod
+    def of(cls, rows: LongRows) -> Long:
+        path, header, lines, places = rows.path, rows.header, rows.lines, rows.places
+        labels = dict(rows.columns)
+        of_places = [labels.pop(i) for i in places]
+        for i, column in zip(places, of_places, strict=True):
+            require_filled(column, header[i], path, lines)
+        numbers = _numbers(of_places.pop(), header[places[-1]], path, lines)
+        distinct, rank = np.unique(numbers, return_inverse=True)
+        series = Coded.joined(of_places) if of_places else None
+        used, points = np.unique(
+            rank + (series.codes * len(distinct) if series else 0), False, True
+        )
+        names = [series.levels[i] for i in used // len(distinct)] if series else None
+        of_points = points, distinct[used % len(distinct)], names
+        return cls(
+            path, header, rows.delimiter, lines, labels, rows.value, rows.cells, places, *of_points
+        )
+
+    def has_order(self, keys: Sequence[int]) -> bool:
+        """Whether the curves come in one order at every point, as they do not in shuffled rows."""
+        by_point = np.argsort(self.points, kind="stable")
+        falls = np.diff(self._cells_of(keys)[0].codes[by_point]) < 0
+        return not (falls & (np.diff(self.points[by_point]) == 0)).any()
 
     def repeats(self, keys: Sequence[int]) -> int:
         """The rows that give a point again, if these columns tell the curves apart."""
@@ -132,65 +127,10 @@ class Long:
         )
 
 
-def read_long(path: Path, named: LongColumns, encoding: str | None, monitor: Monitor) -> Long:
-    sheet = open_sheet(path, encoding, monitor)
-    value, places = _positions_of(Table(path, sheet.header, [], [], sheet.delimiter), named)
-    lines, cells = array("q"), list[str]()
-    found = {i: (dict[str, int](), array("i")) for i in range(len(sheet.header)) if i != value}
-    while rows := list(itertools.islice(sheet.rows, ROWS_AT_ONCE)):
-        lines.extend(line for line, _ in rows)
-        cells += [row[value] for _, row in rows]
-        for i, (levels, codes) in list(found.items()):
-            codes.extend(levels.setdefault(row[i], len(levels)) for _, row in rows)
-            if i not in places and _holds_measures(levels, len(lines)):
-                del found[i]
-    if not lines:
-        raise InputError(f"{path} holds no curves.")
-    labels = {i: _tidied(levels, codes) for i, (levels, codes) in found.items()}
-    numbered, of_places = np.array(lines), [labels.pop(i) for i in places]
-    for i, column in zip(places, of_places, strict=True):
-        require_filled(column, sheet.header[i], path, numbered)
-    numbers = _numbers(of_places.pop(), sheet.header[places[-1]], path, numbered)
-    distinct, rank = np.unique(numbers, return_inverse=True)
-    series = Coded.joined(of_places) if of_places else None
-    used, points = np.unique(rank + (series.codes * len(distinct) if series else 0), False, True)
-    names = [series.levels[i] for i in used // len(distinct)] if series else None
-    of_points = points, distinct[used % len(distinct)], names
-    return Long(
-        path, sheet.header, sheet.delimiter, numbered, labels, value, cells, places, *of_points
-    )
-
-
 def require_filled(column: Coded, name: str, path: Path, lines: NDArray) -> None:
     if "" in column.levels:
         where = listing(lines[column.codes == column.levels.index("")], 3)
         raise InputError(f"In {path}, '{name}' is empty on line {where}.\nFill it in on every row.")
-
-
-def _positions_of(table: Table, named: LongColumns) -> tuple[int, tuple[int, ...]]:
-    """Several columns may name a series together, as in tract,hemisphere."""
-    assert named.value and named.position
-    whole = tidy(named.series or "")
-    series = [whole] if whole in table.names else filter(None, whole.split(","))
-    value = table.position(named.value, "--value")
-    places = [table.position(name, "--series") for name in series]
-    places.append(table.position(named.position, "--position"))
-    if len({value, *places}) <= len(places):
-        raise InputError("--value, --position and --series must name different columns.")
-    return value, tuple(places)
-
-
-def _holds_measures(levels: Collection[str], n_rows: int) -> bool:
-    """Another measure, which it would take much memory to keep."""
-    if n_rows < ROWS_AT_ONCE or len(levels) < n_rows / 2:
-        return False
-    return sum("." in x or "," in x for x in itertools.islice(levels, 100)) > 50
-
-
-def _tidied(levels: Collection[str], codes: array[int]) -> Coded:
-    tidied = dict[str, int]()
-    numbers = np.array([tidied.setdefault(tidy(x), len(tidied)) for x in levels], np.int32)
-    return Coded(list(tidied), numbers[np.array(codes)])
 
 
 def _numbers(column: Coded, name: str, path: Path, lines: NDArray) -> NDArray:

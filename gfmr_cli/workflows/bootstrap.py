@@ -55,7 +55,8 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     recorder = Recorder(monitor)
     if options.n_boot * (1 - options.level) < 2:
         recorder.notice(f"--n-boot {options.n_boot} is too few for a reliable interval.")
-    _notice_losses(lost, options.n_boot, recorder)
+    asked = plan.contrasts if plan.n_from_file else plan.terms
+    _notice_losses({x.label: lost[x.label] for x in asked}, options.n_boot, recorder)
     record = job.record.with_notices("bootstrap", recorder.notices)
     return job.results.add(files(), replace(record, bootstrap=entry))
 

@@ -7,10 +7,9 @@ that is named for its content, so a fit that fails leaves an earlier one's input
 from __future__ import annotations
 
 import hashlib
-import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,31 +17,42 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from nibabel.filebasedimages import ImageFileError
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.intake.paths import SAVED_SET
-from gfmr_cli.options import DEFAULTS, SPECS, checked
+from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.results.bounds import place, remove_tree, stays_inside
 from gfmr_cli.results.folder import claim
 from gfmr_cli.results.names import INPUTS
 from gfmr_cli.spaces.meshes import side_in
-
-_TABLES = "covariates", "curves", "edges", "atlas_labels"
+from gfmr_cli.workflows.given import (
+    TABLES,
+    holds_labels,
+    holds_objects,
+    is_path,
+    labels_of,
+    matching,
+    plain,
+    refuse_other_order,
+)
 
 
 @contextmanager
 def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str, Any]]:
     """The options, with a path for each object. Sets that the folder no longer uses are removed."""
     out = checked("out", options.get("out", DEFAULTS["out"]))
-    given = {name: _plain(name, value) for name, value in options.items()}
-    held = {name: value for name, value in given.items() if _holds_objects(name, value)}
+    given = {name: plain(name, value) for name, value in options.items()}
+    if given.get("match") != "order":
+        refuse_other_order(options)
+    held = {name: value for name, value in given.items() if holds_objects(name, value)}
     made = [x for x in (out / INPUTS, out, *out.parents) if not x.exists()]
     with tempfile.TemporaryDirectory() as elsewhere:
         try:
             for name, value in held.items():
                 given[name] = _save(name, value, out if keep else Path(elsewhere))
             if "images" in held and len(given["images"]) > 1:
-                given["match"] = "order"
+                given["match"] = matching(held["images"], given.get("match", "auto"))
             if isinstance(table := held.get("covariates"), pd.DataFrame):
                 named = checked("categories", given.get("categories", ()))
                 given["categories"] = (*named, *_numbered_levels(table))
@@ -52,47 +62,6 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
             with suppress(OSError):
                 for folder in made:
                     folder.rmdir()
-
-
-def _plain(name: str, value: Any) -> Any:
-    """Any sequence of paths is a list. Images that are just as their files have them are those."""
-    if name not in SPECS or not SPECS[name].kind.is_path or name in _TABLES:
-        return value
-    is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-    items = [_file_of(x) or x for x in (value if is_many else [value])]
-    if SPECS[name].kind.many and len(items) and is_many:
-        return items
-    return items[0] if len(items) == 1 else value
-
-
-def _file_of(image: Any) -> str | None:
-    if not isinstance(image, nib.filebasedimages.FileBasedImage):
-        return None
-    name = image.get_filename()
-    with suppress(Exception):  # Whatever is wrong with the file, the image itself will do.
-        stored: Any = nib.load(name or "")
-        given: Any = image
-        is_placed = np.allclose(
-            getattr(given, "affine", 0), getattr(stored, "affine", 0), atol=1e-4
-        )
-        is_read = (
-            nib.is_proxy(given.dataobj) and given.dataobj.file_like == stored.dataobj.file_like
-        )
-        if is_placed and ((is_read and not given.in_memory) or _are_equal(given, stored)):
-            return name
-    return None
-
-
-def _are_equal(given: Any, stored: Any) -> bool:
-    return np.array_equal(given.get_fdata(caching="unchanged"), stored.get_fdata(), equal_nan=True)
-
-
-def _holds_objects(name: str, value: Any) -> bool:
-    if name in _TABLES:
-        return isinstance(value, pd.DataFrame | np.ndarray)
-    items = value if isinstance(value, list) else [value]
-    is_path = name in SPECS and SPECS[name].kind.is_path
-    return is_path and any(isinstance(x, nib.filebasedimages.FileBasedImage) for x in items)
 
 
 def _save(name: str, value: Any, out: Path) -> Any:
@@ -112,18 +81,26 @@ def _save(name: str, value: Any, out: Path) -> Any:
 
 
 def _contents(name: str, value: Any) -> Iterator[tuple[str, bytes]]:
-    if name in _TABLES:
-        yield f"{name}.csv", _csv(value, name == "edges")
+    if name in TABLES:
+        yield f"{name}.csv", _csv(value, name)
         return
-    items = value if isinstance(value, list) else [value]
+    labels, width = labels_of(value) if len(value) > 1 else [], len(str(len(value)))
     done = Counter[str]()  # Each hemisphere is numbered by itself, so that the two pair up.
-    for item in items:
-        image = nib.load(item) if isinstance(item, str | os.PathLike) else item
-        side = _hemisphere(image)
-        stem = f"{name}-{done[side]:0{len(str(len(items)))}}{side}" if len(items) > 1 else name
+    for i, item in enumerate(value):
+        image = _loaded(item.image)
+        side = f"_hemi-{item.side}" if item.side else _hemisphere(image)
+        stem = labels[i] if labels else f"{name}-{done[side]:0{width}}"
+        stem = stem + side * (side not in stem) if len(value) > 1 else name
         done[side] += 1
         suffix, content = _encoded(image, stem)
         yield stem + suffix, content
+
+
+def _loaded(image: Any) -> Any:
+    try:
+        return nib.load(image) if is_path(image) else image
+    except (OSError, ImageFileError) as error:
+        raise InputError(f"{image} cannot be read as an image: {error}") from None
 
 
 def _hemisphere(image: Any) -> str:
@@ -155,14 +132,15 @@ def _encoded(image: Any, stem: str) -> tuple[str, bytes]:
     return ".nii", kind(values, image.affine, header, dtype=values.dtype).to_bytes()
 
 
-def _csv(table: pd.DataFrame | np.ndarray, is_bare: bool) -> bytes:
+def _csv(table: pd.DataFrame | np.ndarray, name: str) -> bytes:
     """An index is kept if it has a name, or holds more than the rows' numbers."""
-    if isinstance(table, np.ndarray):
-        table = pd.DataFrame(table).rename(columns=lambda i: f"x{i + 1}")
-    names = set(filter(None, table.index.names)) - set(table.columns)
-    is_named = any(table.index.names)
-    says_more = bool(names) if is_named else not pd.api.types.is_integer_dtype(table.index)
-    return table.to_csv(index=says_more and not is_bare, na_rep="NA", lineterminator="\n").encode()
+    is_bare, table = isinstance(table, np.ndarray), pd.DataFrame(table)
+    if is_bare or (name != "curves" and isinstance(table.columns, pd.RangeIndex)):
+        table = table.rename(columns=lambda i: f"x{i + 1}")
+    says_more = holds_labels(table.index) and not set(table.index.names) <= set(table.columns)
+    return table.to_csv(
+        index=says_more and name != "edges", na_rep="NA", lineterminator="\n"
+    ).encode()
 
 
 def _numbered_levels(table: pd.DataFrame) -> list[str]:

@@ -7,14 +7,17 @@ from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
+
 from gfmr_cli.design.collinearity import notice_near_dependence
 from gfmr_cli.design.contrasts import parse_contrasts
 from gfmr_cli.design.matrix import build_design, centred_as_written
 from gfmr_cli.errors import Findings, InputError, listing
 from gfmr_cli.intake.covariates import EVERY_POINT, Enrolled, Wanted
-from gfmr_cli.intake.domain import DomainSettings, read_domain
+from gfmr_cli.intake.domain import Domain, DomainSettings, read_domain
 from gfmr_cli.intake.evidence import Labelled
 from gfmr_cli.intake.fsl_design import contrasts_from
+from gfmr_cli.intake.long_where import chosen_rows
 from gfmr_cli.intake.outcomes import Inputs, Opening, Outcomes
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.reading import Reading, read_study
@@ -28,7 +31,8 @@ from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Kind, Source
 from gfmr_cli.spaces.kinds import KINDS
 from gfmr_cli.tables.covariates import read_covariates, with_categories
-from gfmr_cli.tables.long import LongColumns, read_long
+from gfmr_cli.tables.long import Long
+from gfmr_cli.tables.long_rows import LongColumns, read_long
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 from gfmr_cli.tables.wide import read_wide
@@ -59,7 +63,7 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
             _refuse_other_kinds_options(source.space.kind, options)
         domain = read_domain(source.space, share(options, DomainSettings), findings, monitor)
     if table or not options.covariates:
-        enrolled = Enrolled(table, roster, na_values, _gaps(source, options))
+        enrolled = Enrolled(table, roster, na_values, _gaps(source, domain, options))
         covariates = enrolled.read(share(options, Wanted), findings, monitor)
     if covariates:
         with findings.collect():
@@ -99,11 +103,15 @@ def make_plan(options: Options, monitor: Monitor, recorded: Recorded | None = No
     )
 
 
-def _gaps(source: Source | None, options: Options) -> Mapping[int, str]:
+def _gaps(source: Source | None, domain: Domain | None, options: Options) -> Mapping[int, str]:
     """Those that keep a subject out of the fit."""
     if source is None:
         return {}
-    empty = dict.fromkeys(source.empty, EVERY_POINT)
+    inside = slice(None) if domain is None or domain.mask is None else domain.mask
+    loaders = (
+        zip(source.gaps, source.loaders(list(source.gaps)), strict=True) if source.gaps else ()
+    )
+    empty = {i: EVERY_POINT for i, load in loaders if np.isnan(load()[inside]).all()}
     return empty if options.min_coverage is not None else {**source.gaps, **empty}
 
 
@@ -131,7 +139,8 @@ def _enrol(
         if wide:
             outcomes = opening.curves(wide, table, told, recorded, na_values)
         elif long and (table or is_one or not options.covariates):
-            outcomes = opening.long_curves(long, table, told, recorded, na_values)
+            long, told = chosen_rows(long, table, told, na_values, monitor)
+            outcomes = opening.long_curves(Long.of(long), table, told, recorded, na_values)
             if is_one and outcomes and isinstance(outcomes.evidence, Labelled):
                 table = outcomes.evidence.labels
         elif not options.curves:

@@ -172,3 +172,29 @@ def test_refusals(both):
     assert "has 50 vertices, but the mesh has 60" in both.refusal(*both.given)
     both.images = both.images[:12]
     assert "every file is of the left" in both.refusal(*both.given)
+
+
+def test_columns_of_freesurfer_paths_and_another_subjects_right_side(both):
+    for side, half in both.halves.items():
+        files = [both.folder / f"fs/s{i + 1}/surf/{side.lower()}h.thickness" for i in range(12)]
+        for file, values in zip(files, half, strict=True):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            nib.freesurfer.write_morph_data(file, values)
+        both.table[side] = files
+    options = {"mesh": list(both.meshes.values()), "lam": 0, "report": False, "force": True}
+    options |= {"covariates": both.table, "out": both.folder / "out"}
+    result = gfmr_cli.fit(**options)
+    assert result.labels == ["intercept", "age", "sexM"] and not result.notices
+    both.table.loc[[3, 4], "R"] = both.table.R[[4, 3]].to_numpy()
+    assert "Line 5 of" in gfmr_cli.fit(**options).notices[0]
+
+
+def test_images_in_memory_by_side(both):
+    images = {
+        side: [nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(x.astype("f4"))]) for x in half]
+        for side, half in both.halves.items()
+    }
+    options = {"mesh": both.meshes, "lam": 0, "report": False, "out": both.folder / "out"}
+    found = gfmr_cli.fit(images=images, covariates=both.table, **options).map("age")
+    expected = available_cases(both.X, both.halves["R"])[0][1]
+    np.testing.assert_allclose(found["R"].agg_data(), expected, atol=1e-5)

@@ -135,3 +135,56 @@ def test_refusals(long, change, named, expected):
 def test_a_forgotten_series_is_not_taken_for_repeated_scans(long):
     table = long.long[long.long.nodeID.isin([0, 5])]
     assert "--series tractID" in fit(long, table, named=NAMED[:4], status=2).said
+
+
+def test_where_chooses_rows_of_the_long_table_and_subjects_at_once(long):
+    other = long.long.assign(fa=long.long.md, metric="md")
+    melted = pd.concat([other, long.long.assign(metric="fa")])
+    where = (
+        "metric == 'fa' and participant_id != 'sub-01' and tractID == 'Right CST' and nodeID < 9"
+    )
+    found = fit(long, melted, "--where", where).curves()
+    assert list(found.position) == list(range(9)) and set(found.series) == {"Right CST"}
+    expected = available_cases(long.X[1:], long.Y[1:, :9])[0]
+    np.testing.assert_allclose(found.age, expected[1], atol=1e-5)
+    assert (
+        "Join the two" in fit(long, melted, "--where", "metric == 'fa' or age > 3", status=2).said
+    )
+    assert "keeps no row" in fit(long, melted, "--where", "nodeID > 999", status=2).said
+
+
+def test_a_mask_goes_by_series_and_may_leave_a_curve_empty(long):
+    mask = long.folder / "mask.csv"
+    mask.write_text("series,position,value\n" + "".join(f"007,{100 + i},1\n" for i in range(5)))
+    table = long.long.drop(range(20, 26)).sample(frac=1, random_state=1)
+    fitted = fit(long, table, "--mask", mask, "--min-coverage", 0.5, "--drop-missing")
+    assert list(np.flatnonzero(in_order(fitted).age)) == list(range(20, 25))
+    assert fitted.record["n_subjects"] == 11
+    mask.write_text("1 " * 12 + "0 " * 18)
+    assert (
+        "as they first do in the table: Right CST" in fit(long, long.long, "--mask", mask).notices
+    )
+
+
+def test_shuffled_rows_have_no_order_to_pair_by(long):
+    long.table[["age", "sex"]].to_csv(bare := long.folder / "bare.csv", index=False)
+    by_point = fit(long, long.long.sort_values("nodeID", kind="stable"), covariates=bare)
+    np.testing.assert_allclose(
+        in_order(by_point).age, available_cases(long.X, long.Y)[0][1], atol=1e-5
+    )
+    shuffled = long.long.sample(frac=1, random_state=0)
+    assert "no one order" in fit(long, shuffled, covariates=bare, status=2).said
+
+
+@pytest.mark.parametrize("told", [(), ("--id-column", "Filename")])
+def test_curves_that_go_by_the_file_that_they_were_measured_in(long, told):
+    ids = long.long.pop("subjectID")
+    table = long.long.assign(
+        Timestamp="10:" + ids.str[-2:],
+        Filename="/data/" + ids + "/anat/" + ids + "_T2w_seg.nii.gz",
+        VertLevel=long.long.nodeID // 4,
+    )
+    fitted = fit(long, table.sample(frac=1, random_state=0), *told)
+    np.testing.assert_allclose(
+        in_order(fitted).age, available_cases(long.X, long.Y)[0][1], atol=1e-5
+    )

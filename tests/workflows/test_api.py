@@ -153,3 +153,40 @@ def test_the_only_notice_of_nameless_images_is_of_their_order(study, monkeypatch
     monkeypatch.chdir(study.folder)
     result = fit(study, images=in_memory(study), out="here").permute(n_perm=19, report=False)
     assert len(result.notices) == 1 and "by order" in result.notices[0]
+
+
+def test_images_keep_the_names_of_their_files_or_their_keys(study):
+    shuffled, ids = study.table.sample(frac=1, random_state=0), study.table.participant_id
+    edited = [nib.load(path) for path in study.images]
+    edited[3].get_fdata()[:] += 5
+    study.Y[3] += 5
+    by_id = dict(zip(ids, in_memory(study), strict=True))
+    for images in edited, [*study.images[:3], *edited[3:]], by_id, pd.Series(by_id):
+        check(study, fit(study, images=images, covariates=shuffled, force=True))
+    with pytest.raises(InputError, match="others have no name"):
+        fit(study, images=[*study.images[:-1], in_memory(study)[-1]], force=True)
+
+
+def test_keys_outrank_the_names_of_files(study):
+    ids = study.table.participant_id
+    table = study.table.assign(participant_id=list(ids[::-1])).sort_values("participant_id")
+    check(
+        study, fit(study, images=dict(zip(ids[::-1], study.images, strict=True)), covariates=table)
+    )
+
+
+def test_an_index_in_another_order_is_refused_until_it_is_named(study):
+    curves, table = pd.DataFrame(study.Y.reshape(12, -1)[:, :9]), study.table[["age"]][::-1]
+    for given in {"images": pd.Series(in_memory(study))}, {"images": None, "curves": curves}:
+        with pytest.raises(InputError, match="same index, but in another order"):
+            fit(study, covariates=table, **given)
+    named = {"curves": curves.rename_axis("id"), "covariates": table.rename_axis("id")}
+    slopes = np.polyfit(study.table.age, curves, 1)[0]
+    np.testing.assert_allclose(fit(study, images=None, **named).map("age").age, slopes, atol=1e-5)
+
+
+def test_a_series_or_unnamed_columns_as_covariates(study):
+    assert fit(study, covariates=study.table.age).labels == ["intercept", "age"]
+    assert fit(study, covariates=pd.DataFrame(study.X[:, 1:]), force=True).labels[1] == "x1"
+    with pytest.raises(InputError, match="For an array, use"):
+        fit(study, images=study.Y)
