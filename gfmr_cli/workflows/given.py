@@ -32,11 +32,9 @@ class Item:
 
     @property
     def origin(self) -> str | None:
-        return (
-            os.fspath(self.image)
-            if is_path(self.image)
-            else getattr(self.image, "get_filename", str)()
-        )
+        if isinstance(self.image, FileBasedImage):
+            return self.image.get_filename()
+        return os.fspath(self.image) if is_path(self.image) else None
 
 
 def plain(name: str, value: Any) -> Any:
@@ -79,7 +77,7 @@ def is_path(value: Any) -> bool:
 
 
 def holds_labels(index: pd.Index) -> bool:
-    """Than the rows' numbers."""
+    """Whether it says more than the rows' numbers."""
     return any(index.names) or not pd.api.types.is_integer_dtype(index)
 
 
