@@ -46,6 +46,13 @@ def _a_quarter(cohort: Cohort, rng: Generator) -> Null:
     return replace(null, X=np.arange(len(null.Y)) < len(null.Y) // 4)
 
 
+def _a_third_repeated(cohort: Cohort, rng: Generator) -> Null:
+    null = nulls.repeated(cohort, rng)
+    groups = null.options["groups"]
+    people = groups.max() + 1
+    return replace(null, X=(rng.permutation(people) < people // 3)[groups])
+
+
 _OWN = {
     "Own gaps: two groups of 20": nulls.plain,
     "Own gaps: 30 subjects, seven confounds": nulls.confounded,
@@ -53,6 +60,7 @@ _OWN = {
     "Own gaps: F test of four levels": nulls.joint,
 }
 _NOISY = "10 of 45 twice as noisy, with most gaps"  # Scaling sparse values would be an effect.
+_SPARSE = "Repeated lesion masks, a third of people with most gaps"
 _CUT = {
     "Two groups of 20": (nulls.plain, EVEN),
     "The same, gaps mostly in one": (nulls.plain, IN_THE_HIGH),
@@ -66,16 +74,16 @@ _CUT = {
     "Blocks": (nulls.blocks, IN_THE_HIGH),
     "Sign flips of differences": (nulls.flips, EVEN),
     "F test of four levels": (nulls.joint, IN_THE_HIGH),
+    _SPARSE: (_a_third_repeated, IN_THE_HIGH),
 }
 
 
 def gap_nulls(data: Path, share: float) -> None:
     whole = {x: nulls.cropped(y) for x, y in read_cohorts(data).items() if x in nulls.EVERY}
-    dense = {x: whole[x] for x in nulls.DENSE}
+    only = {_NOISY: nulls.DENSE, _SPARSE: nulls.LESIONS}
     cases = {title: (draw, read_gapped_cohorts(data)) for title, draw in _OWN.items()}
-    cases |= {
-        x: (partial(_with_gaps, *how), dense if x == _NOISY else whole) for x, how in _CUT.items()
-    }
+    for title, how in _CUT.items():
+        cases[title] = partial(_with_gaps, *how), {x: whole[x] for x in only.get(title, whole)}
     columns = *(f"`{x}`" for x in OURS), "FDR", "Studies"
     heading("Null studies with gaps that have any p ≤ 0.05", "Null study", *columns)
     for title, (draw, cohorts) in cases.items():
