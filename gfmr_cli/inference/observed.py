@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from gfmr_cli.inference.hypothesis import inverse_root
@@ -53,6 +54,7 @@ class Observed:
     roots: NDArray  # gaps×k×k
     free: NDArray  # for each gap: its subjects, less the rank of their Z
     residuals: NDArray  # `nodes`×n: at most 1 long, and 0 in the gap
+    is_tested: NDArray  # for each gap
 
     @classmethod
     def of(
@@ -64,7 +66,26 @@ class Observed:
         ranks = np.count_nonzero(np.linalg.eigvalsh(roots) > 0.5, axis=1)
         ranked = KDTree(X.round(9), 1, balanced_tree=False).indices
         ranked = ranked if blocks is None else ranked[np.argsort(blocks[ranked], kind="stable")]
-        return cls(gaps, np.vstack([X.T, Z.T]).copy(), ranked, roots, gaps.sizes - ranks, residuals)
+        columns, free = np.vstack([X.T, Z.T]).copy(), gaps.sizes - ranks
+        return cls(gaps, columns, ranked, roots, free, residuals, np.ones(len(gaps), bool))
+
+    def unless_one_group_holds(self, share: float, groups: NDArray) -> Observed:
+        """Gaps that leave more than this share of the information to one group are not tested."""
+        X, Z = np.split(self.columns.T, [len(self.columns) - self.roots.shape[1]], axis=1)
+        members = sparse.csr_array((np.ones(len(X)), (groups, np.arange(len(X)))))
+        is_tested = np.empty(len(self.gaps), bool)
+        for run in self.gaps.runs(3 * len(X)):
+            missing = self.gaps.missing(run).T
+            own = np.stack([observed_residuals(Z, x[:, None], missing) for x in X.T], axis=-1)
+            own = np.swapaxes(own, 0, 1)
+            own = own @ inverse_root(np.swapaxes(own, 1, 2) @ own, NO_INFORMATION)
+            held = members @ np.sum(own**2, axis=2).T
+            is_tested[run] = held.max(axis=0) <= (share + 1e-9) * held.sum(axis=0)
+        return replace(self, is_tested=is_tested)
+
+    @property
+    def n_untested(self) -> int:
+        return int(np.count_nonzero(~self.is_tested[self.gaps.which]))
 
     @property
     def nodes(self) -> NDArray:
@@ -108,13 +129,13 @@ class Observed:
         return self.free[self.gaps.which] - q
 
     def as_if_whole(self, correlations: NDArray, df: int) -> NDArray:
-        """The correlations that would have the same p without gaps.
+        """The correlations that would have the same p without gaps; 0 at a node that is not tested.
 
         A node with few subjects has a t with long tails, and would supply every maximum. This
         equates likelihood ratios, with Bartlett's correction.
         """
         q = correlations.shape[1]
-        own = self.df(q)
+        own = self.df(q) * self.is_tested[self.gaps.which]
         power = ((own + q / 2 - 1) / (df + q / 2 - 1) * (own > 0)).astype(correlations.dtype)
         explained = np.clip(np.sum(correlations**2, axis=1, keepdims=True), 1e-20, 1 - 1e-7)
         return correlations * np.sqrt(-np.expm1(power * np.log1p(-explained)) / explained)

@@ -34,6 +34,7 @@ class PermutationTest:
     p_fdr      Benjamini and Hochberg's adjusted p; `fdr_by_ranks` if rearrangements raised it
     ordinary   the t, or F, of plain least squares, with any blocks in the model
     members    for tfce, focal and combined, the p_fwe that each member alone gives a node
+    n_untested the nodes where gaps leave too few signs to flip, so that their t does not count
     """
 
     p_fwe: NDArray
@@ -46,6 +47,7 @@ class PermutationTest:
     members: Mapping[str, NDArray]
     weighted: bool
     fdr_by_ranks: bool
+    n_untested: int = 0
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,8 @@ def run_test(
         null, observed = checkpoint.read(n_perm, 0, 1)[:, 0], next(maps(study, [None], range(1)))
         p_fwe = _corrected((1 - TIE) * largest.evidence(study, observed), null)
         statistic, lam, members = observed / largest.scale, maps.lam, {}
-    return PermutationTest(
-        p_fwe, statistic, null, scheme.moves, lam, p_fdr, t, members, scheme.weighted, by_ranks
-    )
+    how = scheme.weighted, by_ranks, regressor.observed.n_untested if regressor.observed else 0
+    return PermutationTest(p_fwe, statistic, null, scheme.moves, lam, p_fdr, t, members, *how)
 
 
 def _denoised(

@@ -19,7 +19,7 @@ from gfmr_cli.inference.noise import evened
 from gfmr_cli.inference.observed import Observed
 from gfmr_cli.inference.reduced import Reduced, reciprocal
 from gfmr_cli.inference.runner import Generators
-from gfmr_cli.inference.validity import Scheme
+from gfmr_cli.inference.validity import MOST_SHARE, Scheme
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.limits import require_memory
 
@@ -68,6 +68,8 @@ class Regressor:
             norms[nodes], has_gap = lengths, places[nodes] >= 0
             residuals[places[nodes][has_gap]] = part.T[has_gap]
         observed = Observed.of(gaps, reduced.X, reduced.Z, hypothesis.blocks, residuals)
+        if flips:
+            observed = observed.unless_one_group_holds(MOST_SHARE, study.groups)
         return cls(hypothesis, reduced, flips, norms, observed)
 
     @property

@@ -12,6 +12,7 @@ from gfmr_cli.inference.hypothesis import Hypothesis
 from gfmr_cli.inference.noise import HARMLESS, Noise, excess
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
+MOST_SHARE = 0.5  # of the information, in one sign. With more, all flips look alike but for skew.
 
 BEYOND_CHANCE = 2.5  # standard deviations of an excess of noise
 OWN_HARMLESS = 0.2  # the excess in the logarithms of subjects' own noise that does not count
@@ -90,6 +91,6 @@ def _against_permuting(hypothesis: Hypothesis, groups: NDArray) -> str | None:
 def _against_flipping(shares: NDArray, units: str) -> str | None:
     if (carriers := np.count_nonzero(shares > 1e-12)) < FEWEST_TO_FLIP:
         return f"only {carriers} {units} bear on it, and the test needs {FEWEST_TO_FLIP}"
-    if shares.max() > 0.5:
+    if shares.max() > MOST_SHARE:
         return f"one of the {units} holds {shares.max():.0%} of the information on it"
     return None

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.names import quote
-from gfmr_cli.errors import InputError, listing
+from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.inference.noise import Noise
 from gfmr_cli.inference.permutation import PermutationTest, run_test
 from gfmr_cli.inference.validity import Scheme
@@ -64,7 +64,7 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
         tests[label] = _entry(job, one, scheme, test)
         maps[label] = _maps(tests[label], test, one.hypothesis.is_joint)
         recorder = Recorder(once)
-        _notice(label, tests[label], one.hypothesis.adds_blocks, recorder)
+        _notice(label, tests[label], one.hypothesis.adds_blocks, test.n_untested, recorder)
         record = record.with_notices(run, recorder.notices)
     tests = {label: tests[label] for label in (*plan.labels, *tests) if label in tests}
     entry = PermutationEntry(ALPHA, tests, job.own_options("Permutation"))
@@ -103,7 +103,7 @@ def _entry(job: Resampling, asked: Asked, scheme: Scheme, test: PermutationTest)
     )
 
 
-def _notice(label: str, test: TermTest, adds_blocks: bool, monitor: Monitor) -> None:
+def _notice(label: str, test: TermTest, adds_blocks: bool, untested: int, monitor: Monitor) -> None:
     noisier = f"The subjects who weigh most on {label} are noisier than the others."
     if test.weighted:
         monitor.notice(f"{noisier} Its test weighs each subject by their noise, to allow for that.")
@@ -113,6 +113,11 @@ def _notice(label: str, test: TermTest, adds_blocks: bool, monitor: Monitor) -> 
         monitor.notice(
             f"The tests adjust for {test.blocks}, but the fitted maps do not. To have them agree, "
             f"fit with C({quote(test.blocks or '')}) among the --confounds."
+        )
+    if untested:
+        monitor.notice(
+            f"The test of {label} leaves out {count(untested, 'node')}, where the gaps leave one "
+            "subject or group with most of the information. Flipping signs is not valid there."
         )
     if (test.n_perm + 1) * ALPHA < 1:
         monitor.notice(f"With --n-perm {test.n_perm}, no p can reach {ALPHA}.")

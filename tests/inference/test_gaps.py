@@ -151,3 +151,19 @@ def test_a_gap_in_one_group_has_no_part_in_focals_patterns(missing, counts):
     one, two = (permutation_test(PLAIN, x, y, 0, 9, statistic="focal") for y in (Y, other))
     assert one.statistic[18:].any()
     assert np.allclose(one.statistic[18:], two.statistic[18:], atol=1e-3) != counts
+
+
+@pytest.mark.parametrize("q", [1, 2])
+def test_flips_leave_out_nodes_that_rest_on_one_group(q):
+    rng, groups = np.random.default_rng(0), np.arange(60) // 2
+    X = np.eye(3)[groups % 3, :q]
+    X = np.hstack([X, rng.normal(size=(60, 1))])
+    Y = rng.normal(size=(60, 30)) + 4 * X[:, :1]
+    Y[(groups % 3 == 0) & (groups > 0), :10] = Y[groups < 9, 10:20] = np.nan
+    test = permutation_test(PLAIN, X, Y, np.eye(q + 1)[:q], 99, statistic="tfce", groups=groups)
+    if q == 1:
+        assert test.n_untested == 10 and (test.p_fwe[:10] == 1).all()
+        assert (test.p_fdr[:10] == 1).all() and (test.ordinary[:10] > 2).all()
+    else:  # That group holds less than one of the F test's two directions.
+        assert test.n_untested == 0
+    assert (test.p_fwe[10:] <= 0.05).all()

@@ -60,6 +60,14 @@ def test_a_node_that_loses_a_term_or_a_site_is_named(gapped):
     assert fitted.mask[3, 3, 0] and "At 30 voxels" in fitted.notices
 
 
+def test_nodes_that_flips_cannot_test_are_counted(gapped):
+    gapped.Y[np.flatnonzero(gapped.table.sex == "F")[1:], 2, 2, 2] = np.nan
+    gapped.write_images("imgs/sub-{:02}_gm.nii.gz")
+    options = "--min-coverage", 0.5, "--scheme", "flip", "--n-perm", 19
+    notices = gapped.fit(*options, command="permute").notices
+    assert "test of sexM leaves out 1 node," in notices and "test of age leaves" not in notices
+
+
 def test_refusals(gapped):
     for i, image in enumerate(gapped.Y):
         image.flat[i::24] = np.nan
