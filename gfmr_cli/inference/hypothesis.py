@@ -11,6 +11,8 @@ from scipy.linalg import null_space
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError
 
+NEGLIGIBLE = 1e-10  # the squared length at which a direction counts as null
+
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
@@ -87,12 +89,12 @@ def without(orthonormal: NDArray, columns: NDArray) -> NDArray:
     return columns - orthonormal @ (orthonormal.T @ columns)
 
 
-def orthonormalised(columns: NDArray) -> NDArray:
+def orthonormalised(columns: NDArray, least: float = NEGLIGIBLE) -> NDArray:
     """The nearest orthonormal columns, for a stack of matrices too. Null directions stay 0."""
-    return columns @ inverse_root(np.swapaxes(columns, -1, -2) @ columns)
+    return columns @ inverse_root(np.swapaxes(columns, -1, -2) @ columns, least)
 
 
-def inverse_root(gram: NDArray, least: float = 1e-10) -> NDArray:
+def inverse_root(gram: NDArray, least: float = NEGLIGIBLE) -> NDArray:
     energy, axes = np.linalg.eigh(gram)
     scale = np.where(energy > least, energy, np.inf) ** -0.5
     return (axes * scale[..., None, :]) @ np.swapaxes(axes, -1, -2)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from gfmr_cli.inference.hypothesis import inverse_root
+from gfmr_cli.inference.hypothesis import inverse_root, orthonormalised
 from gfmr_cli.model.gaps import Gaps
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.solvers.jit import inlined, kernel, summing
@@ -77,8 +77,7 @@ class Observed:
         for run in self.gaps.runs(3 * len(X)):
             missing = self.gaps.missing(run).T
             own = np.stack([observed_residuals(Z, x[:, None], missing) for x in X.T], axis=-1)
-            own = np.swapaxes(own, 0, 1)
-            own = own @ inverse_root(np.swapaxes(own, 1, 2) @ own, NO_INFORMATION)
+            own = orthonormalised(np.swapaxes(own, 0, 1), NO_INFORMATION)
             held = members @ np.sum(own**2, axis=2).T
             is_tested[run] = held.max(axis=0) <= (share + 1e-9) * held.sum(axis=0)
         return replace(self, is_tested=is_tested)

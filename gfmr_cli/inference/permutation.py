@@ -107,8 +107,19 @@ def run_test(
         null, observed = checkpoint.read(n_perm, 0, 1)[:, 0], next(maps(study, [None], range(1)))
         p_fwe = _corrected((1 - TIE) * largest.evidence(study, observed), null)
         statistic, lam, members = observed / largest.scale, maps.lam, {}
-    how = scheme.weighted, by_ranks, regressor.observed.n_untested if regressor.observed else 0
-    return PermutationTest(p_fwe, statistic, null, scheme.moves, lam, p_fdr, t, members, *how)
+    return PermutationTest(
+        p_fwe=p_fwe,
+        statistic=statistic,
+        null=null,
+        scheme=scheme.moves,
+        lam=lam,
+        p_fdr=p_fdr,
+        ordinary=t,
+        members=members,
+        weighted=scheme.weighted,
+        fdr_by_ranks=by_ranks,
+        n_untested=regressor.observed.n_untested if regressor.observed else 0,
+    )
 
 
 def _denoised(
