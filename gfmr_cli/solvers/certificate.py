@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.kernels import edge_norms
-from gfmr_cli.solvers.layout import in_fours, layout_of, pad, unpad
+from gfmr_cli.solvers.layout import TILE, in_fours, pad, unpad, whole_tiles
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Problem
 from gfmr_cli.solvers.rows import Rows
@@ -47,18 +47,22 @@ class Certifier:
 
     def __init__(self, problem: Problem, team: Team) -> None:
         self.problem, self.team = problem, team
-        self.layout = layout_of(problem.differences)
+        differences = problem.differences
+        # One type for every graph, so that the kernel is compiled once.
+        self._D = (
+            differences.nodes.astype(np.int32),
+            np.array(differences.signs, np.int8, order="C"),
+        )
         self.Z = pad(problem.Z / problem.sigma)
         self.lam = problem.lam / problem.sigma
         self.n_nodes = problem.Z.shape[1]
 
     def edge_norms(self, maps: NDArray, rows: NDArray) -> NDArray:
         """‖rows · (maps·D)ₑ‖₁ for each edge."""
-        norms = np.zeros_like(self.layout.weights)
-        self.team.split(
-            edge_norms, self.layout.n_tiles, maps, self.layout.forward, in_fours(rows), norms
-        )
-        return norms[0, : len(self.problem.differences)]
+        m = len(self.problem.differences)
+        norms = np.empty((1, whole_tiles(m)))
+        self.team.split(edge_norms, norms.size // TILE, maps, *self._D, in_fours(rows), norms)
+        return norms[0, :m]
 
     def penalty(self, B: NDArray, rows: Rows) -> float:
         weighted = self.edge_norms(B, rows.sums) @ self.problem.differences.weights

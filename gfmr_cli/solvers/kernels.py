@@ -58,6 +58,26 @@ def _four_rows(rows: NDArray, i: int, tile: NDArray, column: int) -> Any:
     return s0, s1, s2, s3
 
 
+@inlined
+def clip_tile(
+    tile: NDArray, limits: NDArray, number: int, into: NDArray, back: NDArray, flow: NDArray
+) -> None:
+    """flow = backᵀ · clip(into · tile, ±limits), for the edges of tile `number`."""
+    p = into.shape[1]
+    for column in range(0, TILE, BLOCK_BYTES // flow.itemsize):
+        high = load_block(limits, 0, number * TILE + column)
+        low = 0.0 - high
+        for j in range(p):
+            store(flow, j, column, zeros_like(high))
+        for i in range(0, into.shape[0], 4):
+            s0, s1, s2, s3 = _four_rows(into, i, tile, column)
+            s0, s1 = minimum(maximum(s0, low), high), minimum(maximum(s1, low), high)
+            s2, s3 = minimum(maximum(s2, low), high), minimum(maximum(s3, low), high)
+            for j in range(p):
+                w = load_block(flow, j, column) + back[i, j] * s0 + back[i + 1, j] * s1
+                store(flow, j, column, w + back[i + 2, j] * s2 + back[i + 3, j] * s3)
+
+
 @kernel
 def clip_flows(
     first: int,
@@ -80,21 +100,10 @@ def clip_flows(
     flow = scratch[skip + p * TILE : skip + 2 * p * TILE].reshape(p, TILE)
     for number in range(first, last):
         _fill_tile(tile, A, forward, number)
-        for column in range(0, TILE, BLOCK_BYTES // W.itemsize):
-            edge = number * TILE + column
-            high = load_block(limits, 0, edge)
-            low = 0.0 - high
-            for j in range(p):
-                store(flow, j, column, zeros_like(high))
-            for i in range(0, into.shape[0], 4):
-                s0, s1, s2, s3 = _four_rows(into, i, tile, column)
-                s0, s1 = minimum(maximum(s0, low), high), minimum(maximum(s1, low), high)
-                s2, s3 = minimum(maximum(s2, low), high), minimum(maximum(s3, low), high)
-                for j in range(p):
-                    w = load_block(flow, j, column) + back[i, j] * s0 + back[i + 1, j] * s1
-                    store(flow, j, column, w + back[i + 2, j] * s2 + back[i + 3, j] * s3)
-            for j in range(p):
-                store(W, j, MARGIN + edge, load_block(flow, j, column))
+        clip_tile(tile, limits, number, into, back, flow)
+        for j in range(p):
+            for column in range(0, TILE, BLOCK_BYTES // W.itemsize):
+                store(W, j, MARGIN + number * TILE + column, load_block(flow, j, column))
 
 
 @kernel
@@ -123,7 +132,7 @@ def advance(
 
 @kernel
 def edge_norms(
-    first: int, last: int, B: NDArray, forward: Sliced, rows: NDArray, norms: NDArray
+    first: int, last: int, B: NDArray, nodes: NDArray, signs: NDArray, rows: NDArray, norms: NDArray
 ) -> None:
     """norms[0, e] = ‖rows · (B·D)[:, e]‖₁, in float64. `rows` has a multiple of four rows."""
     p = B.shape[0]
@@ -131,7 +140,12 @@ def edge_norms(
     skip = (64 - np.int64(scratch.ctypes.data) % 64) // 8
     tile = scratch[skip : skip + p * TILE].reshape(p, TILE)
     for number in range(first, last):
-        _fill_tile(tile, B, forward, number)
+        tile[:] = 0
+        for k in range(min(TILE, len(nodes) - number * TILE)):
+            for end in range(nodes.shape[1]):
+                node, sign = nodes[number * TILE + k, end], signs[number * TILE + k, end]
+                for j in range(p):
+                    tile[j, k] += sign * B[j, np.uint64(MARGIN + node)]
         for column in range(0, TILE, BLOCK_BYTES // 8):
             total = zeros_like(load_block(tile, 0, column))
             for i in range(0, rows.shape[0], 4):

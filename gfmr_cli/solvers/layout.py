@@ -56,7 +56,7 @@ def layout_of(differences: Differences) -> Layout:
         m, width = differences.nodes.shape
         edges = np.repeat(np.arange(m), width)
         nodes, signs = differences.nodes.ravel().astype(np.int64), differences.signs.ravel()
-        weights = np.zeros((1, _whole_tiles(m)))
+        weights = np.zeros((1, whole_tiles(m)))
         weights[0, :m] = differences.weights
         _layouts[differences] = Layout(
             _slice(edges, nodes, signs, m),
@@ -75,7 +75,7 @@ def aligned_zeros(n_rows: int, n_columns: int, dtype: DTypeLike = np.float64) ->
 
 
 def padded_zeros(n_rows: int, n_columns: int, dtype: DTypeLike = np.float64) -> NDArray:
-    return aligned_zeros(n_rows, _whole_tiles(n_columns) + 2 * MARGIN, dtype)
+    return aligned_zeros(n_rows, whole_tiles(n_columns) + 2 * MARGIN, dtype)
 
 
 def pad(maps: NDArray) -> NDArray:
@@ -95,7 +95,7 @@ def in_fours(rows: NDArray, dtype: DTypeLike = np.float64) -> NDArray:
     return filled
 
 
-def _whole_tiles(size: int) -> int:
+def whole_tiles(size: int) -> int:
     return -(-size // TILE) * TILE
 
 
@@ -108,7 +108,7 @@ def _slice(outputs: NDArray, inputs: NDArray, signs: NDArray, n_outputs: int) ->
     distinct, patterns = np.unique(codes, return_inverse=True)
     table = aligned_zeros(len(distinct), SLICE)
     table[:] = distinct[:, None] // digits % 8 - 4
-    starts = np.searchsorted(keys >> 32, np.arange(_whole_tiles(n_outputs) // SLICE + 1))
+    starts = np.searchsorted(keys >> 32, np.arange(whole_tiles(n_outputs) // SLICE + 1))
     return Sliced(
         starts.astype(np.uint32), keys.astype(np.uint32), patterns.astype(np.uint32), table
     )

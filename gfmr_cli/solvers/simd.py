@@ -11,7 +11,7 @@ numba's cache notices edits to a kernel's own file only: after editing this one,
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import binding, ir
@@ -82,7 +82,8 @@ def _loader(lanes_of: Callable[[Any], int]) -> Any:
     return intrinsic(load)
 
 
-SLICE, LANES = 8, 16
+QUAD, SLICE, LANES = 4, 8, 16
+load_quad = _loader(lambda dtype: QUAD)  # array[row, column : column + QUAD]
 load_lanes = _loader(lambda dtype: LANES)  # array[row, column : column + LANES]
 load_slice = _loader(lambda dtype: SLICE)  # array[row, column : column + SLICE]
 load_block = _loader(lambda dtype: BLOCK_BYTES * 8 // dtype.bitwidth)  # BLOCK_BYTES from there
@@ -143,3 +144,47 @@ def zeros_like(typing: Any, vector: Any) -> Any:
         return context.get_value_type(vector)(None)
 
     return vector(vector), emit
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(list(order)))
+
+
+@intrinsic
+def joined(typing: Any, left: Any, right: Any) -> Any:
+    """Two vectors of one length as one."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[1], range(2 * left.lanes))
+
+    return Vector(left.dtype, 2 * left.lanes)(left, right), emit
+
+
+@intrinsic
+def halves(typing: Any, vector: Any) -> Any:
+    half = vector.lanes // 2
+    result = types.UniTuple(Vector(vector.dtype, half), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_shuffle(builder, values[0], values[0], range(i, i + half)) for i in (0, half)]
+        return context.make_tuple(builder, result, parts)
+
+    return result(vector), emit
+
+
+@intrinsic
+def transposed(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four slices are two 4×4 matrices side by side. Transposes each."""
+    result = types.UniTuple(a, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def both(x: Any, y: Any, order: Sequence[int]) -> Any:
+            return _shuffle(builder, x, y, [*order, *(i + 4 for i in order)])
+
+        rows = []
+        for woven in (0, 8, 1, 9), (2, 10, 3, 11):
+            top, bottom = both(values[0], values[1], woven), both(values[2], values[3], woven)
+            rows += [both(top, bottom, (0, 1, 8, 9)), both(top, bottom, (2, 3, 10, 11))]
+        return context.make_tuple(builder, result, rows)
+
+    return result(a, b, c, d), emit

@@ -1,0 +1,134 @@
+"""Dual averaging by colours: the iteration for large graphs.
+
+It is the iteration of `averaging`, but edges take their turns, one colour after another, and each
+sees what the others have just done. An edge then competes with no other for its two nodes, so its
+step is 1/2 in place of 1/‖D‖², which is 1/12 on a 3-D grid. Each edge keeps its own sum E:
+
+    t = 4 / (k + 3);   a = 1 / (2t)
+    Y = Z − (1 − t)G − t·W·Dᵀ
+    for each colour:   E += a · Y·D;   W = Qᵀ clip(Q·E, ±λ);   Y follows W
+    G = (1 − t)G + t·W·Dᵀ
+
+No proof says that this converges at so long a step, so `dual` shortens it if the error stalls. The
+certificate needs none: G is an average of feasible points.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.runtime.threads import Team
+from gfmr_cli.solvers.colour_kernels import Edges, Nodes, Tasks, iterate
+from gfmr_cli.solvers.colouring import Colouring
+from gfmr_cli.solvers.layout import TILE, aligned_zeros, in_fours, pad
+from gfmr_cli.solvers.problem import Problem
+from gfmr_cli.solvers.rows import Rows
+from gfmr_cli.solvers.simd import QUAD
+from gfmr_cli.solvers.turns import take_turns
+
+FORGETTING = 4  # A point's weight in G falls with this power of the count of iterations.
+FLOPS_WORTH_A_THREAD = 1e7  # in one iteration
+FLOPS_AT_ONCE = 1e10  # Between these, Ctrl-C is noticed.
+SHARES_A_THREAD = 8
+
+
+class ColouredAverage:
+    """The iterates, in standard errors."""
+
+    def __init__(self, problem: Problem, colouring: Colouring, rows: Rows, team: Team) -> None:
+        self.problem, self.colouring, self.team = problem, colouring, team
+        self.lam = problem.lam / problem.sigma
+        self.iterations, self._since_restart, self._caution = 0, 0, 1.0
+        self.epsilon = float(np.finfo(np.float32).eps)
+        single, weights = np.dtype(np.float32), problem.differences.weights
+        E, W = (
+            aligned_zeros(len(colouring.ends) // TILE * len(problem.Z), TILE, single) for _ in "EW"
+        )
+        limits, paces = (colouring.placed(x, single) for x in (weights, _paces(problem)))
+        self._edges = Edges(colouring.ends, limits, paces, E, E, E, W)
+        self._nodes = _nodes(problem)
+        self.use_rows(rows)
+
+    @property
+    def G(self) -> NDArray:
+        """p×M, padded."""
+        return pad(self._nodes.G[:-1, : len(self.problem.Z)].T)
+
+    def use_rows(self, rows: Rows) -> None:
+        self.rows, dtype = rows, self._edges.E.dtype
+        self._L = 2 * np.linalg.norm(rows.scaled, 2) ** 2
+        into = in_fours(rows.sums / (self.lam * rows.counts[:, None]), dtype)
+        self._edges = self._edges._replace(into=into, back=in_fours(rows.sums * self.lam, dtype))
+
+    def use_float64(self) -> None:
+        """Go on in float64, from a restart, which wipes the float32 points out of G."""
+        edges, problem = self._edges, self.problem
+        if edges.E.dtype == np.float64:
+            return
+        limits = self.colouring.placed(problem.differences.weights, np.dtype(float))
+        paces, E, W = (x.astype(float) for x in (edges.paces, edges.E, edges.W))
+        self._edges = edges._replace(limits=limits, paces=paces, E=E, W=W)
+        self._nodes = self._nodes._replace(Y=self._nodes.Y.astype(float))
+        self.epsilon, self._since_restart = float(np.finfo(np.float64).eps), 0
+        self.use_rows(self.rows)
+
+    def shorten_steps(self) -> None:
+        """Halve the step, down to the one that is safe in any order."""
+        self._caution = min(2 * self._caution, max(self.problem.differences.norm_bound / 2, 1))
+
+    def strain(self, probe: Rows) -> NDArray:
+        """For each edge, how far its sum of gradients reaches, in clipping limits."""
+        E = self._edges.E.reshape(-1, len(self.problem.Z), TILE)
+        reach = np.sqrt(np.einsum("tjk,tjk->tk", E, E)).ravel()[self.colouring.slots]
+        typical = self.lam * np.sqrt(probe.counts.sum() * np.pi / 2)
+        return reach / (typical * self.problem.differences.weights)
+
+    def run_until(self, iterations: int) -> None:
+        flops = 4 * self._edges.E.size * (len(self.rows) + 24)
+        team = self.team if flops >= FLOPS_WORTH_A_THREAD else Team(1)
+        tasks = _tasks(self.colouring, len(self._nodes.Z), team.threads)
+        while self.iterations < iterations:
+            count = min(iterations - self.iterations, 1 + int(FLOPS_AT_ONCE / flops))
+            t = FORGETTING / (FORGETTING + self._since_restart + np.arange(count + 1))
+            steps = np.column_stack([1 / (self._L * self._caution * t[:-1]), t[:-1], t[1:]])
+            take_turns(
+                team, count * len(tasks.first), iterate, tasks, steps, self._edges, self._nodes
+            )
+            self.iterations += count
+            self._since_restart += count
+
+
+def _tasks(colouring: Colouring, n_nodes: int, threads: int) -> Tasks:
+    shares = np.linspace(0, 1, 2 if threads == 1 else SHARES_A_THREAD * threads + 1)
+    spans = [*pairwise(colouring.starts), (0, n_nodes)]
+    cuts = np.array([start + (shares * (stop - start)).astype(np.int64) for start, stop in spans])
+    each = len(shares) - 1
+    waits_for = np.repeat(each * np.arange(len(spans)), each)
+    return Tasks(cuts[:, :-1].flatten(), cuts[:, 1:].flatten(), waits_for, len(waits_for) - each)
+
+
+def _nodes(problem: Problem) -> Nodes:
+    p, M = problem.Z.shape
+    width = -(-p // QUAD) * QUAD
+    Z, V, G = (aligned_zeros(M + 1, width) for _ in "ZVG")
+    Y = aligned_zeros(M + 1, width, np.float32)
+    Y[:M, :p] = Z[:M, :p] = problem.Z.T / problem.sigma
+    which, inverse = np.full(M + 1, -1, np.int32), np.zeros((1, width, width))
+    if precision := problem.precision:
+        which[precision.nodes] = precision.which
+        inverse = np.pad(precision.inverse, [(0, 0), (0, width - p), (0, width - p)])
+    return Nodes(Z, Y, V, G, which, inverse.reshape(-1, width))
+
+
+def _paces(problem: Problem) -> NDArray:
+    """A sweep moves Y as if H were I. What H⁻¹ adds is made up for by shorter steps."""
+    precision, edges = problem.precision, problem.differences.nodes
+    if precision is None:
+        return np.ones(len(edges))
+    excess = np.zeros(problem.differences.n_nodes)
+    excess[precision.nodes] = 1 / np.linalg.eigvalsh(precision.H)[precision.which, 0] - 1
+    excess *= np.bincount(edges.ravel(), minlength=len(excess))
+    return 2 / (2 + np.maximum(excess, 0)[edges].sum(axis=1))
