@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
+from gfmr_cli.inference.runner import Batched, Generators
 from gfmr_cli.model.study import Study
 from gfmr_cli.model.subsets import Subset
-from gfmr_cli.solvers.choice import solve_roughly
 from gfmr_cli.solvers.problem import Problem
+from gfmr_cli.solvers.rough import solve_roughly
 
 REPLICATE_TOL = 0.05  # standard errors; see the bootstrap table in docs/performance.md
 
@@ -52,16 +54,30 @@ class Resample:
 
 
 @dataclass(frozen=True, eq=False)
-class Refit:
+class Refit(Batched):
     """A replicator of the maps `directions · C`, which leave out the study's offset."""
 
     directions: NDArray  # maps×k, in the study's basis
     lam: float
     tol: float = REPLICATE_TOL
 
-    def __call__(self, study: Study, rng: Generator) -> NDArray:
-        resample = Resample.draw(study.basis, study.groups, rng)
-        part = resample.subset(study, self.directions)
+    @property
+    def rows(self) -> int:
+        return self.directions.shape[1]
+
+    def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
+        resamples = {}
+        weights = np.zeros((len(rngs), self.rows, len(study.groups)))
+        for place in wanted:
+            rng = rngs[place]
+            assert rng is not None
+            resamples[place] = Resample.draw(study.basis, study.groups, rng)
+            weights[place] = study.basis.U.T * resamples[place].counts
+        sums = study.weigh(np.vstack(list(weights))).reshape(len(rngs), self.rows, -1)
+        return (self._refit(study, resamples[place], sums[place]) for place in wanted)
+
+    def _refit(self, study: Study, resample: Resample, S: NDArray) -> NDArray:
+        part = Subset.of(study, resample.reduction, resample.counts, S, self.directions)
         problem = Problem(part.Q, part.Z, study.differences, self.lam, study.sigma, part.precision)
         maps = self.directions @ part.C(solve_roughly(problem, self.tol))
         return resample.blank(study, part, self.directions, maps)

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.study import Study
-from gfmr_cli.solvers.choice import solve_roughly
 from gfmr_cli.solvers.pieces import label_pieces
 from gfmr_cli.solvers.problem import Problem
+from gfmr_cli.solvers.rough import solve_roughly
 
 OF_FUSING = 0.25  # λ for t maps, as a share of the one at which unit white noise fuses
 TOL = 0.03  # Any tolerance gives a valid test, since every rearrangement is treated alike.
@@ -44,7 +44,9 @@ def denoised(t: NDArray, study: Study, lam: float) -> NDArray:
     if lam == 0:
         return t
     graph = study.graph
-    own = solve_roughly(Problem(np.ones((1, 1)), t[None], study.differences, lam, 1.0), TOL)[0]
+    problem = Problem(np.ones((1, 1)), t[None], study.differences, lam, 1.0)
+    # The iteration is part of the statistic: stored rearrangements must stay comparable.
+    own = solve_roughly(problem, TOL, by_colours=False)[0]
     around = averaged(own, graph, neighbourhood(graph))
     return np.clip(own, np.minimum(around, 0), np.maximum(around, 0))
 

@@ -17,9 +17,10 @@ from gfmr_cli.model.study import Study
 from gfmr_cli.model.subsets import Subset
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
-from gfmr_cli.solvers.choice import solve, solve_roughly
+from gfmr_cli.solvers.choice import solve
 from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
+from gfmr_cli.solvers.rough import solve_roughly
 
 IMAGES_AT_ONCE = 8
 

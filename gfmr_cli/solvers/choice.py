@@ -5,16 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers import admm, dual, interior
 from gfmr_cli.solvers.pieces import average_over_pieces
 from gfmr_cli.solvers.problem import Problem, Settings, Solution
-from gfmr_cli.solvers.rows import stand_in
-
-ROUGH_MAX_ITER = 5120
 
 
 def solve(
@@ -40,16 +36,6 @@ def solve(
             else:  # The ADMM takes no gaps.
                 solution = interior.solve(problem, settings.tol, settings.max_iter, None, monitor)
     return _flattened(solution, problem, settings.tol)
-
-
-def solve_roughly(problem: Problem, tol: float) -> NDArray:
-    """An uncertified B, within about `tol` standard errors, on one thread."""
-    if problem.is_unpenalised:
-        return problem.Z
-    if interior.suits(problem):
-        rows = stand_in(problem.rows, problem.few_rows)
-        return interior.solve(problem, 2 * tol, ROUGH_MAX_ITER, rows).B
-    return dual.solve_roughly(problem, tol, ROUGH_MAX_ITER)
 
 
 def _worth_one_admm(problem: Problem) -> int:

@@ -33,6 +33,7 @@ FORGETTING = 4  # A point's weight in G falls with this power of the count of it
 FLOPS_WORTH_A_THREAD = 1e7  # in one iteration
 FLOPS_AT_ONCE = 1e10  # Between these, Ctrl-C is noticed.
 SHARES_A_THREAD = 8
+GROWING = 1.5  # An error that grows by this factor between looks calls for shorter steps.
 
 
 class ColouredAverage:
@@ -55,7 +56,12 @@ class ColouredAverage:
     @property
     def G(self) -> NDArray:
         """p×M, padded."""
-        return pad(self._nodes.G[:-1, : len(self.problem.Z)].T)
+        return pad(self.by_node.T)
+
+    @property
+    def by_node(self) -> NDArray:
+        """G as M×p; not a copy."""
+        return self._nodes.G[:-1, : len(self.problem.Z)]
 
     def use_rows(self, rows: Rows) -> None:
         self.rows, dtype = rows, self._edges.E.dtype

@@ -11,14 +11,12 @@ from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.averaging import FIRST_RESTART, DualAverage
 from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Bound, Certifier
-from gfmr_cli.solvers.coloured import ColouredAverage
+from gfmr_cli.solvers.coloured import GROWING, ColouredAverage
 from gfmr_cli.solvers.colouring import colouring_of
-from gfmr_cli.solvers.layout import pad, unpad
 from gfmr_cli.solvers.problem import Problem, Solution
-from gfmr_cli.solvers.rows import Rows, merge_nearest, stand_in
+from gfmr_cli.solvers.rows import Rows, merge_nearest
 
 State = DualAverage | ColouredAverage
-GROWING = 1.5  # An error that grows by this factor between looks is not just a passing wave.
 
 
 def _start(problem: Problem, rows: Rows, team: Team) -> State:
@@ -59,25 +57,6 @@ def solve(
             target = min(max_iter, max(target + 5, round(target * growth)))
     monitor.update("Solving", 1, 1)
     return Solution(certifier.answer(best), best.error, best.error <= tol, target, "dual")
-
-
-def solve_roughly(problem: Problem, tol: float, max_iter: int) -> NDArray:
-    """An uncertified B from stand-in rows, for ranking values of λ.
-
-    It stops when doubling the iterations moves B by less than `tol` standard errors, RMS.
-    """
-    rows = stand_in(problem.rows, problem.few_rows)
-    state = _start(problem, rows, Team(1))
-    M = problem.Z.shape[1]
-    state.run_until(10)
-    while state.iterations < max_iter:
-        moved = state.G.copy()
-        state.run_until(2 * state.iterations)
-        moved -= state.G
-        in_B = pad(problem.moved_by(unpad(moved, M))) if problem.precision else moved
-        if np.vdot(moved, in_B) <= tol**2 * problem.Z.size:
-            break
-    return problem.Z - problem.sigma * problem.moved_by(unpad(state.G, M))
 
 
 def _refine_rows(
