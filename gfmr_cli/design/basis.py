@@ -116,7 +116,7 @@ class Reduction:
 
     def C(self, S: NDArray, B: NDArray) -> NDArray:
         """The whole fit: B, and least squares for the unpenalised terms on what B leaves."""
-        return self.to_free @ (self.to_free.T @ S) + self.to_Q @ B
+        return np.hstack([self.to_free, self.to_Q]) @ np.vstack([self.to_free.T @ S, B])
 
 
 def _orthonormalise(columns: NDArray, gram: NDArray) -> NDArray:

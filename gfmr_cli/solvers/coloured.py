@@ -9,8 +9,8 @@ step is 1/2 in place of 1/‖D‖², which is 1/12 on a 3-D grid. Each edge keep
     for each colour:   E += a · Y·D;   W = Qᵀ clip(Q·E, ±λ);   Y follows W
     G = (1 − t)G + t·W·Dᵀ
 
-No proof says that this converges at so long a step, so `dual` shortens it if the error stalls. The
-certificate needs none: G is an average of feasible points.
+No proof says that this converges at so long a step, so its callers shorten it if the error grows.
+The certificate needs none: G is an average of feasible points.
 """
 
 from __future__ import annotations
@@ -20,10 +20,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.graph import Differences
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.colour_kernels import Edges, Nodes, Tasks, iterate
 from gfmr_cli.solvers.colouring import Colouring
 from gfmr_cli.solvers.layout import TILE, aligned_zeros, in_fours, pad
+from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem
 from gfmr_cli.solvers.rows import Rows
 from gfmr_cli.solvers.simd import QUAD
@@ -44,11 +46,15 @@ class ColouredAverage:
         self.lam = problem.lam / problem.sigma
         self.iterations, self._since_restart, self._caution = 0, 0, 1.0
         self.epsilon = float(np.finfo(np.float32).eps)
-        single, weights = np.dtype(np.float32), problem.differences.weights
-        E, W = (
-            aligned_zeros(len(colouring.ends) // TILE * len(problem.Z), TILE, single) for _ in "EW"
+        limits = colouring.weights.astype(np.float32)
+        shape = limits.size // TILE * len(problem.Z), TILE
+        E, W, paces = (
+            aligned_zeros(*shape, np.float32),
+            aligned_zeros(*shape, np.float32),
+            np.ones_like(limits),
         )
-        limits, paces = (colouring.placed(x, single) for x in (weights, _paces(problem)))
+        if problem.precision:
+            paces[0, colouring.slots] = _paces(problem.precision, problem.differences)
         self._edges = Edges(colouring.ends, limits, paces, E, E, E, W)
         self._nodes = _nodes(problem)
         self.use_rows(rows)
@@ -71,10 +77,9 @@ class ColouredAverage:
 
     def use_float64(self) -> None:
         """Go on in float64, from a restart, which wipes the float32 points out of G."""
-        edges, problem = self._edges, self.problem
+        edges, limits = self._edges, self.colouring.weights
         if edges.E.dtype == np.float64:
             return
-        limits = self.colouring.placed(problem.differences.weights, np.dtype(float))
         paces, E, W = (x.astype(float) for x in (edges.paces, edges.E, edges.W))
         self._edges = edges._replace(limits=limits, paces=paces, E=E, W=W)
         self._nodes = self._nodes._replace(Y=self._nodes.Y.astype(float))
@@ -129,12 +134,9 @@ def _nodes(problem: Problem) -> Nodes:
     return Nodes(Z, Y, V, G, which, inverse.reshape(-1, width))
 
 
-def _paces(problem: Problem) -> NDArray:
+def _paces(precision: Precision, differences: Differences) -> NDArray:
     """A sweep moves Y as if H were I. What H⁻¹ adds is made up for by shorter steps."""
-    precision, edges = problem.precision, problem.differences.nodes
-    if precision is None:
-        return np.ones(len(edges))
-    excess = np.zeros(problem.differences.n_nodes)
+    edges, excess = differences.nodes, np.zeros(differences.n_nodes)
     excess[precision.nodes] = 1 / np.linalg.eigvalsh(precision.H)[precision.which, 0] - 1
     excess *= np.bincount(edges.ravel(), minlength=len(excess))
     return 2 / (2 + np.maximum(excess, 0)[edges].sum(axis=1))

@@ -23,12 +23,7 @@ class Colouring:
     slots: NDArray  # each edge's place
     ends: NDArray  # slots×2
     starts: NDArray  # each colour's first tile, and the number of tiles
-
-    def placed(self, values: NDArray, dtype: np.dtype) -> NDArray:
-        """1×slots, from one value an edge."""
-        placed = np.zeros((1, len(self.ends)), dtype)
-        placed[0, self.slots] = values
-        return placed
+    weights: NDArray  # 1×slots; zero in the spare ones
 
 
 _colourings: WeakKeyDictionary[Differences, Colouring | None] = WeakKeyDictionary()
@@ -55,7 +50,9 @@ def _coloured(differences: Differences) -> Colouring | None:
         slots[colours == colour] = starts[colour] + np.arange(size)
     ends = np.full((starts[-1], 2), differences.n_nodes, np.uint32)
     ends[slots] = edges
-    return Colouring(slots, ends, starts // TILE)
+    weights = np.zeros((1, len(ends)))
+    weights[0, slots] = differences.weights
+    return Colouring(slots, ends, starts // TILE, weights)
 
 
 @kernel

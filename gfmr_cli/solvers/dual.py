@@ -64,9 +64,12 @@ def _refine_rows(
 ) -> None:
     """Take more rows before what merging costs becomes the larger part of the gap.
 
-    It must happen early: A remembers the coarse problem's gradients, and forgets them slowly.
+    It must happen early: the sums remember the coarse problem's gradients, and forget them slowly.
+    So near the end the rows are kept for as long as they can still reach `tol`.
     """
     every, rows = state.problem.rows, state.rows
+    if merged.error < 3 * tol and full.penalty - merged.penalty < 0.6 * tol**2:
+        return
     allowed = max(tol**2 / 3, merged.error**2 / 40)
     penalty, k = merged.penalty, len(rows)
     while rows is not every and full.penalty - penalty > allowed:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.graph import Differences
 from gfmr_cli.solvers.jit import kernel
 from gfmr_cli.solvers.precision import Precision
+
+_whole_pieces: WeakKeyDictionary[Differences, NDArray] = WeakKeyDictionary()
 
 
 def label_pieces(edges: NDArray, joined: NDArray, n_nodes: int) -> NDArray:
@@ -24,11 +28,18 @@ def average_over_pieces(
     precision: Precision | None = None,
 ) -> NDArray:
     """Each map, made constant on every piece that the `joined` edges (default: all) connect."""
-    if joined is None:
-        joined = np.ones(len(differences), bool)
-    labels = label_pieces(differences.nodes, joined, maps.shape[1])
-    sizes = np.bincount(labels)[labels]
-    means = np.array([np.bincount(labels, values)[labels] / sizes for values in maps])
+    if joined is not None:
+        labels = label_pieces(differences.nodes, joined, maps.shape[1])
+    elif differences in _whole_pieces:
+        labels = _whole_pieces[differences]
+    else:
+        labels = label_pieces(differences.nodes, np.ones(len(differences), bool), maps.shape[1])
+        _whole_pieces[differences] = labels
+    # Nodes that follow each other mostly share a piece, so they are summed run by run.
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    lengths, of_run = np.diff(starts, append=len(labels)), labels[starts]
+    totals = [np.bincount(of_run, sums)[of_run] for sums in np.add.reduceat(maps, starts, axis=1)]
+    means = np.repeat(totals / np.bincount(of_run, lengths)[of_run], lengths, axis=1)
     return precision.levelled(maps, means, labels) if precision else means
 
 
