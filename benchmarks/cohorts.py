@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from gfmr_cli import Graph
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.workflows.planning import make_plan, read_planned
 
 
@@ -99,7 +100,7 @@ def read_gapped_cohorts(data: Path) -> dict[str, Cohort]:
 def _read(formula: str, **inputs) -> Cohort:
     options = Options(formula=formula, drop_missing=True, lam=0.0, **inputs)
     plan = make_plan(options, SILENT)
-    reading = read_planned(plan, options, 2, SILENT, keep_images=True)
+    reading = read_planned(plan, options, Workers(2), SILENT, keep_images=True)
     study, inside = reading.study, None if options.mesh else reading.inside
     columns = zip(plan.design.terms, plan.design.X.T, strict=True)
     covariates = {term.label: x for term, x in columns if term.is_of_interest}

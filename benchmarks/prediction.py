@@ -13,6 +13,7 @@ from gfmr_cli.model.study import number_groups
 from gfmr_cli.model.sums import assign_folds
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.workflows.planning import make_plan, read_planned
 
 OURS = "`gfmr`", "`adaptive`"
@@ -66,7 +67,7 @@ def prediction(data: Path) -> None:
 def _errors(options: Options) -> np.ndarray:
     """Each group's error by OLS, the mean, smoothing, gfmr and adaptive. None smooths the mean."""
     plan = make_plan(options, SILENT)
-    reading = read_planned(plan, options, 1, SILENT, keep_images=True)
+    reading = read_planned(plan, options, Workers(1), SILENT, keep_images=True)
     study, kind = reading.study, plan.space.kind.name
     X, Y = plan.design.X[:, study.basis.penalised], study.images.astype(float)
     smoother = smoothing_of(study.graph, None if kind == "surface" else reading.inside)

@@ -23,7 +23,9 @@ N = 24  # replicates. More would only shrink the shift, which is partly noise.
 
 def compare(case: Case, lam: float) -> None:
     options = Options(images=(case.folder / "*.nii.gz",), covariates=case.table, lam=lam)
-    study = read_planned(make_plan(options, SILENT), options, 2, SILENT, keep_images=True).study
+    study = read_planned(
+        make_plan(options, SILENT), options, Workers(2), SILENT, keep_images=True
+    ).study
     runner, directions = Runner(study, 0, Workers()), study.basis.to_terms[study.basis.penalised]
 
     def replicates(lam: float, tol: float, numbers: range) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 
-SAMPLED_NODES = 1000
+SAMPLED_NODES = 100, 1000  # the fewest and the most
+SAMPLED_VALUES = 5_000_000  # So a biobank is looked at in fewer nodes.
 FAR, GAP = 2.0, 1.5  # times the median subject's residual, and the next subject's
 
 
@@ -29,37 +31,50 @@ class Spread:
 class Screen:
     """Tracks values that are not finite, and keeps each subject's values at a few nodes."""
 
-    def __init__(self, n: int, allowed: NDArray) -> None:
-        self.allowed = allowed
-        self.missing_at = np.zeros(len(allowed), np.int32)  # subjects without a finite value here
+    def __init__(self, n: int, allowed: NDArray, first: NDArray) -> None:
+        """The nodes are chosen on the `first` image."""
+        usable = np.flatnonzero(allowed & np.isfinite(first) & (first != 0))
+        size = int(np.clip(SAMPLED_VALUES // n, *SAMPLED_NODES))
+        self._nodes = np.random.default_rng(0).permutation(usable)[:size]
+        self.allowed, self._first = allowed, first[self._nodes]
+        self._clear(n)
+
+    def _clear(self, n: int) -> None:
+        self.missing_at = np.zeros(len(self.allowed), np.int32)  # subjects with no value here
         self.missing_of = np.zeros(n, int)
         self.empty: dict[int, str] = {}
-        self._nodes = np.empty(0, int)
-        self._sample = np.empty((0, 0), np.float32)
+        self._sample = np.empty((n, len(self._nodes)), np.float32)
 
-    def add(self, subjects: NDArray, images: NDArray) -> None:
+    def emptied(self, n: int) -> Screen:
+        """One on the same nodes, for n of the subjects."""
+        other = copy(self)
+        other._clear(n)
+        return other
+
+    def add(self, rows: NDArray, images: NDArray) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
             totals = images.sum(axis=1)
+            self._sample[rows] = images[:, self._nodes] - self._first
         for i in np.flatnonzero(~np.isfinite(totals) | (totals == 0)):
             missing = ~np.isfinite(images[i]) & self.allowed
             self.missing_at += missing
-            self.missing_of[subjects[i]] = np.count_nonzero(missing)
+            self.missing_of[rows[i]] = np.count_nonzero(missing)
             if not (self.allowed & ~missing & (images[i] != 0)).any():
-                only_nan = self.missing_of[subjects[i]] == np.count_nonzero(self.allowed)
-                self.empty[int(subjects[i])] = "NaN" if only_nan else "zero"
-        if not len(self._sample):
-            usable = np.flatnonzero(self.allowed & np.isfinite(images[0]) & (images[0] != 0))
-            self._nodes = np.random.default_rng(0).permutation(usable)[:SAMPLED_NODES]
-            self._first = images[0, self._nodes]
-            self._sample = np.empty((len(self.missing_of), len(self._nodes)), np.float32)
-        with np.errstate(invalid="ignore", over="ignore"):
-            self._sample[subjects] = images[:, self._nodes] - self._first
+                only_nan = self.missing_of[rows[i]] == np.count_nonzero(self.allowed)
+                self.empty[int(rows[i])] = "NaN" if only_nan else "zero"
+
+    def merge(self, other: Screen, subjects: NDArray) -> None:
+        """`subjects` are those of the other's rows."""
+        self.missing_at += other.missing_at
+        self.missing_of[subjects], self._sample[subjects] = other.missing_of, other._sample
+        self.empty |= {int(subjects[row]): what for row, what in other.empty.items()}
 
     def spread(self, basis: Basis, min_coverage: float | None = None) -> Spread:
         """Who lies far from the least-squares fit: 1.5 times the median, and 4 robust SDs."""
         squares, seen_at = np.zeros((2, len(basis.U)))
-        for start in range(0, self._sample.shape[1], 100):
-            sample = self._sample[:, start : start + 100].astype(float)
+        step = -(-self._sample.shape[1] // 10) or 1
+        for start in range(0, self._sample.shape[1], step):
+            sample = self._sample[:, start : start + step].astype(float)
             least = 1 if min_coverage is None else min_coverage
             sample = sample[:, np.isfinite(sample).mean(axis=0) >= least]
             seen = np.isfinite(sample)

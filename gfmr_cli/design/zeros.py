@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from numpy.typing import NDArray
 
-SAMPLED_NODES = 10_000
+SAMPLED_NODES = 2000, 10_000  # the fewest and the most
+SAMPLED_BITS = 80_000_000
 SAMPLED_SUBJECTS = 200  # to learn what values each node takes
 LEAST_SHARE = 0.005  # of the nodes, for a subject to be named
 
@@ -15,18 +18,34 @@ class Zeros:
 
     def __init__(self, n: int, allowed: NDArray) -> None:
         nodes = np.flatnonzero(allowed)
-        if len(nodes) > SAMPLED_NODES:
-            nodes = np.sort(np.random.default_rng(0).choice(nodes, SAMPLED_NODES, replace=False))
+        size = int(np.clip(SAMPLED_BITS // n, *SAMPLED_NODES))
+        if len(nodes) > size:
+            nodes = np.sort(np.random.default_rng(0).choice(nodes, size, replace=False))
         self._nodes, self._every = nodes, -(-n // SAMPLED_SUBJECTS)
-        self._bits = np.zeros((n, -(-len(nodes) // 8)), np.uint8)
-        self._counts = np.zeros(len(nodes), int)
+        self._clear(n)
+
+    def _clear(self, n: int) -> None:
+        self._bits = np.zeros((n, -(-len(self._nodes) // 8)), np.uint8)
+        self._counts = np.zeros(len(self._nodes), int)
         self._values: list[NDArray] = []
 
-    def add(self, subjects: NDArray, images: NDArray) -> None:
-        sample = images[:, self._nodes]
-        self._bits[subjects] = np.packbits(sample == 0, axis=1)
+    def emptied(self, n: int) -> Zeros:
+        """One on the same nodes, for n of the subjects."""
+        other = copy(self)
+        other._clear(n)
+        return other
+
+    def add(self, rows: NDArray, subjects: NDArray, images: NDArray) -> None:
+        sample = images.take(self._nodes, axis=1)
+        self._bits[rows] = np.packbits(sample == 0, axis=1)
         self._counts += np.count_nonzero(sample == 0, axis=0)
         self._values.append(sample[subjects % self._every == 0])
+
+    def merge(self, other: Zeros, subjects: NDArray) -> None:
+        """`subjects` are those of the other's rows."""
+        self._bits[subjects] = other._bits
+        self._counts += other._counts
+        self._values += other._values
 
     def lacking(self, averaged: int = 1) -> dict[int, float]:
         """Subjects with many zeros where most have values, each with its share of those nodes.

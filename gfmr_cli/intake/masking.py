@@ -22,7 +22,7 @@ def final_mask(
     """Flat, in the order of the images' values."""
     space, findings = plan.space, Findings()
     where = "" if plan.domain.mask is None else " inside the mask"
-    for i, what in screen.empty.items():
+    for i, what in sorted(screen.empty.items()):
         what = "zero or NaN" if space.kind.drops_zeros else what
         findings.add(f"{plan.subjects[i].image} is all {what}{where}.\n{_advice(plan, i)}")
     findings.raise_any()

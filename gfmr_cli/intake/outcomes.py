@@ -169,9 +169,13 @@ class Opening:
         kept = kept if len(kept) > 1 else list(range(len(files)))
         if not (source := self._open(Offer([files[i] for i in kept], None, outcomes.partners))):
             return outcomes
-        position, loaders = {index: i for i, index in enumerate(kept)}, source.loaders
+        position = {index: i for i, index in enumerate(kept)}
+        loaders, errand = source.loaders, source.errand
         whole = replace(
-            source, names=outcomes.names, loaders=lambda some: loaders([position[i] for i in some])
+            source,
+            names=outcomes.names,
+            loaders=lambda some: loaders([position[i] for i in some]),
+            errand=errand and (lambda i: errand(position[i])),
         )
         return replace(outcomes, source=whole)
 

@@ -1,31 +1,26 @@
-"""The one pass over the images."""
+"""From the images to a study: its sums, its mask, and what is odd about it."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from isal import isal_zlib
 from numpy.typing import NDArray
 
-from gfmr_cli.design.screening import Screen, Spread
+from gfmr_cli.design.screening import Spread
 from gfmr_cli.design.zeros import Zeros
-from gfmr_cli.errors import Findings, InputError, listing
+from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.masking import final_mask, notice_lost_confounds
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.scratch import scratch_array
+from gfmr_cli.intake.shares import Reader
 from gfmr_cli.model.fitting import Recipe
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.runtime.threads import ordered_map
-from gfmr_cli.spaces.base import Loader
-
-BATCH_VALUES = 2_000_000
-MOST_IN_BATCH = 64
+from gfmr_cli.runtime.threads import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +33,16 @@ class Reading:
 
 
 def read_study(
-    plan: Plan, recipe: Recipe, seed: int, threads: int, monitor: Monitor, scratch: Path | None
+    plan: Plan, recipe: Recipe, seed: int, workers: Workers, monitor: Monitor, scratch: Path | None
 ) -> Reading:
     """The sums that the recipe needs. With a folder to spill into, the images are kept too."""
     n, shape, mask = len(plan.subjects), plan.space.shape, plan.domain.mask
     groups = plan.covariates.groups
     allowed = np.ones(math.prod(shape), bool) if mask is None else mask.ravel("F")
     accumulator = recipe.accumulator(plan.design.basis, groups, seed, allowed)
-    screen = Screen(n, allowed)
     kept = scratch_array((n, int(allowed.sum())), scratch) if scratch else None
-    zeros, checksums = Zeros(n, allowed), list[str]()
-    for subjects, images in _batches(plan, threads, checksums, monitor):
-        screen.add(subjects, images)
-        zeros.add(subjects, images)
-        accumulator.add(subjects, images)
-        if kept is not None:
-            with np.errstate(invalid="ignore"):
-                kept[subjects] = (images - accumulator.first)[:, allowed]
+    tally = Reader(plan, workers, monitor).read(accumulator, allowed, kept)
+    screen, zeros, checksums = tally.screen, tally.zeros, [tally.checksums[i] for i in range(n)]
 
     inside = final_mask(plan, screen, accumulator, recipe.min_coverage, monitor)
     inside = inside.reshape(shape, order="F")
@@ -69,7 +57,7 @@ def read_study(
             row[: len(nodes)] = row[columns] + shift
         kept = kept[:, : len(nodes)]
         sums.fill(kept, plan.design.basis)
-    del accumulator
+    del accumulator, tally
     graph = plan.domain.graph(inside, monitor)
     study = Study(plan.design.basis, sums, graph, plan.domain.order, groups, kept)
     spread = screen.spread(plan.design.basis, recipe.min_coverage)
@@ -77,35 +65,6 @@ def read_study(
     _notice_zeros(plan, zeros, monitor)
     _notice_oddities(plan, checksums, spread, monitor)
     return Reading(study, inside, mean, checksums, spread)
-
-
-def _batches(
-    plan: Plan, threads: int, checksums: list[str], monitor: Monitor
-) -> Iterator[tuple[NDArray, NDArray]]:
-    """Positions and images, a batch at a time. Other threads inflate the next ones meanwhile."""
-    n, findings = len(plan.subjects), Findings()
-    length = max(1, min(MOST_IN_BATCH, BATCH_VALUES // math.prod(plan.space.shape)))
-    loaders = plan.source.loaders([subject.index for subject in plan.subjects])
-    batch: list[NDArray] = []
-    for done, (values, checksum) in enumerate(ordered_map(_load, loaders, threads), 1):
-        checksums.append(checksum)
-        if isinstance(values, InputError):  # Read on, to report every bad file at once.
-            findings.add(str(values))
-        elif not findings.messages:
-            batch.append(values)
-            if len(batch) == length or done == n:
-                yield np.arange(done - len(batch), done), np.array(batch)
-                batch = []
-        monitor.update("Reading", done, n)
-    findings.raise_any()
-
-
-def _load(loader: Loader) -> tuple[NDArray | InputError, str]:
-    try:
-        values = np.ascontiguousarray(loader())
-    except InputError as error:
-        return error, ""
-    return values, f"{isal_zlib.crc32(values.data):08x}"
 
 
 def _notice_zeros(plan: Plan, zeros: Zeros, monitor: Monitor) -> None:

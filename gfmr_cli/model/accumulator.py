@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.available import Available, Ranks
 from gfmr_cli.model.gaps import Gaps, Ledger
 from gfmr_cli.model.pools import Pooler
 from gfmr_cli.model.sums import Sums
+from gfmr_cli.model.taken import Taken
 
 
 class Accumulator:
     """Builds Sums from batches of images, in float64, in memory that does not grow with n.
 
     It sums differences from the first image, so a large mean costs no precision. Background that
-    never differs from that image takes no room.
+    never differs from that image takes no room. Several that `start` from one image can each take
+    some of the subjects, and be merged.
     """
 
     def __init__(
@@ -31,63 +34,64 @@ class Accumulator:
         keeps_gaps: bool = False,
     ) -> None:
         """`pooled` is a mask of the nodes at which to keep `Pools` too."""
-        self.basis, self.folds = basis, folds
-        self.weights = np.column_stack([basis.U, np.ones(len(folds))])
-        self.first = np.zeros(size)
-        self.varies = np.zeros(size, bool)
-        self._precision: DTypeLike | None = None  # that of the first image, once it has come
-        self._stored = np.empty(0, np.int64)  # the node of each column of the sums
-        self._sums = [np.zeros((self.weights.shape[1], 0)) for _ in range(folds.max() + 1)]
-        self._squares = np.zeros(0)
+        self.basis, self.folds, self.size = basis, folds, size
+        self.first = np.empty(0)  # in the precision that it came in
         self._pooler = None if pooled is None else Pooler(basis.U, folds, pooled)
-        self._ledger = Ledger(len(folds), size) if keeps_gaps else None
-        self._n_added = 0
+        self.taken = Taken.none(size, keeps_gaps, pooled is not None)
+
+    def start(self, first: NDArray) -> None:
+        """Where the first image has a gap, its median stands in."""
+        self.first, is_known = first.copy(), np.isfinite(first)
+        if self.taken.ledger:
+            self.first[~is_known] = np.median(first[is_known]) if is_known.any() else 0
+
+    def emptied(self) -> Accumulator:
+        """One with the same start, and no subjects."""
+        other = copy(self)
+        other.taken = Taken.none(self.size, bool(self._ledger), bool(self._pooler))
+        return other
+
+    @property
+    def best_order(self) -> NDArray:
+        """Of the subjects. A run of it touches few sums."""
+        return np.argsort(self._pooler.pool_of if self._pooler else self.folds, kind="stable")
 
     def add(self, subjects: NDArray, images: NDArray) -> None:
         """Take one image a row. A value that is not finite is a gap, or else spoils its node."""
-        if self._ledger:
-            images = self._without_gaps(self._ledger, subjects, images)
-        elif self._precision is None:
-            self.first[:], self._precision = images[0], images.dtype
-        if not self.varies.all():
-            self._store_more(images)
-        if not np.array_equal(self._stored, np.arange(images.shape[1])):
-            images = images.take(self._stored, axis=1)
+        if not len(self.first):
+            self.start(images[0])
+        taken, first = self.taken, self.first
+        if taken.ledger:  # `first` stands in for a gap, which so adds nothing.
+            images = np.where(taken.ledger.add(subjects, images), first, images)
+        if len(taken.nodes) < self.size:
+            taken.store((images != first).any(axis=0) & np.isfinite(first))
+        if not np.array_equal(taken.nodes, np.arange(self.size)):
+            images, first = images.take(taken.nodes, axis=1), first[taken.nodes]
         with np.errstate(invalid="ignore", over="ignore"):
-            centred = images - self.first[self._stored]
-            self._squares += np.einsum("ij,ij->j", centred, centred)
+            centred = np.subtract(images, first, dtype=float)
+            taken.add("squares", np.einsum("ij,ij->j", centred, centred))
             if self._pooler:
-                self._pooler.add(subjects, centred, self._stored)
+                self._pooler.add(taken, subjects, centred)
             folds = self.folds[subjects]
-            for fold in np.unique(folds):
+            for fold in np.unique(folds).tolist():
                 rows = np.flatnonzero(folds == fold)
                 part = centred if len(rows) == len(centred) else centred[rows]
-                self._sums[fold] += self.weights[subjects[rows]].T @ part
+                weights = np.vstack([self.basis.U[subjects[rows]].T, np.ones(len(rows))])
+                taken.add(("fold", fold), weights @ part)
 
-    def _without_gaps(self, ledger: Ledger, subjects: NDArray, images: NDArray) -> NDArray:
-        """`first` is each node's first value, and stands in for a gap, which so adds nothing."""
-        missing = ~np.isfinite(images)
-        new = np.flatnonzero((ledger.missing_at == self._n_added) & ~missing.all(axis=0))
-        self.first[new] = images[missing[:, new].argmin(axis=0), new]
-        self._precision, self._n_added = np.float64, self._n_added + len(images)
-        ledger.add(subjects, missing)
-        return np.where(missing, self.first, images)
+    @property
+    def varies(self) -> NDArray:
+        """A mask of the nodes at which some subjects' values differ."""
+        return self.taken.ledger.varies if self.taken.ledger else self.taken.is_stored
 
-    def _store_more(self, images: NDArray) -> None:
-        narrow = self.first.astype(self._precision)  # Comparing in float32 is twice as fast.
-        differs = (images != narrow).any(axis=0) & np.isfinite(narrow)
-        new = np.flatnonzero(differs & ~self.varies)
-        if len(new):
-            self.varies[new] = True
-            self._stored = np.concatenate([self._stored, new])
-            self._squares = np.pad(self._squares, (0, len(new)))
-            for fold, sums in enumerate(self._sums):
-                self._sums[fold] = np.pad(sums, ((0, 0), (0, len(new))))
+    @property
+    def _ledger(self) -> Ledger | None:
+        return self.taken.ledger
 
     @property
     def counts(self) -> NDArray:
         """The subjects who count at each node."""
-        lacking = self._ledger.missing_at if self._ledger else np.zeros(len(self.first), np.int32)
+        lacking = self._ledger.missing_at if self._ledger else np.zeros(self.size, np.int32)
         return len(self.folds) - lacking
 
     def covered(self, share: float) -> NDArray:
@@ -103,32 +107,28 @@ class Accumulator:
 
     def mean(self) -> NDArray:
         """The mean image, at every node."""
-        mean = self.first.copy()
+        mean, nodes = self.first.astype(float), self.taken.nodes
         with np.errstate(invalid="ignore"):
-            mean[self._stored] += sum(sums[-1] for sums in self._sums) / self.counts[self._stored]
+            total = sum(self.taken.whole(("fold", fold))[-1] for fold in np.unique(self.folds))
+            mean[nodes] += total / self.counts[nodes]
+        mean[self.counts == 0] = 0
         return mean
 
     def finish(self, nodes: NDArray) -> Sums:
         """The sums at these nodes, in this order."""
-        column = np.full(len(self.first), -1)
-        column[self._stored] = np.arange(len(self._stored))
-        column = column[nodes]
-
-        def gather(stored: NDArray) -> NDArray:
-            values = np.zeros((*stored.shape[:-1], len(nodes)))
-            values[..., column >= 0] = stored[..., column[column >= 0]]
-            return values
-
-        n, first = len(self.folds), self.first[nodes]
-        total = gather(np.sum([sums[-1] for sums in self._sums], axis=0))
+        n, first, at_nodes = len(self.folds), self.first[nodes], self.taken.reader(nodes)
+        by_fold = np.empty((self.folds.max() + 1, self.basis.U.shape[1], len(nodes)))
+        total = np.zeros(len(nodes))
+        for fold, sums in enumerate(by_fold):
+            both = at_nodes(("fold", fold))
+            sums[:] = both[:-1]
+            total += both[-1]
         mean = first + total / self.counts[nodes]
         offset = np.zeros(len(nodes)) if self.basis.constant is None else mean
         shift = first - offset
-        by_fold = np.empty((len(self._sums), self.basis.U.shape[1], len(nodes)))
-        for fold, sums in enumerate(self._sums):
-            ones = self.basis.U[self.folds == fold].sum(axis=0)
-            by_fold[fold] = gather(sums[:-1]) + np.outer(ones, shift)
-        squares = gather(self._squares) + 2 * shift * total + n * shift**2
+        for fold, sums in enumerate(by_fold):
+            sums += np.outer(self.basis.U[self.folds == fold].sum(axis=0), shift)
+        squares = at_nodes("squares") + 2 * shift * total + n * shift**2
         gaps = self._ledger.gaps(nodes) if self._ledger else None
         whole = Sums(by_fold, squares, offset, self.folds, None, gaps)
         fills = self._fill(whole, gaps, shift) if gaps else ()
@@ -138,7 +138,7 @@ class Accumulator:
                 by_fold[fold][:, some] += self.basis.U[rows].T @ change[rows]
             if self._pooler:
                 self._pooler.amend(some, change, more_squares)
-        pools = self._pooler.finish(nodes, shift, whole.total) if self._pooler else None
+        pools = self._pooler.finish(self.taken, nodes, shift, whole.total) if self._pooler else None
         return replace(whole, pools=pools)
 
     def _fill(self, sums: Sums, gaps: Gaps, held: NDArray) -> Iterator[tuple[NDArray, ...]]:

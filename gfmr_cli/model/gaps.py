@@ -79,15 +79,36 @@ class Gaps:
 class Ledger:
     """Notes the gaps as the images go by. They are mostly in runs, which compress well."""
 
-    def __init__(self, n: int, size: int) -> None:
-        self.n, self.missing_at = n, np.zeros(size, np.int32)
+    def __init__(self, size: int) -> None:
+        self.n, self.missing_at = 0, np.zeros(size, np.int32)
         self._packed: dict[int, bytes] = {}
+        self._least, self._most = np.full((2, size), np.nan)
 
-    def add(self, subjects: NDArray, missing: NDArray) -> None:
+    @property
+    def varies(self) -> NDArray:
+        """A mask of the nodes at which the values that are there differ."""
+        return self._least < self._most
+
+    def add(self, subjects: NDArray, images: NDArray) -> NDArray:
+        """Returns where values are missing."""
+        missing, self.n = ~np.isfinite(images), self.n + len(subjects)
         for subject, row in zip(subjects.tolist(), missing, strict=True):
             if row.any():
                 self.missing_at += row
                 self._packed[subject] = isal_zlib.compress(np.packbits(row).tobytes(), 1)
+        seen = np.where(missing, np.nan, images)
+        self._widen(np.fmin.reduce(seen), np.fmax.reduce(seen))
+        return missing
+
+    def merge(self, other: Ledger) -> None:
+        self.n += other.n
+        self.missing_at += other.missing_at
+        self._packed |= other._packed
+        self._widen(other._least, other._most)
+
+    def _widen(self, least: NDArray, most: NDArray) -> None:
+        np.fmin(self._least, least, out=self._least)
+        np.fmax(self._most, most, out=self._most)
 
     def gaps(self, nodes: NDArray) -> Gaps | None:
         """Among these nodes, which it numbers in their order. None if all are complete."""

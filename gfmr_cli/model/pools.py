@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.model.taken import Taken
+
 IN_A_FOLD = 15  # pools, beside those that the design's terms use up
 
 
@@ -37,45 +39,38 @@ class Pooler:
         each, place = pools_in_a_fold(U.shape[1], n_folds), np.empty(len(folds), int)
         for fold in range(n_folds):
             place[folds == fold] = fold * each + np.arange(np.sum(folds == fold)) % each
-        used, self._pool_of = np.unique(place, return_inverse=True)
+        used, self.pool_of = np.unique(place, return_inverse=True)
         self._pool_folds = used // each
-        self._stored = np.empty(0, np.int64)  # the node of each column; a row may end sooner
-        self._sums = [np.zeros(0) for _ in used]
-        self._squares = [np.zeros(0) for _ in range(n_folds)]
         self._amended: list[tuple[NDArray, NDArray, NDArray]] = []
 
-    def add(self, subjects: NDArray, centred: NDArray, nodes: NDArray) -> None:
-        """`nodes` are those of the columns. They begin with those of the last call."""
-        if not (kept := self.allowed[nodes]).all():
-            centred, nodes = centred[:, kept], nodes[kept]
-        self._stored = nodes
+    def add(self, taken: Taken, subjects: NDArray, centred: NDArray) -> None:
+        """`centred` has a column for each of `taken.nodes`."""
+        assert taken.pools
+        taken.pools.store(taken.is_stored & self.allowed)
+        if not (kept := self.allowed[taken.nodes]).all():
+            centred = centred[:, kept]
         for subject, image in zip(subjects, centred, strict=True):
-            pool, fold = self._pool_of[subject], self.folds[subject]
-            self._sums[pool] = _plus(self._sums[pool], image)
-            self._squares[fold] = _plus(self._squares[fold], image**2)
+            taken.pools.add(("pool", int(self.pool_of[subject])), image.copy())
+            taken.pools.add(("squares", int(self.folds[subject])), image**2)
 
     def amend(self, places: NDArray, change: NDArray, more_squares: NDArray) -> None:
         """Change every subject's values at some places among the nodes that `finish` will get."""
         by_pool, by_fold = (
-            np.equal.outer(range(x.max() + 1), x).astype(float) for x in (self._pool_of, self.folds)
+            np.equal.outer(range(x.max() + 1), x).astype(float) for x in (self.pool_of, self.folds)
         )
         self._amended.append((places, by_pool @ change, by_fold @ more_squares))
 
-    def finish(self, nodes: NDArray, shift: NDArray, S: NDArray) -> Pools:
+    def finish(self, taken: Taken, nodes: NDArray, shift: NDArray, S: NDArray) -> Pools:
         """At these nodes, `shift` turns what was added into Y − offset, and S is Uᵀ(Y − offset)."""
-
-        def gather(row: NDArray) -> NDArray:
-            everywhere = np.zeros(len(self.allowed))
-            everywhere[self._stored[: len(row)]] = row
-            return everywhere[nodes]
-
-        squares = np.array([gather(row) for row in self._squares])
+        assert taken.pools
+        at_nodes = taken.pools.reader(nodes)
+        squares = np.array([at_nodes(("squares", fold)) for fold in range(self.folds.max() + 1)])
         scale = float(np.sqrt(squares.mean())) or 1.0
-        sizes = np.bincount(self._pool_of)
-        U = np.transpose([np.bincount(self._pool_of, x) / np.sqrt(sizes) for x in self.U.T])
+        sizes = np.bincount(self.pool_of)
+        U = np.transpose([np.bincount(self.pool_of, x) / np.sqrt(sizes) for x in self.U.T])
         rows = np.empty((len(sizes), len(nodes)), np.float32)
         for i, (size, fold) in enumerate(zip(sizes, self._pool_folds, strict=True)):
-            total = gather(self._sums.pop(0))
+            total = at_nodes(("pool", i))
             squares[fold] += shift * (2 * total + size * shift)
             for places, change, _ in self._amended:
                 total[places] += change[i]
@@ -83,10 +78,3 @@ class Pooler:
         for places, _, more_squares in self._amended:
             squares[:, places] += more_squares
         return Pools(np.ascontiguousarray(rows.T), scale, U, self._pool_folds, squares)
-
-
-def _plus(total: NDArray, values: NDArray) -> NDArray:
-    if len(total) < len(values):
-        total = np.pad(total, (0, len(values) - len(total)))
-    total += values
-    return total

@@ -18,9 +18,15 @@ Result = TypeVar("Result")
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int,
+    on_stop: Callable[[], None] | None = None,
 ) -> Iterator[Result]:
-    """Like `map`, on threads. Few results wait at a time, so memory stays flat."""
+    """Like `map`, on threads. Few results wait at a time, so memory stays flat.
+
+    Tasks that have begun are waited for. `on_stop` is called first, and may tell long ones to end.
+    """
     if threads <= 1:
         yield from map(function, items)
         return
@@ -34,6 +40,8 @@ def ordered_map(
         while pending:
             yield pending.popleft().result()
     finally:
+        if on_stop:
+            on_stop()
         pool.shutdown(cancel_futures=True)
 
 

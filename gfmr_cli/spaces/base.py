@@ -216,6 +216,14 @@ class OneFile(Space):
 
 
 @dataclass(frozen=True)
+class Errand:
+    """One subject's reading, in a form that another machine can carry out."""
+
+    files: tuple[Path, ...]  # absolute
+    load: Loader
+
+
+@dataclass(frozen=True)
 class Source:
     """The subjects' values, not yet read.
 
@@ -229,6 +237,7 @@ class Source:
     gaps: Mapping[int, str] = field(default_factory=dict)  # where a subject is known to lack values
     are_counts: bool = False  # known to be, before they were transformed
     titles: Sequence[str] = ()  # what a stack calls its maps
+    errand: Callable[[int], Errand] | None = None  # where each subject has files of its own
 
 
 def spread(values: NDArray, inside: NDArray) -> NDArray:

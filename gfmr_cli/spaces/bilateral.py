@@ -17,7 +17,7 @@ from gfmr_cli.graph import Graph
 from gfmr_cli.options import Paths, each
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.assembly import Assembly, Sheet
-from gfmr_cli.spaces.base import Kind, Loader, Offer, OneFile, Source, Space
+from gfmr_cli.spaces.base import Errand, Kind, Loader, Offer, OneFile, Source, Space
 from gfmr_cli.spaces.ciftifile import is_cifti
 from gfmr_cli.spaces.gifti import contents_of, is_gifti
 from gfmr_cli.spaces.hemispheres import Side, pair_by_name, sides_of
@@ -116,8 +116,14 @@ class Bilateral(Kind):
             pairs = zip(left.loaders(wanted), right.loaders(wanted), strict=True)
             return (partial(_load_both, *pair) for pair in pairs)
 
+        def errand(i: int) -> Errand:
+            assert left.errand and right.errand
+            one, other = left.errand(i), right.errand(i)
+            return Errand(one.files + other.files, partial(_load_both, one.load, other.load))
+
         right.space.suffix = left.space.suffix
-        return Source(Hemispheres(self, left.space, right.space), left.names, loaders)
+        space = Hemispheres(self, left.space, right.space)
+        return Source(space, left.names, loaders, errand=left.errand and errand)
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> Hemispheres:
         kind = Surfaces(None, self.zero_is_missing)

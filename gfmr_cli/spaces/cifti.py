@@ -20,6 +20,7 @@ from gfmr_cli.spaces.base import (
     EDGES,
     MASK,
     MEAN,
+    Errand,
     Kind,
     Loader,
     Offer,
@@ -70,17 +71,26 @@ class Dense(Kind):
         usual = _on_the_usual_axis(files, findings)
         space = self._space(usual, self._meshes(usual.axis, monitor))
 
-        def load(maps: Iterator[NDArray]) -> NDArray:
-            return without_zeros(next(maps)) if self.zero_is_missing else next(maps)
+        def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
+            return (partial(self._load, files[i]) for i in wanted)
+
+        def errand(i: int) -> Errand:
+            file = replace(files[i], path=files[i].path.absolute(), listing=b"", axis=None)
+            return Errand((file.path,), partial(self._load, file))
 
         def from_stack(wanted: Sequence[int]) -> Iterator[Loader]:
-            return (partial(load, iter([values])) for values in files[0].maps(wanted))
+            return (partial(self._prepared, values) for values in files[0].maps(wanted))
 
         if len(paths) == 1:
             names = [f"{paths[0]}[{i}]" for i in range(files[0].n_maps)]
             return Source(space, names, from_stack, titles=files[0].titles())
-        names = list(map(str, paths))
-        return Source(space, names, lambda some: (partial(load, files[i].maps()) for i in some))
+        return Source(space, list(map(str, paths)), loaders, errand=errand)
+
+    def _load(self, file: CiftiFile) -> NDArray:
+        return self._prepared(next(file.maps()))
+
+    def _prepared(self, values: NDArray) -> NDArray:
+        return without_zeros(values) if self.zero_is_missing else values
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> CiftiSpace:
         mask = CiftiOpener()(folder / (MASK + suffix))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,12 +84,16 @@ class Blocks:
     def average(self, values: NDArray) -> NDArray:
         if self.sides == (1, 1, 1):
             return values
+        size = math.prod(self.sides)
+        exact: type = float
+        if values.dtype.kind in "iu" and values.itemsize <= 2 and size < 2**15:
+            exact = np.int16 if values.itemsize == 1 and size <= 128 else np.int32
         # The slowest axis first: most of the data then goes in long, contiguous runs.
         for axis in (2, 1, 0):
             side, stop = self.sides[axis], values.shape[axis] // self.sides[axis] * self.sides[axis]
             planes = [values[(slice(None),) * axis + (slice(i, stop, side),)] for i in range(side)]
-            values = planes[0].astype(float)
+            values = planes[0].astype(exact)
             with np.errstate(invalid="ignore"):
                 for plane in planes[1:]:
                     values += plane
-        return values / np.prod(self.sides)
+        return values / float(size)

@@ -66,8 +66,11 @@ class ImageFile:
         (values,) = self.parts(1)
         return values.reshape(self.shape, order="F")
 
-    def parts(self, n: int) -> Iterator[NDArray]:
-        """The values in n equal runs along the last axis, each flat and scaled."""
+    def parts(self, n: int, as_stored: bool = False) -> Iterator[NDArray]:
+        """The values in n equal runs along the last axis, each flat and scaled.
+
+        With `as_stored`, values that need no scaling keep their type.
+        """
         size, proxy = math.prod(self.shape) // n, self.image.dataobj
         skipped = self.skipped or 0
         with reading(self.path):
@@ -84,7 +87,10 @@ class ImageFile:
                         raise EOFError("it holds less data than its header says")
                     if part == n - 1:
                         file.read(1 << 16)  # Reaching the end makes gzip verify its checksum.
-                    yield _scaled(np.frombuffer(raw, proxy.dtype), proxy.slope, proxy.inter)
+                    values = np.frombuffer(raw, proxy.dtype)
+                    if proxy.slope != 1 or proxy.inter != 0:
+                        values = values * np.float64(proxy.slope) + np.float64(proxy.inter)
+                    yield values if as_stored else as_floats(values)
 
 
 class Opener:
@@ -156,9 +162,7 @@ def _open(path: Path) -> IO[bytes]:
     return igzip.open(path, "rb") if path.suffix.lower() in (".gz", ".mgz") else path.open("rb")
 
 
-def _scaled(values: NDArray, slope: float, inter: float) -> NDArray:
-    if slope != 1 or inter != 0:
-        return values * np.float64(slope) + np.float64(inter)
+def as_floats(values: NDArray) -> NDArray:
     return values.astype(np.result_type(values.dtype, np.float32), copy=False)
 
 

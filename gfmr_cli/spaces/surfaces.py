@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from gfmr_cli.spaces.base import (
     COUNT,
     MASK,
     MEAN,
+    Errand,
     Kind,
     Loader,
     Offer,
@@ -184,12 +185,14 @@ def open_surfaces(
     mesh = replace(mesh, structure=next(iter(examples), mesh.structure))
     space = Surface(kind, mesh, first.suffix, [] if refusal else sides)
 
-    def maps_in(path: Path) -> NDArray:
-        maps = read_maps(path, mesh, must_share_mesh=kind.mesh is None)
-        return without_zeros(maps) if kind.zero_is_missing else maps
+    maps_in = partial(_maps_in, kind, mesh)
 
-    def load(i: int) -> NDArray:
-        return maps_in(paths[i])[0]
+    def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
+        return (partial(_first_map, maps_in, paths[i]) for i in wanted)
+
+    def errand(i: int) -> Errand:
+        path = paths[i].absolute()
+        return Errand((split_volume(path)[0],), partial(_first_map, maps_in, path))
 
     def from_stack(wanted: Sequence[int]) -> Iterator[Loader]:
         maps = maps_in(paths[0])
@@ -197,7 +200,16 @@ def open_surfaces(
 
     if len(paths) == 1:
         return Source(space, [f"{paths[0]}[{i}]" for i in range(first.n_maps)], from_stack)
-    return Source(space, list(map(str, paths)), lambda wanted: (partial(load, i) for i in wanted))
+    return Source(space, list(map(str, paths)), loaders, errand=errand)
+
+
+def _maps_in(kind: Surfaces, mesh: Mesh, path: Path) -> NDArray:
+    maps = read_maps(path, mesh, must_share_mesh=kind.mesh is None)
+    return without_zeros(maps) if kind.zero_is_missing else maps
+
+
+def _first_map(maps_in: Callable[[Path], NDArray], path: Path) -> NDArray:
+    return maps_in(path)[0]
 
 
 def _require_one_map(path: Path, header: Header) -> None:

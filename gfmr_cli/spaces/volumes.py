@@ -20,6 +20,7 @@ from gfmr_cli.runtime.limits import MAX_NODES
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import (
     MASK,
+    Errand,
     Kind,
     Loader,
     Offer,
@@ -31,7 +32,14 @@ from gfmr_cli.spaces.base import (
     without_zeros,
 )
 from gfmr_cli.spaces.grids import Blocks, Grid, Turn
-from gfmr_cli.spaces.imagefile import ImageFile, Opener, in_memory, read_backdrop, too_large
+from gfmr_cli.spaces.imagefile import (
+    ImageFile,
+    Opener,
+    as_floats,
+    in_memory,
+    read_backdrop,
+    too_large,
+)
 from gfmr_cli.spaces.layouts import Voxels
 
 _EDGES_PER_AXIS = {6: 1, 18: 3, 26: 4.4}  # of a voxel, by connectivity
@@ -128,8 +136,9 @@ class Volume(OneFile):
 
     def subject(self, values: NDArray, shape: tuple[int, ...], turn: Turn) -> NDArray:
         """A file's flat values as this space's: turned, coarsened, and flat again."""
-        values = without_zeros(values) if self.kind.zero_is_missing else values
-        return self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F")
+        if self.kind.zero_is_missing:
+            values = without_zeros(as_floats(values))
+        return as_floats(self.blocks.average(turn(values.reshape(shape, order="F"))).ravel("F"))
 
 
 def _open(
@@ -177,11 +186,24 @@ def _open(
         names = [f"{paths[0]}[{i}]" for i in range(first.shape[-1])]
         return Source(space, names, partial(_from_stack, first, space))
 
-    def load(i: int) -> NDArray:
-        (values,) = files[i].parts(1)
-        return space.subject(values, (*files[i].shape, 1, 1)[: len(space.fine.shape)], turns[i])
+    def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
+        return (partial(_load, space, files[i], turns[i]) for i in wanted)
 
-    return Source(space, list(map(str, paths)), lambda wanted: (partial(load, i) for i in wanted))
+    def errand(i: int) -> Errand:
+        file = (files[i].path.absolute(),)
+        return Errand(file, partial(_open_and_load, space, afresh, paths[i].absolute(), turns[i]))
+
+    afresh = Opener()
+    return Source(space, list(map(str, paths)), loaders, errand=errand)
+
+
+def _load(space: Volume, file: ImageFile, turn: Turn) -> NDArray:
+    (values,) = file.parts(1, as_stored=True)
+    return space.subject(values, (*file.shape, 1, 1)[: len(space.fine.shape)], turn)
+
+
+def _open_and_load(space: Volume, opener: Opener, path: Path, turn: Turn) -> NDArray:
+    return _load(space, opener(path), turn)
 
 
 def _is_oriented(file: ImageFile) -> bool:
@@ -209,7 +231,7 @@ def _check_shape(file: ImageFile, shape: tuple[int, ...]) -> None:
 
 def _from_stack(file: ImageFile, space: Volume, wanted: Sequence[int]) -> Iterator[Loader]:
     kept = set(wanted)
-    for i, values in enumerate(file.parts(file.shape[-1])):
+    for i, values in enumerate(file.parts(file.shape[-1], as_stored=True)):
         if i in kept:
             yield partial(space.subject, values, space.fine.shape, Turn((0, 1, 2), ()))
 

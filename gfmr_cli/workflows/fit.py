@@ -63,7 +63,7 @@ def run_fit(options: Options, monitor: Monitor) -> Record:
         run.results.require_room(options.force)
         plan, extras = checked_plan(options, run.results, run.recorder)
         keep_images = options.method == "tv-ols"
-        reading = read_planned(plan, options, run.workers.threads, run.recorder, keep_images)
+        reading = read_planned(plan, options, run.workers, run.recorder, keep_images)
         record = fit_and_write(run, plan, reading)
         return add_report(run.results, record, extras, monitor) if options.report else record
 

@@ -28,6 +28,7 @@ from gfmr_cli.model.adaptive.limits import bytes_a_node
 from gfmr_cli.options import DEFAULTS, Options, flag
 from gfmr_cli.runtime.allowance import available_threads
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.spaces.base import Kind, Source
 from gfmr_cli.spaces.kinds import KINDS
 from gfmr_cli.tables.covariates import read_covariates, with_categories
@@ -167,10 +168,10 @@ def memory_needed(plan: Plan, options: Options) -> float:
 
 
 def read_planned(
-    plan: Plan, options: Options, threads: int, monitor: Monitor, keep_images: bool
+    plan: Plan, options: Options, workers: Workers, monitor: Monitor, keep_images: bool
 ) -> Reading:
     scratch = options.out if keep_images else None
-    return read_study(plan, recipe(options), options.seed, threads, monitor, scratch)
+    return read_study(plan, recipe(options), options.seed, workers, monitor, scratch)
 
 
 def _check_combination(options: Options) -> None:

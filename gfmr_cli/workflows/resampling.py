@@ -85,9 +85,7 @@ class Analysis:
             )
             record = if_same_model(record, plan, options)
             self.check(plan, options, record)
-            reading = read_planned(
-                plan, options, run.workers.threads, run.recorder, keep_images=True
-            )
+            reading = read_planned(plan, options, run.workers, run.recorder, keep_images=True)
             record = if_same_inputs(record, plan, reading, options)
             if record:
                 record = with_todays_paths(record, plan, options)

@@ -26,7 +26,7 @@ def again(fitted, *arguments, command="bootstrap", status=0):
 @pytest.fixture
 def refits(monkeypatch):
     """One item for each replicate that is computed."""
-    return spy(monkeypatch, Refit, "__call__")
+    return spy(monkeypatch, Refit, "_refit")
 
 
 def test_the_commands_give_the_python_apis_numbers(study):

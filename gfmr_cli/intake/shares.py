@@ -1,0 +1,155 @@
+"""Reading a study share by share, on threads or on workers.
+
+The shares depend on the study alone, and are added up in their order. So the sums have the same
+bits wherever each share was read.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import Findings, InputError
+from gfmr_cli.intake.plan import Plan
+from gfmr_cli.intake.tally import Image, Tallier, Tally, load
+from gfmr_cli.model.accumulator import Accumulator
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.threads import Workers, ordered_map
+from gfmr_cli.spaces.base import Errand, Loader
+
+MOST_SHARES, USUAL_SHARES = 256, 10
+IN_A_SHARE = 8, 64  # subjects, as far as MOST_SHARES allows
+MOST_THREADS = 8  # Each holds a share's sums, and more would wait for the disk.
+
+Stamps = list[tuple[int, int] | None]
+
+
+class Reader:
+    """The one pass over a study's images."""
+
+    def __init__(self, plan: Plan, workers: Workers, monitor: Monitor) -> None:
+        self.source, self.workers, self.monitor = plan.source, workers, monitor
+        self.indices = np.array([subject.index for subject in plan.subjects])
+        self._done, self._lock, self._stopped = 0, threading.Lock(), False
+        self._told = False
+        self._first: Image | None = None  # kept, so that its file is read once
+
+    def read(self, accumulator: Accumulator, allowed: NDArray, kept: NDArray | None) -> Tally:
+        """Fills `accumulator` and `kept`. Raises the faults of all files that cannot be read."""
+        everyone, are_files = np.arange(len(self.indices)), self.source.errand is not None
+        images = self._images(everyone, 1 if are_files else self.workers.threads)
+        first = self._first = next(images)
+        if isinstance(first, InputError):
+            _refuse(str(x) for x in itertools.chain([first], images) if isinstance(x, InputError))
+            raise first
+        tallier = Tallier.of(accumulator, allowed, first[0])
+        total, shares = tallier.blank(everyone, accumulator.taken), _shares(accumulator.best_order)
+        tallies: Iterable[Tally]
+        if not are_files:  # A stack is read from end to end.
+            tallies = [tallier.tally(everyone, itertools.chain([first], images), kept)]
+        elif self.workers.are_local or kept is not None:
+            self._done, tallies = 0, self._here(tallier, shares, kept)
+        else:
+            self._done, tallies = 0, self._elsewhere(tallier, shares)
+        for tally in tallies:
+            total.merge(tally)
+        _refuse(total.faults[subject] for subject in sorted(total.faults))
+        return total
+
+    def _images(self, subjects: NDArray, threads: int) -> Iterator[Image]:
+        def read(task: tuple[int, Loader]) -> Image:
+            return self._first if task[0] == 0 and self._first else load(task[1])
+
+        loaders = self.source.loaders(self.indices[subjects].tolist())
+        for image in ordered_map(read, zip(subjects.tolist(), loaders, strict=True), threads):
+            if self._stopped:
+                raise InterruptedError
+            self._count(1)
+            yield image
+
+    def _count(self, more: int) -> None:
+        with self._lock:
+            self._done += more
+            self.monitor.update("Reading", self._done, len(self.indices))
+
+    def _here(
+        self, tallier: Tallier, shares: Sequence[NDArray], kept: NDArray | None
+    ) -> Iterator[Tally]:
+        def read(share: NDArray) -> Tally:
+            return tallier.tally(share, self._images(share, 1), kept)
+
+        threads = min(self.workers.threads, MOST_THREADS)
+        return ordered_map(read, shares, threads, on_stop=self._stop)
+
+    def _stop(self) -> None:
+        self._stopped = True
+
+    def _elsewhere(self, tallier: Tallier, shares: Sequence[NDArray]) -> Iterator[Tally]:
+        """A share that a worker cannot read is read here, which also names any bad file."""
+        errand = self.source.errand
+        assert errand
+
+        def task(share: NDArray) -> tuple[NDArray, list[Errand], Stamps]:
+            errands = [errand(i) for i in self.indices[share].tolist()]
+            return share, errands, _stamps(errands)
+
+        in_a_row, tallies = 0, self.workers.map(_run_errands, tallier, map(task, shares))
+        for done, (share, tally) in enumerate(zip(shares, tallies, strict=True), 1):
+            if isinstance(tally, Tally):
+                in_a_row = 0
+                self._count(len(share))
+                yield tally
+                continue
+            own = tallier.tally(share, self._images(share, self.workers.threads))
+            yield own
+            if not own.faults:
+                if not self._told:
+                    self.monitor.notice(
+                        f"A Dask worker does not see {tally} as this machine does. What the "
+                        "workers cannot read is read here, which takes longer."
+                    )
+                self._told, in_a_row = True, in_a_row + 1
+            if in_a_row > 3 * self.workers.slots:
+                yield from self._here(tallier, shares[done:], None)
+                return
+
+
+def _shares(order: NDArray) -> list[NDArray]:
+    size = np.clip(len(order) / USUAL_SHARES, *IN_A_SHARE)
+    return np.array_split(order, min(int(np.ceil(len(order) / size)), MOST_SHARES))
+
+
+def _run_errands(tallier: Tallier, task: tuple[NDArray, list[Errand], Stamps]) -> Tally | Path:
+    """On a worker. Returns a file instead, if that is absent, is another one, or is damaged."""
+    share, errands, stamps = task
+    files = [file for errand in errands for file in errand.files]
+    for file, theirs, own in zip(files, stamps, _stamps(errands), strict=True):
+        if own is None or own != theirs:
+            return file
+    tally = tallier.tally(share, (load(errand.load) for errand in errands))
+    return errands[share.tolist().index(min(tally.faults))].files[0] if tally.faults else tally
+
+
+def _stamps(errands: Sequence[Errand]) -> Stamps:
+    """Each file's size and time of change. On another machine its path may name another file."""
+    stamps: Stamps = []
+    for file in (file for errand in errands for file in errand.files):
+        try:
+            status = os.stat(file)
+            stamps.append((status.st_size, int(status.st_mtime)))
+        except OSError:
+            stamps.append(None)
+    return stamps
+
+
+def _refuse(faults: Iterable[str]) -> None:
+    findings = Findings()
+    for fault in faults:
+        findings.add(fault)
+    findings.raise_any()

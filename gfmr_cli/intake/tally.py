@@ -1,0 +1,96 @@
+"""All that is kept of some subjects' images. Tallies of different subjects can be merged."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from gfmr_cli.design.screening import Screen
+from gfmr_cli.design.zeros import Zeros
+from gfmr_cli.errors import InputError
+from gfmr_cli.model.accumulator import Accumulator
+from gfmr_cli.model.taken import Taken
+from gfmr_cli.spaces.base import Loader
+
+BATCH_VALUES = 3_000_000
+MOST_IN_BATCH = 64
+
+Image = tuple[NDArray, str] | InputError  # a subject's values and their checksum, or why not
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    subjects: NDArray
+    taken: Taken
+    screen: Screen
+    zeros: Zeros
+    checksums: dict[int, str] = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)  # of the files that could not be read
+
+    def merge(self, other: Tally) -> None:
+        """Into the tally of all subjects."""
+        self.faults.update(other.faults)
+        if not self.faults:
+            self.taken.merge(other.taken)
+            self.screen.merge(other.screen, other.subjects)
+            self.zeros.merge(other.zeros, other.subjects)
+            self.checksums.update(other.checksums)
+
+
+@dataclass(frozen=True, eq=False)
+class Tallier:
+    """Makes tallies. Its parts have seen the study's first image, and no more."""
+
+    accumulator: Accumulator
+    screen: Screen
+    zeros: Zeros
+
+    @classmethod
+    def of(cls, accumulator: Accumulator, allowed: NDArray, first: NDArray) -> Tallier:
+        n = len(accumulator.folds)
+        accumulator.start(first)
+        screen, zeros = Screen(n, allowed, first).emptied(0), Zeros(n, allowed).emptied(0)
+        return cls(accumulator.emptied(), screen, zeros)
+
+    def blank(self, subjects: NDArray, taken: Taken) -> Tally:
+        n = len(subjects)
+        return Tally(subjects, taken, self.screen.emptied(n), self.zeros.emptied(n))
+
+    def tally(
+        self, subjects: NDArray, images: Iterable[Image], kept: NDArray | None = None
+    ) -> Tally:
+        """Each subject's row of `kept` gets its image less the first, at the allowed nodes."""
+        accumulator = self.accumulator.emptied()
+        tally, each = self.blank(subjects, accumulator.taken), iter(images)
+        length = max(1, min(MOST_IN_BATCH, BATCH_VALUES // accumulator.size))
+        for rows in np.split(np.arange(len(subjects)), range(length, len(subjects), length)):
+            some, values = subjects[rows], []
+            for subject, image in zip(some.tolist(), itertools.islice(each, length), strict=True):
+                if isinstance(image, InputError):  # Read on, to report every bad file at once.
+                    tally.faults[subject] = str(image)
+                else:
+                    values.append(image[0])
+                    tally.checksums[subject] = image[1]
+            if not tally.faults:
+                batch = np.array(values)
+                tally.screen.add(rows, batch)
+                tally.zeros.add(rows, some, batch)
+                accumulator.add(some, batch)
+                if kept is not None:
+                    with np.errstate(invalid="ignore"):
+                        centred = np.subtract(batch, accumulator.first, dtype=float)
+                    kept[some] = centred.compress(self.screen.allowed, axis=1)
+        return tally
+
+
+def load(loader: Loader) -> Image:
+    try:
+        values = np.ascontiguousarray(loader())
+    except InputError as error:
+        return error
+    return values, f"{isal_zlib.crc32(values.data):08x}"
