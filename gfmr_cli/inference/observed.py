@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from gfmr_cli.inference.hypothesis import inverse_root, orthonormalised
 from gfmr_cli.model.gaps import Gaps
@@ -60,6 +59,8 @@ class Observed:
     def of(
         cls, gaps: Gaps, X: NDArray, Z: NDArray, blocks: NDArray | None, residuals: NDArray
     ) -> Observed:
+        from scipy.spatial import KDTree  # It is slow to load, and only gaps need it.
+
         k = Z.shape[1]
         require_memory(24 * len(gaps) * k * k, "Testing with gaps", "Use fewer terms or blocks.")
         roots = np.concatenate([_roots(gaps, Z, run) for run in gaps.runs(3 * k * k)])

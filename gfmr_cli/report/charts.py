@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullFormatter
 
-from gfmr_cli.report.style import COOL, INK, MUTED, WARM, WIDTH
+from gfmr_cli.report.raster import INK
+from gfmr_cli.report.style import COOL, MUTED, WARM, WIDTH
 from gfmr_cli.results.record import CrossValidation, SubjectEntry
 
 

@@ -39,6 +39,7 @@ class ClusterFinder:
         self.stored, self.atlas = stored, atlas
         self.index = np.argwhere(stored.inside)
         self.graph = stored.touching()
+        self._ends = np.ascontiguousarray(self.graph.edges.T, np.intp)
         degree = np.bincount(self.graph.edges.ravel(), minlength=self.graph.n_nodes)
         self.full_degree = np.maximum(degree, np.median(degree))
         self.places = stored.space.layout.places(stored.inside)
@@ -97,13 +98,15 @@ class ClusterFinder:
         return sorted(clusters, key=lambda x: -height[x].sum()), np.where(top, depth, -1)
 
     def _links(self, side: NDArray) -> sparse.csr_array:
-        edges = self.graph.edges
-        ends = edges[side[edges[:, 0]] * side[edges[:, 1]] > 0].T.astype(np.int32)
+        first, second = side.astype(np.int8).take(self._ends)
+        ends = self._ends.compress(first * second > 0, axis=1).astype(np.int32)
         return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(side),) * 2)
 
     def _point(self, nodes: NDArray, depth: NDArray) -> int:
         """A plateau has no peak. This is its innermost node, and of several the most central."""
-        deepest = nodes[depth[nodes] == depth[nodes].max()]
+        deepest = nodes if len(nodes) == 1 else nodes[depth[nodes] == depth[nodes].max()]
+        if len(deepest) == 1:
+            return int(deepest[0])
         places = np.column_stack([values[deepest] for values in self.places.coordinates.values()])
         return int(deepest[((places - places.mean(axis=0)) ** 2).sum(axis=1).argmin()])
 

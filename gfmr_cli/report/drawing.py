@@ -13,6 +13,7 @@ from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.extras import Extras
 from gfmr_cli.report.montage import Montage
 from gfmr_cli.report.page import render_page
+from gfmr_cli.report.slices import Slices
 from gfmr_cli.report.style import View, effect_layer, house_style
 from gfmr_cli.report.terms import Picture, Section, make_section
 from gfmr_cli.results.names import REPORT, clusters_name
@@ -69,8 +70,6 @@ def _view(stored: Stored, background: Backdrop | None) -> View | Line | None:
         case Voxels() if panels.is_plane(layout):
             return panels.plane(stored, layout, layout.sample(background) if background else None)
         case Voxels():
-            from gfmr_cli.report.slices import Slices  # Only volumes pay for importing nilearn.
-
             return Slices(stored, layout, background)
     return None
 

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
+from gfmr_cli.report.raster import INK
+from gfmr_cli.report.style import ANATOMY, KEY_WIDTH, WIDTH, Layer, greys
 from gfmr_cli.results.stored import Stored
 from gfmr_cli.spaces.layouts import Voxels
 
@@ -42,7 +43,7 @@ class Panel:
 
 
 def node_colours(layer: Layer) -> NDArray:
-    return np.vstack([layer.colours(0.5 + layer.values / (2 * layer.limit)), np.zeros(4)])
+    return np.vstack([layer.coloured(layer.values), np.zeros(4)])
 
 
 def mark(figure: Figure, panels: Sequence[Panel], node: int) -> None:

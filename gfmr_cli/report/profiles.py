@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from gfmr_cli.report.style import COOL, INK, MUTED, WIDTH, tail_layer
+from gfmr_cli.report.raster import INK
+from gfmr_cli.report.style import COOL, MUTED, WIDTH, tail_layer
 from gfmr_cli.results.names import FOUND_BY
 from gfmr_cli.results.stored import Maps, Stored
 from gfmr_cli.spaces.layouts import Line

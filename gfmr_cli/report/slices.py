@@ -1,24 +1,61 @@
-"""Slices through volumes, by nilearn. No standard space is assumed."""
+"""Slices through volumes. No standard space is assumed.
+
+Each pixel takes the nearest voxel's value, which keeps edges sharp and tails whole, however the
+image is stored or tilted.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
-from nilearn.image import reorder_img, resample_img
-from nilearn.plotting.displays import OrthoSlicer, ZSlicer
 from numpy.typing import NDArray
 
-from gfmr_cli.report.style import ANATOMY, INK, KEY_WIDTH, WIDTH, Layer, greys
+from gfmr_cli.report.panels import node_numbers
+from gfmr_cli.report.raster import DPI, INK, add_lines, add_pixels, add_text
+from gfmr_cli.report.style import ANATOMY, KEY_WIDTH, WIDTH, Layer, greys
 from gfmr_cli.results.stored import Stored
-from gfmr_cli.spaces.base import spread
 from gfmr_cli.spaces.layouts import Backdrop, Voxels
 
-N_AXIAL = 6
-FINEST = 120  # voxels a side, when an oblique image is resampled
-_PLANES = {"x": [1, 2], "y": [0, 2], "z": [0, 1]}  # the axes across and up each kind of slice
+N_AXIAL, SMALL = 6, 8  # slices, and the points of their labels
+BETWEEN, LABEL = 0.12, 0.24  # inches beside a slice, and above and below it
+_PLANES = (1, 2), (0, 2), (0, 1)  # the axes across and up a slice, by the axis that it cuts
+
+
+@dataclass(frozen=True, eq=False)
+class _Volume:
+    """Whole numbers on a grid; −1 stands for none."""
+
+    values: NDArray
+    affine: NDArray
+
+    def at(self, world: Sequence[NDArray]) -> NDArray:
+        """x, y and z broadcast against each other, and stay small if the grid is not tilted."""
+        place, step = np.zeros((1, 1), int), self.values.size
+        for row, size in zip(np.linalg.inv(self.affine), self.values.shape, strict=False):
+            used = np.flatnonzero(np.abs(row[:3]) > 1e-9 * np.abs(row[:3]).max()).tolist()
+            along = np.floor(sum(row[i] * world[i] for i in used) + row[3] + 0.5).astype(int)
+            step //= size
+            place = place + np.where((along >= 0) & (along < size), step * along, self.values.size)
+        return self._flat.take(place, mode="clip")
+
+    @cached_property
+    def _flat(self) -> NDArray:
+        return np.append(self.values.astype(np.int32), np.int32(-1))
+
+    def bounds(self) -> NDArray:
+        """3×2: where the voxels that hold a number begin and end, along x, y and z."""
+        held, linear = self.values >= 0, self.affine[:3, :3]
+        columns = np.argwhere(held.any(axis=2))  # Only the two ends of each can lie outermost.
+        lines = held[tuple(columns.T)]
+        ends = lines.argmax(axis=1), held.shape[2] - 1 - lines[:, ::-1].argmax(axis=1)
+        index = np.vstack([np.column_stack([columns, end]) for end in ends])
+        centres, half = nib.affines.apply_affine(self.affine, index), np.abs(linear).sum(axis=1) / 2
+        return np.column_stack([centres.min(axis=0) - half, centres.max(axis=0) + half])
 
 
 class Slices:
@@ -26,32 +63,27 @@ class Slices:
     overview_shows = "Axial slices, through the largest clusters."
 
     def __init__(self, stored: Stored, voxels: Voxels, background: Backdrop | None) -> None:
-        self.inside, self.index = stored.inside, np.argwhere(stored.inside)
-        low, high = self.index.min(axis=0)[:3], self.index.max(axis=0)[:3] + 1
-        self.box = tuple(map(slice, low, high))
+        inside, self.index = stored.inside, np.argwhere(stored.inside)
         to_mm = np.diag([voxels.millimetres] * 3 + [1.0])
-        self.world = nib.affines.apply_affine(to_mm @ voxels.affine, self.index[:, :3])
-        self.affine = to_mm @ voxels.affine @ nib.affines.from_matvec(np.eye(3), low)
+        self.affine = to_mm @ voxels.affine
+        self.nodes = _Volume(node_numbers(inside), self.affine)
+        self.world = nib.affines.apply_affine(self.affine, self.index[:, :3])
+        ever = inside.reshape(*inside.shape[:3], -1).any(axis=3)
         if background:
             values, affine = background.values, to_mm @ background.affine_in(voxels.millimetres)
             shown = values != 0
         else:
-            values, shown = (
-                x[self.box].reshape(*(high - low), -1) for x in (stored.mean, self.inside)
-            )
-            values, shown, affine = values.mean(axis=3), shown.any(axis=3), self.affine
-        self.background = _upright((1 + greys(values, shown)) * shown, affine)
-        self.bounds = _edges(self.background, np.asarray(self.background.dataobj) > 0)
-        self.bounds[:, 0] = np.minimum(self.bounds[:, 0], self.world.min(axis=0))
-        self.bounds[:, 1] = np.maximum(self.bounds[:, 1], self.world.max(axis=0))
+            values, affine, shown = stored.mean.reshape(*ever.shape, -1).mean(3), self.affine, ever
+        levels = np.where(shown, (255 * greys(values, shown)).astype(np.int16), -1)
+        self.background = _Volume(levels, affine)
+        both = self.background.bounds(), _Volume(ever - np.int8(1), self.affine).bounds()
+        self.bounds = np.column_stack([np.min(both, axis=(0, 2)), np.max(both, axis=(0, 2))])
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Figure:
-        centre = ((self.world - self.world.mean(axis=0)) ** 2).sum(axis=1).argmin()
-        point = points[0] if points else int(centre)
-        figure, display = self._draw(OrthoSlicer, self.world[point], layer, point, 3.0)
         if points:
-            display.draw_cross(color=INK, linewidth=0.5, alpha=0.7)
-        return figure
+            return self._draw(list(enumerate(self.world[points[0]])), layer, points[0], 3.0, True)
+        centre = int(((self.world - self.world.mean(axis=0)) ** 2).sum(axis=1).argmin())
+        return self._draw(list(enumerate(self.world[centre])), layer, centre, 3.0)
 
     def overview(self, layer: Layer, points: Sequence[int]) -> Figure:
         """The clusters' heights come first. The other slices fill gaps, where there is colour."""
@@ -67,62 +99,64 @@ class Slices:
         for _ in range(N_AXIAL - len(cuts)):
             gaps = np.abs(levels[:, None] - [*cuts, z.min() - 1, z.max() + 1]).min(axis=1)
             cuts.append(levels[(gaps * appeal).argmax()])
-        return self._draw(ZSlicer, sorted(set(cuts)), layer, points[0] if points else 0, 2.1)[0]
+        axial = [(2, cut) for cut in sorted(set(cuts))]
+        return self._draw(axial, layer, points[0] if points else 0, 2.1)
 
     def _draw(
-        self, slicer: type, cuts: Sequence[float], layer: Layer, point: int, height: float
-    ) -> tuple[Figure, OrthoSlicer]:
-        figure = Figure((WIDTH, height))
-        axes = figure.add_axes((0.005, 0.02, 0.99 - KEY_WIDTH / WIDTH, 0.96))
-        axes.axis("off")
-        display = slicer([float(cut) for cut in cuts], axes)
-        _overlay(display, self.background, threshold=0.5, cmap=ANATOMY, vmin=1, vmax=2)
-        values = spread(layer.values, self.inside)[self.box]
-        if values.ndim == 4:
-            values = values[..., self.index[point, 3]]
-            figure.text(0.995, 0.97, f"t = {self.index[point, 3]}", ha="right", va="top")
-        if values.any():
-            # Scaled to ±1, since nilearn takes very small values for none.
-            image, scale = _upright(values / layer.limit, self.affine), {"vmin": -1, "vmax": 1}
-            _overlay(display, image, threshold=1e-6, cmap=layer.colours, **scale)
-        display.annotate(positions=False, size=8)
-        for cut in display.axes.values():  # Room between the slices, and for their labels.
-            (left, right), (bottom, top) = (self.bounds[axis] for axis in _PLANES[cut.direction])
-            dx, dy = 0.04 * (right - left), 0.12 * max(top - bottom, (right - left) / 2)
-            cut.ax.set(xlim=(left - dx, right + dx), ylim=(bottom - dy, top + dy))
-            label = f"{cut.direction} = {round(cut.coord, 1):g}".replace("-", "−")
-            cut.ax.text(0.5, 0, label, transform=cut.ax.transAxes, ha="center", size=8)
+        self,
+        cuts: Sequence[tuple[int, float]],
+        layer: Layer,
+        point: int,
+        height: float,
+        with_cross: bool = False,
+    ) -> Figure:
+        """Each cut is an axis and a place along it. `point` is the node whose time is shown."""
+        figure, nodes = Figure((WIDTH, height)), self.nodes
+        if nodes.values.ndim == 4:
+            nodes = _Volume(nodes.values[..., self.index[point, 3]], nodes.affine)
+            add_text(figure, (WIDTH - 0.05, height - 0.12), f"t = {self.index[point, 3]}", "rm")
+        sizes = np.array([np.ptp(self.bounds, axis=1)[list(_PLANES[axis])] for axis, _ in cuts])
+        room = WIDTH - KEY_WIDTH - BETWEEN * len(cuts)
+        scale = min(room / sizes[:, 0].sum(), (height - 2 * LABEL) / sizes[:, 1].max())
+        gap = BETWEEN + (room - scale * sizes[:, 0].sum()) / len(cuts)
+        left = gap / 2
+        for (axis, cut), (wide, tall) in zip(cuts, scale * sizes, strict=True):
+            bottom, plane = (height - tall) / 2, list(_PLANES[axis])
+            pixels = self._paint(nodes, layer, axis, cut, (wide, tall))
+            add_pixels(figure, pixels, (left, bottom))
+            label = f"{'xyz'[axis]} = {round(cut, 1) + 0:g}".replace("-", "−")
+            add_text(figure, (left + wide / 2, bottom - 0.14), label, "mm", SMALL)
+            if axis:
+                add_text(figure, (left, bottom + tall + 0.1), "L", "lm", SMALL)
+                add_text(figure, (left + wide, bottom + tall + 0.1), "R", "rm", SMALL)
+            if with_cross:
+                x, y = (left, bottom) + scale * (self.world[point] - self.bounds[:, 0])[plane]
+                cross = [(left, y), (left + wide, y)], [(x, bottom), (x, bottom + tall)]
+                add_lines(figure, cross, color=INK, linewidth=0.5, alpha=0.7)
+            left += wide + gap
         layer.add_key(figure)
-        return figure, display
+        return figure
 
-
-def _overlay(display: OrthoSlicer, image: nib.Nifti1Image, **how: object) -> None:
-    """nilearn ends an image at its outer voxels' centres. This stretches it to their edges."""
-    before = [len(cut.ax.images) for cut in display.axes.values()]
-    display.add_overlay(image, **how)
-    edges = _edges(image, np.ones(image.shape, bool))
-    for cut, n in zip(display.axes.values(), before, strict=True):
-        for drawn in cut.ax.images[n:]:
-            drawn.set_extent(edges[_PLANES[cut.direction]].ravel())
-
-
-def _edges(image: nib.Nifti1Image, shown: NDArray) -> NDArray:
-    """Where the shown voxels of an upright image begin and end, along x, y and z."""
-    index = [np.flatnonzero(shown.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    ends = np.array([(along[0] - 0.5, along[-1] + 0.5) for along in index])
-    return nib.affines.apply_affine(image.affine, ends.T).T
-
-
-def _upright(values: NDArray, affine: NDArray) -> nib.Nifti1Image:
-    """Oblique images take their nearest values, which keeps edges sharp and tails whole."""
-    # The margin gives a single slice some thickness for nilearn.
-    to_unpadded = nib.affines.from_matvec(np.eye(3), [-1, -1, -1])
-    image = nib.Nifti1Image(np.pad(values.astype(np.float32), 1), affine @ to_unpadded)
-    linear = np.abs(affine[:3, :3])
-    if np.count_nonzero(linear > 1e-4 * linear.max()) > 3:
-        sides = np.linalg.norm(linear, axis=0)
-        side = max(sides.min() / 2, (sides * values.shape).max() / FINEST)
-        image = resample_img(
-            image, np.eye(3) * side, interpolation="nearest", force_resample=True, copy_header=True
-        )
-    return reorder_img(image, resample="nearest")
+    def _paint(
+        self, nodes: _Volume, layer: Layer, axis: int, cut: float, inches: tuple[float, float]
+    ) -> NDArray:
+        world = [np.full((1, 1), cut)] * 3
+        for along, length, shape in zip(_PLANES[axis], inches, [(1, -1), (-1, 1)], strict=True):
+            low, high = self.bounds[along]
+            edges = np.linspace(low, high, max(round(DPI * length), 1) + 1)
+            world[along] = ((edges[1:] + edges[:-1]) / 2).reshape(shape)
+        numbers, levels = nodes.at(world), self.background.at(world)
+        # Colours are mixed once for each block of pixels that are alike.
+        is_new = [
+            np.append(True, (np.diff(numbers, axis=i) | np.diff(levels, axis=i)).any(axis=1 - i))
+            for i in (0, 1)
+        ]
+        numbers, grey = (x[is_new[0]][:, is_new[1]] for x in (numbers, levels))
+        under = np.where(grey[..., None] < 0, 1.0, ANATOMY(grey / 255))
+        values = np.where(numbers < 0, 0, layer.values[numbers])
+        over = layer.coloured(values)
+        cover = over[..., 3:] * (values != 0)[..., None]
+        mixed = (255 * (cover * over + (1 - cover) * under)).round().astype(np.uint8)
+        mixed[..., 3] = 255
+        rows, columns = (np.cumsum(x) - 1 for x in is_new)
+        return mixed.take(columns, axis=1).take(rows, axis=0)

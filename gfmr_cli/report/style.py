@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +10,16 @@ from typing import Protocol
 
 import matplotlib.style
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, LinearSegmentedColormap, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from gfmr_cli.report.raster import DPI, INK, add_lines, add_pixels, add_text
 from gfmr_cli.results.names import FOUND_BY
 
-WIDTH, KEY_WIDTH, DPI = 9.0, 1.17, 150  # inches, and dots to one
-INK, MUTED = "#1d2733", "#7b8794"
+WIDTH, KEY_WIDTH = 9.0, 1.17  # inches
+MUTED = "#7b8794"
 WARM = LinearSegmentedColormap.from_list("warm", ["#ffe08a", "#fd9b3c", "#e0301e", "#7f0a16"])
 COOL = LinearSegmentedColormap.from_list("cool", ["#aee3f5", "#4fb0e0", "#2166c4", "#102a70"])
 ANATOMY = LinearSegmentedColormap.from_list("anatomy", ["#666666", "#eaeaea"])
@@ -36,20 +36,35 @@ class Layer:
     ticks: dict[float, str] | None = None
     is_signed: bool = True  # Otherwise the key leaves its lower half out.
 
+    def coloured(self, values: NDArray) -> NDArray:
+        """RGBA, from 0 to 1."""
+        return np.asarray(self.colours(0.5 + values / (2 * self.limit)))
+
     def add_key(self, figure: Figure) -> None:
-        inch, height = 1 / figure.get_figwidth(), min(0.8, 1.9 / figure.get_figheight())
-        axes = figure.add_axes(
-            (1 - (KEY_WIDTH - 0.14) * inch, 0.5 - height / 2, 0.14 * inch, height)
+        width, height = figure.get_size_inches()
+        left, length = width - KEY_WIDTH + 0.14, min(0.8 * height, 1.9)
+        right, bottom, top = left + 0.14, (height - length) / 2, (height + length) / 2
+        low = -self.limit if self.is_signed else 0.5 if self.ticks else 0
+        cuts = np.linspace(low, self.limit, round(DPI * length) + 1)
+        bar = (255 * self.coloured((cuts[1:] + cuts[:-1]) / 2)).round().astype(np.uint8)
+        add_pixels(figure, bar[:, None].repeat(round(DPI * 0.14), axis=1), (left, bottom))
+        frame = [(left, bottom), (right, bottom), (right, top), (left, top), (left, bottom)]
+        add_lines(figure, [frame], color=MUTED, linewidth=0.4)
+        even = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, self.limit)
+        named = {
+            bottom + length * (value - low) / (self.limit - low): name
+            for value, name in (self.ticks or {x: f"{x:.3g}" for x in even}).items()
+            if low <= value <= self.limit
+        }
+        add_lines(
+            figure, [[(right, y), (right + 0.05, y)] for y in named], color=INK, linewidth=0.8
         )
-        scale = ScalarMappable(Normalize(-self.limit, self.limit), self.colours)
-        key = figure.colorbar(scale, axes, label=self.title, format="%.3g")
-        axes.spines["outline"].set_linewidth(0.4)
-        if self.ticks:
-            key.set_ticks(list(self.ticks), labels=list(self.ticks.values()))
-        else:
-            axes.locator_params(axis="y", nbins=5)
-        if not self.is_signed:
-            axes.set_ylim(0.5 if self.ticks else 0, self.limit)
+        lengths = [
+            add_text(figure, (right + 0.09, y), name.replace("-", "−"), "lm")
+            for y, name in named.items()
+        ]
+        beyond = min(right + 0.22 + max(lengths), width - 0.09)
+        add_text(figure, (beyond, height / 2), self.title, "mm", upwards=True)
 
 
 class View(Protocol):
@@ -125,9 +140,3 @@ def house_style() -> Iterator[None]:
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
-
-
-def png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=DPI, pil_kwargs={"compress_level": 4})
-    return content.getvalue()

@@ -12,7 +12,8 @@ from gfmr_cli.design.terms import Term
 from gfmr_cli.report import profiles
 from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
 from gfmr_cli.report.findings import Drawn, found_figures, where_significant
-from gfmr_cli.report.style import WIDTH, View, effect_layer, png, tail_layer
+from gfmr_cli.report.raster import png
+from gfmr_cli.report.style import WIDTH, View, effect_layer, tail_layer
 from gfmr_cli.results.names import figure_name
 from gfmr_cli.results.record import Record, TermTest
 from gfmr_cli.results.stored import Maps, Stored

@@ -31,6 +31,7 @@ from gfmr_cli.solvers.rows import Rows
 # Dual points are feasible only up to rounding: the gap is raised by this many units in the last
 # place of the penalty.
 ROUNDING_ULPS = 4
+SAMPLED_EDGES = 15_000
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,20 @@ class Certifier:
         self.lam = problem.lam / problem.sigma
         self.n_nodes = problem.Z.shape[1]
 
-    def edge_norms(self, maps: NDArray, rows: NDArray) -> NDArray:
-        """‖rows · (maps·D)ₑ‖₁ for each edge."""
-        m = len(self.problem.differences)
-        norms = np.empty((1, whole_tiles(m)))
-        self.team.split(edge_norms, norms.size // TILE, maps, *self._D, in_fours(rows), norms)
-        return norms[0, :m]
+    def edge_norms(self, maps: NDArray, rows: NDArray, every: int = 1) -> NDArray:
+        """‖rows · (maps·D)ₑ‖₁ for each edge, or for one in `every`."""
+        nodes, signs = (np.ascontiguousarray(x[::every]) for x in self._D)
+        norms = np.empty((1, whole_tiles(len(nodes))))
+        self.team.split(edge_norms, norms.size // TILE, maps, nodes, signs, in_fours(rows), norms)
+        return norms[0, : len(nodes)]
 
-    def penalty(self, B: NDArray, rows: Rows) -> float:
-        weighted = self.edge_norms(B, rows.sums) @ self.problem.differences.weights
-        return float(self.lam * weighted / self.problem.Z.size)
+    def penalty(self, B: NDArray, rows: Rows, every: int = 1) -> float:
+        weighted = self.edge_norms(B, rows.sums, every) @ self.problem.differences.weights[::every]
+        return float(self.lam * every * weighted / self.problem.Z.size)
+
+    def estimated_penalty(self, B: NDArray, rows: Rows) -> float:
+        """From a sample of a large graph's edges, the same each time. It proves nothing."""
+        return self.penalty(B, rows, len(self.problem.differences) // SAMPLED_EDGES | 1)
 
     def primal(self, G: NDArray) -> NDArray:
         """The B that a dual point stands for."""

@@ -39,45 +39,50 @@ def solve(
             state.run_until(target)
             G = state.G
             merged = best = candidates.best(G)
-            if state.rows is not problem.rows:
-                best = certifier.bound(merged.B, G, state.epsilon)
-            if best.error <= tol or target >= max_iter:
-                break
-            monitor.update("Solving", min(tol / best.error, 1), 1, f"error ≤ {best.error:.3f}")
+            if merged.error <= tol or target >= max_iter:
+                if state.rows is not problem.rows:
+                    best = certifier.bound(merged.B, G, state.epsilon)
+                if best.error <= tol or target >= max_iter:
+                    break
+            monitor.update("Solving", min(tol / best.error, 1), 1, f"error ≈ {best.error:.3f}")
             rounding = ROUNDING_ULPS * state.epsilon * best.penalty
             stalled = target > 2000 and merged.error > 0.95 * last_error
             if stalled or rounding > max(tol**2 / 4, merged.error**2 / 20):
                 state.use_float64()
             if merged.error > GROWING * last_error:
                 state.shorten_steps()
-            last_error = merged.error
-            _refine_rows(state, certifier, merged, best, tol)
+            rows, goal = state.rows, _refine_rows(state, certifier, merged, best, tol)
+            last_error = merged.error if state.rows is rows else math.inf
             # The error falls as 1/iterations or faster. Look a little before that predicts.
-            growth = min(2.0, max(1.1, (merged.error / tol) ** 0.8))
+            growth = min(2.0, max(1.1, (merged.error / goal) ** 0.8))
             target = min(max_iter, max(target + 5, round(target * growth)))
     monitor.update("Solving", 1, 1)
     return Solution(certifier.answer(best), best.error, best.error <= tol, target, "dual")
 
 
 def _refine_rows(
-    state: State, certifier: Certifier, merged: Bound, full: Bound, tol: float
-) -> None:
+    state: State, certifier: Certifier, merged: Bound, best: Bound, tol: float
+) -> float:
     """Take more rows before what merging costs becomes the larger part of the gap.
 
     It must happen early: the sums remember the coarse problem's gradients, and forget them slowly.
-    So near the end the rows are kept for as long as they can still reach `tol`.
+    So near the end the rows are kept for as long as they can still reach `tol`. Returns the error
+    on these rows at which they should.
     """
     every, rows = state.problem.rows, state.rows
-    if merged.error < 3 * tol and full.penalty - merged.penalty < 0.6 * tol**2:
-        return
-    allowed = max(tol**2 / 3, merged.error**2 / 40)
-    penalty, k = merged.penalty, len(rows)
-    while rows is not every and full.penalty - penalty > allowed:
-        k *= 2
-        rows = merge_nearest(every, k) if k < 0.7 * len(every) else every
-        penalty = full.penalty if rows is every else certifier.penalty(merged.B, rows)
+    if rows is every:
+        return tol
+    full, k = certifier.estimated_penalty(merged.B, every), len(rows)
+    # A sample can miss the few edges that cost most, so the exact cost counts where it is known.
+    cost = max(full - certifier.estimated_penalty(merged.B, rows), best.penalty - merged.penalty)
+    if merged.error > 3 * tol or cost > 0.6 * tol**2:
+        while cost > max(tol**2 / 3, merged.error**2 / 40):
+            k *= 2
+            rows = merge_nearest(every, k) if k < 0.7 * len(every) else every
+            cost = full - certifier.estimated_penalty(merged.B, rows)
     if rows is not state.rows:
         state.use_rows(rows)
+    return math.sqrt(max(tol**2 - cost, tol**2 / 3))
 
 
 class _Candidates:

@@ -52,7 +52,8 @@ class Voxels(Layout):
         size = float(abs(np.linalg.det(affine[:, :3])))
 
         def extent(nodes: NDArray, point: int) -> dict[str, float]:
-            once = np.unique(index[nodes, :3], axis=0)  # With a time axis, a voxel counts once.
+            # With a time axis, a voxel counts once.
+            once = np.unique(index[nodes, :3], axis=0) if inside.ndim > 3 else nodes
             return {"size_mm3": round(len(once) * size, 2)}
 
         return Places(dict(zip("xyzt", [*world.T, *index.T[3:]], strict=False)), extent)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from dataclasses import astuple, replace
 from pathlib import Path
 
@@ -50,11 +49,7 @@ def _write(results: Results, record: Record, extras: Extras, monitor: Monitor) -
     if extras.atlas and not isinstance(stored.space.layout, Assembly):  # Sizes had to match there.
         extras.atlas.notice_misfit(stored.inside, recorder)
     stored.record = record = record.with_notices("report", recorder.notices)
-    gc.freeze()  # nilearn collects garbage at every slice, which would take most of the time.
-    try:
-        files = draw_report(stored, extras, monitor)
-    finally:
-        gc.unfreeze()
+    files = draw_report(stored, extras, monitor)
     used = ReportSources(*absolute(astuple(sources)))
     return results.add(files.items(), replace(record, report=used))
 

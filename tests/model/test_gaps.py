@@ -14,7 +14,7 @@ from scipy import sparse
 
 from gfmr_cli import GFMR, Graph, InputError
 from gfmr_cli.model.sums import assign_folds
-from gfmr_cli.solvers import choice, dual
+from gfmr_cli.solvers import averaging, choice
 
 GRAPHS = {"chain": Graph.chain(30), "grid": Graph.grid((5, 6))}
 
@@ -61,7 +61,7 @@ def test_a_slow_chain_changes_to_the_interior_solver(monkeypatch):
 
 
 def test_threads_do_not_change_the_answer(monkeypatch):
-    monkeypatch.setattr(dual, "FLOPS_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(averaging, "FLOPS_WORTH_A_THREAD", 0)
     X, Y = blocks(20, 2, 400)
     Y, graph = with_gaps(Y), Graph.grid((20, 20))
     one, two = (GFMR(graph, 0.2, threads=x, min_coverage=0).fit(X, Y).coef_ for x in (1, 2))
