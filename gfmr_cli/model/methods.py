@@ -52,10 +52,10 @@ class GraphFused:
     def prepare(self, lams: Sequence[float], tol: float, workers: Workers) -> None:
         """Do whatever the folds share at these λ."""
 
-    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float, finest: float) -> NDArray:
         """A rough B from the subjects outside a fold."""
         lam *= float(np.sqrt(len(self.study.groups) / len(part.Q)))
-        return solve_roughly(self._problem(part.Q, part.Z, lam, part.precision), tol)
+        return solve_roughly(self._problem(part.Q, part.Z, lam, part.precision), tol, finest)
 
     def _problem(self, Q: NDArray, Z: NDArray, lam: float, H: Precision | None = None) -> Problem:
         return Problem(Q, Z, self.study.differences, lam, self.study.sigma, H)
@@ -76,10 +76,10 @@ class OlsThenTv(GraphFused):
         solution = solve(self._problem(np.eye(len(maps)), maps, lam), settings, workers, monitor)
         return replace(solution, B=np.linalg.solve(to_maps, solution.B))
 
-    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float, finest: float) -> NDArray:
         to_maps = self._to_maps(part.reduction)
-        maps = solve_roughly(self._problem(np.eye(len(to_maps)), to_maps @ part.Z, lam), tol)
-        return np.linalg.pinv(to_maps) @ maps
+        problem = self._problem(np.eye(len(to_maps)), to_maps @ part.Z, lam)
+        return np.linalg.pinv(to_maps) @ solve_roughly(problem, tol, finest)
 
     def _to_maps(self, part: Reduction) -> NDArray:
         """From Z to the coefficient maps, each scaled to the images' noise."""
@@ -122,7 +122,7 @@ class TvThenOls(GraphFused):
                 for row, image in zip(rows, images, strict=True):
                     by_fold[sums.folds[row]] += np.outer(U[row], image)
 
-    def on_fold(self, fold: int, part: Subset, lam: float, tol: float) -> NDArray:
+    def on_fold(self, fold: int, part: Subset, lam: float, tol: float, finest: float) -> NDArray:
         return part.reduction.Z(self._denoised[lam].sum(axis=0) - self._denoised[lam][fold])
 
     def _images(self, lam: float) -> Iterator[tuple[NDArray, Problem]]:

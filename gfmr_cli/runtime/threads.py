@@ -71,6 +71,10 @@ class Workers:
         """The threads of this process."""
         return Workers(self.threads)
 
+    def threads_to_lend(self) -> int:
+        """The threads that one long task would have elsewhere, or 0 if it is better run here."""
+        return 0
+
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
     ) -> Iterator[Result]:

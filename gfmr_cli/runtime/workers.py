@@ -75,6 +75,10 @@ class DaskWorkers(Workers):
         self.slots = sum(self._workers().values())
         self._require_same_gfmr()
 
+    def threads_to_lend(self) -> int:
+        threads = min(self._workers().values())
+        return threads if 2 * threads >= self.threads else 0
+
     def map(
         self, function: Callable[[Shared, Item], Result], shared: Shared, items: Iterable[Item]
     ) -> Iterator[Result]:

@@ -29,13 +29,28 @@ def solve(
         may_change = settings.solver == "auto" and problem.differences.is_chain
         if may_change and (is_whole or interior.can_take(problem)):
             budget = min(budget, _worth_one_admm(problem))
-        solution = dual.solve(problem, settings.tol, budget, workers.threads, monitor)
+        solution = _by_dual(problem, settings.tol, budget, workers, monitor)
         if not solution.converged and budget < settings.max_iter:
             if is_whole:
                 solution = admm.solve(problem, settings, workers, monitor)
             else:  # The ADMM takes no gaps.
                 solution = interior.solve(problem, settings.tol, settings.max_iter, None, monitor)
     return _flattened(solution, problem, settings.tol)
+
+
+def _by_dual(
+    problem: Problem, tol: float, max_iter: int, workers: Workers, monitor: Monitor
+) -> Solution:
+    if threads := workers.threads_to_lend():
+        monitor.update("Solving on a worker", 0, 1)
+        (solution,) = workers.map(_on_a_worker, problem, [(tol, max_iter, threads)])
+        monitor.update("Solving on a worker", 1, 1)
+        return solution
+    return dual.solve(problem, tol, max_iter, workers.threads, monitor)
+
+
+def _on_a_worker(problem: Problem, how: tuple[float, int, int]) -> Solution:
+    return dual.solve(problem, *how)
 
 
 def _worth_one_admm(problem: Problem) -> int:

@@ -1,8 +1,8 @@
 """The loops of dual averaging by colours.
 
 Node arrays have one row a node, filled up to a multiple of four maps, so that a graph of any shape
-is read by whole vectors. Edge arrays have p rows a tile. As in `kernels`, any split among threads
-gives the same bits.
+is read by whole vectors. A single map goes value by value. Edge arrays have p rows a tile. As in
+`kernels`, any split among threads gives the same bits.
 
 numba's cache notices edits to this file only: after editing `clip_tile`, delete `__pycache__`.
 """
@@ -85,6 +85,11 @@ def _by_edge(tile: NDArray, j: int, k: int) -> Any:
 @inlined
 def _gather(tile: NDArray, Y: NDArray, ends: NDArray, start: int) -> None:
     """tile = Y·D, on the edges from `start`."""
+    if len(tile) == 1:
+        for k in range(TILE):
+            at = np.uint64(start + k)
+            tile[0, k] = Y[ends[at, 0], 0] - Y[ends[at, 1], 0]
+        return
     for j in range(0, len(tile), QUAD):
         for k in range(0, TILE, SLICE):
             e = start + k
@@ -101,6 +106,13 @@ def _scatter(
     moves: NDArray, flows: NDArray, Y: NDArray, V: NDArray, ends: NDArray, start: int
 ) -> None:
     """Y += moves·Dᵀ and V += flows·Dᵀ."""
+    if len(moves) == 1:
+        for k in range(TILE):
+            at, one_move, one_flow = np.uint64(start + k), moves[0, k], flows[0, k]
+            u, v = ends[at, 0], ends[at, 1]
+            Y[u, 0], Y[v, 0] = Y[u, 0] + one_move, Y[v, 0] - one_move
+            V[u, 0], V[v, 0] = V[u, 0] + one_flow, V[v, 0] - one_flow
+        return
     for j in range(0, len(moves), QUAD):
         for k in range(0, TILE, SLICE):
             move, flow = _by_edge(moves, j, k), _by_edge(flows, j, k)
@@ -140,6 +152,12 @@ def _advance(first: int, last: int, nodes: Nodes, ahead: NDArray, t: float, next
     """After a sweep over all colours: average V into G, and set Y afresh."""
     Z, Y, V, G, which, inverse = nodes
     width = Z.shape[1]
+    if width == 1:
+        for node in range(np.uint64(first), np.uint64(last)):
+            G[node, 0] = (1 - t) * G[node, 0] + t * V[node, 0]
+            pull, V[node, 0] = (1 - next_t) * G[node, 0] + next_t * V[node, 0], 0
+            Y[node, 0] = Z[node, 0] - (pull if which[node] < 0 else inverse[which[node], 0] * pull)
+        return
     for u in range(first, last):
         for j in range(0, width, QUAD):
             v, g = load_quad(V, u, j), load_quad(G, u, j)

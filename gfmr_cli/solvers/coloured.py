@@ -123,7 +123,7 @@ def _tasks(colouring: Colouring, n_nodes: int, threads: int) -> Tasks:
 
 def _nodes(problem: Problem) -> Nodes:
     p, M = problem.Z.shape
-    width = -(-p // QUAD) * QUAD
+    width = 1 if p == 1 else -(-p // QUAD) * QUAD
     Z, V, G = (aligned_zeros(M + 1, width) for _ in "ZVG")
     Y = aligned_zeros(M + 1, width, np.float32)
     Y[:M, :p] = Z[:M, :p] = problem.Z.T / problem.sigma

@@ -15,18 +15,24 @@ from gfmr_cli.solvers.problem import Problem
 from gfmr_cli.solvers.rows import stand_in
 
 MAX_ITER = 5120
-STILL_TO_GO = 0.8  # Along its last move, B has about this share of that move left.
+STILL_TO_GO = 1.1  # Along its last move, B has about this multiple of that move left.
+OF_RELIEF = 0.3
 
 
-def solve_roughly(problem: Problem, tol: float, by_colours: bool = True) -> NDArray:
-    """A B that is within about `tol` standard errors, RMS."""
+def solve_roughly(
+    problem: Problem, tol: float, finest: float = np.inf, by_colours: bool = True
+) -> NDArray:
+    """A B that is within about `tol` standard errors, RMS.
+
+    On a large graph, maps that are nearly flat are solved more finely, down to `finest`.
+    """
     if problem.is_unpenalised:
         return problem.Z
     rows = stand_in(problem.rows, problem.few_rows)
     if interior.suits(problem):
         return interior.solve(problem, 2 * tol, MAX_ITER, rows).B
     if by_colours and (colouring := colouring_of(problem.differences)):
-        G = _by_colours(ColouredAverage(problem, colouring, rows, Team(1)), tol)
+        G = _by_colours(ColouredAverage(problem, colouring, rows, Team(1)), tol, finest)
     else:
         G = _all_at_once(DualAverage(problem, rows, Team(1)), tol)
     return problem.Z - problem.sigma * problem.moved_by(G)
@@ -46,7 +52,7 @@ def _all_at_once(state: DualAverage, tol: float) -> NDArray:
     return unpad(state.G, M)
 
 
-def _by_colours(state: ColouredAverage, tol: float) -> NDArray:
+def _by_colours(state: ColouredAverage, tol: float, finest: float) -> NDArray:
     """Take half as many iterations again, until that moves B by little. Then extrapolate.
 
     In the first few, B moves little even where it has far to go, so they must show less still.
@@ -58,8 +64,17 @@ def _by_colours(state: ColouredAverage, tol: float) -> NDArray:
         state.run_until(-(-3 * state.iterations // 2))
         moved += state.by_node
         distance = np.sqrt(np.vdot(moved, problem.moved_by(moved.T).T) / moved.size)
-        if distance * max(1.4, 12 / state.iterations) <= tol or state.iterations >= MAX_ITER:
-            return (state.by_node + STILL_TO_GO * moved).T
+        doubt = distance * max(1, 12 / state.iterations)
+        is_last = doubt <= min(tol, finest) or state.iterations >= MAX_ITER
+        if is_last or doubt <= tol:
+            G = (state.by_node + STILL_TO_GO * moved).T
+            if is_last or doubt <= OF_RELIEF * _relief(problem, G):
+                return G
         if distance > GROWING * last and state.iterations > 100:
             state.shorten_steps()
         last = distance
+
+
+def _relief(problem: Problem, G: NDArray) -> float:
+    """The maps' standard deviation over the nodes."""
+    return float(np.sqrt(np.var(problem.Z / problem.sigma - problem.moved_by(G), axis=1).mean()))
