@@ -12,7 +12,8 @@ LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(status)
 """
 
@@ -21,6 +22,7 @@ sys.exit(status)
 class Cost:
     seconds: float
     megabytes: float
+    cpu_seconds: float
     said: str
 
 
@@ -32,8 +34,9 @@ def measure(command: list[object], repeats: int = 1, **environment: str) -> Cost
         done = subprocess.run(line, env=os.environ | environment, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"{command} failed:\n{done.stderr}")
-        seconds, peak = map(float, done.stdout.split())
-        costs.append(Cost(seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), done.stderr))
+        seconds, peak, cpu = map(float, done.stdout.split())
+        megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+        costs.append(Cost(seconds, megabytes, cpu, done.stderr))
     return sorted(costs)[repeats // 2]
 
 

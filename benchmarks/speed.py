@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import json
 import platform
 import shutil
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -15,39 +13,19 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks import cases, grayordinates, replicates
-from benchmarks.measure import Cost, heading, measure, row
+from benchmarks.bench import Bench, show
+from benchmarks.cluster import cluster
+from benchmarks.headline import headline
+from benchmarks.measure import Cost, heading, row
 from gfmr_cli import Graph
 from gfmr_cli.runtime.allowance import available_threads
 from gfmr_cli.runtime.threads import Team, Workers, one_blas_thread
-from gfmr_cli.solvers import kernels
 from gfmr_cli.solvers.choice import solve
-from gfmr_cli.solvers.layout import in_fours, layout_of, pad, padded_zeros
+from gfmr_cli.solvers.coloured import ColouredAverage
+from gfmr_cli.solvers.colouring import colouring_of
 from gfmr_cli.solvers.problem import Problem, Settings
 
 COLUMNS = "Run", "Time, s", "Peak, MB", "Ratio"
-
-
-class Bench:
-    def __init__(self, scratch: Path, wager: Path | None, cifti: Path | None) -> None:
-        self.scratch, self.out, self.wager, self.cifti = scratch, scratch / "out", wager, cifti
-
-    def gfmr(self, *options: object, command: str = "fit", repeats: int = 1, **env: str) -> Cost:
-        line = [sys.executable, "-m", "gfmr_cli", command, "--out", self.out, "--force"]
-        return measure([*line, "--no-report", *options], repeats, **env)
-
-    def rival(self, name: str, case: cases.Case, repeats: int = 1) -> Cost:
-        script = Path(__file__).with_name("rivals.py")
-        return measure([sys.executable, script, name, case.folder, self.scratch / name], repeats)
-
-    @property
-    def record(self) -> dict:
-        return json.loads((self.out / "fit.json").read_text())
-
-
-def show(name: str, cost: Cost, base: Cost | None = None, of: str = "", digits: int = 1) -> Cost:
-    ratio = f"{cost.seconds / base.seconds:.{digits}f}× {of}" if base else ""
-    row(name, f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}", ratio)
-    return cost
 
 
 def main(bench: Bench) -> None:
@@ -57,8 +35,7 @@ def main(bench: Bench) -> None:
     fixed = [*case.inputs, "--lam", 0.05]
     bench.gfmr(*fixed)
     heading("Main case: 770 × 30×36×30, p = 10", *COLUMNS)
-    ols = show("OLS script", bench.rival("ols", case, 5))
-    ours = show("gfmr, λ = 0.05", bench.gfmr(*fixed, repeats=5), ols, "OLS")
+    ours = show("gfmr, λ = 0.05", bench.gfmr(*fixed, repeats=5))
     show("nilearn, from a stack", bench.rival("nilearn", case), ours, "gfmr")
     show("gfmr --lam auto", bench.gfmr(*case.inputs, repeats=3), ours, "gfmr")
     show("gfmr --solver admm", bench.gfmr(*fixed, "--solver", "admm", repeats=3), ours, "gfmr")
@@ -76,10 +53,12 @@ def small(bench: Bench) -> None:
 
 
 def kernel(bench: Bench) -> None:
-    rng, differences = np.random.default_rng(0), Graph.grid((30, 36, 30)).differences()
-    layout, n, p = layout_of(differences), 770, 10
-    rows, limits = in_fours(rng.normal(size=(n, p)), np.float32), layout.weights.astype(np.float32)
-    A, W = pad(rng.normal(size=(p, 32400))), padded_zeros(p, len(differences), np.float32)
+    rng, n, p = np.random.default_rng(0), 770, 10
+    Q, differences = (
+        np.linalg.qr(rng.normal(size=(n, p)))[0],
+        Graph.grid((30, 36, 30)).differences(),
+    )
+    problem = Problem(Q, rng.normal(size=(p, 32400)), differences, 0.05, 1.0)
     square = rng.normal(size=(2048, 2048)).astype(np.float32)
 
     def rate(flops: float, work) -> float:
@@ -92,12 +71,10 @@ def kernel(bench: Bench) -> None:
 
     sgemm = rate(2 * 2048**3, lambda: square @ square)
     time.sleep(1)  # BLAS's threads spin for a while.
-    with Team(available_threads()) as team:
-        arguments = layout.n_tiles, A, layout.forward, limits, rows, rows, W
-        ours = rate(
-            4 * n * p * len(differences), lambda: team.split(kernels.clip_flows, *arguments)
-        )
-    heading("The kernel", "sgemm, GFLOP/s", "Kernel, GFLOP/s", "Share")
+    with Team(available_threads()) as team, one_blas_thread():
+        state = ColouredAverage(problem, colouring_of(differences), problem.rows, team)
+        ours = rate(4 * n * p * len(differences), lambda: state.run_until(state.iterations + 1))
+    heading("An iteration on all rows", "sgemm, GFLOP/s", "gfmr, GFLOP/s", "Share")
     row(f"{sgemm:.0f}", f"{ours:.0f}", f"{ours / sgemm:.0%}")
 
 
@@ -106,14 +83,9 @@ def subjects(bench: Bench) -> None:
     few, many = (cases.main_case(bench.scratch, n) for n in (500, 5000))
     base = show("500", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
     show("5,000", bench.gfmr(*many.inputs, "--lam", 0.05), base, "500")
-    show("5,000, reading alone (λ = 0)", bench.gfmr(*many.inputs, "--lam", 0), base, "500")
-
-
-def brain(bench: Bench) -> None:
-    case = cases.whole_brain(bench.scratch)
-    heading("Whole brain: 200 × 230,000 voxels, p = 5, smooth noise", *COLUMNS)
-    ols = show("OLS script", bench.rival("ols", case, 3))
-    show("gfmr --lam auto", bench.gfmr(*case.inputs), ols, "OLS")
+    few, many = (cases.biobank(bench.scratch, n) for n in (2000, 40_000))
+    base = show("2,000 of 16×16×16", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
+    show("40,000 of 16×16×16", bench.gfmr(*many.inputs, "--lam", 0.05), base, "2,000")
 
 
 def adaptive(bench: Bench) -> None:
@@ -139,8 +111,9 @@ def lams(bench: Bench) -> None:
         "1,440-point chain": [*cases.curves(bench.scratch), "--formula", "age + gender"],
     }
     inputs["1,440-point chain"] += ["--transform", "log1p"]
-    if bench.wager:
-        inputs["wager2008_emoreg"] = ["--covariates", bench.wager, "--formula", "X_RVLPFC"]
+    if bench.data:
+        table = bench.data / "wager2008_emoreg/covariates.csv"
+        inputs["wager2008_emoreg"] = ["--covariates", table, "--formula", "X_RVLPFC"]
     factors = 0.03, 0.3, 1, 2, 4, 10, 30, 1000
     heading("Seconds at multiples of the chosen λ", "Case", *map(str, factors), "Worst ÷ chosen")
     for name, given in inputs.items():
@@ -178,7 +151,6 @@ def inference(bench: Bench) -> None:
     base = show("fit", bench.gfmr(*fixed, repeats=3))
     for command, *options in [
         ("bootstrap", "--n-boot", 100),
-        ("bootstrap", "--n-boot", 1000),
         ("bootstrap", "--n-boot", 100, "--interval", "percentile"),
     ]:
         shutil.rmtree(bench.out)
@@ -203,22 +175,14 @@ def tests(bench: Bench) -> None:
     show("combined", permute("combined"), fit, "fit")
 
 
-def report(bench: Bench) -> None:
-    bench.gfmr(*cases.main_case(bench.scratch).inputs, "--lam", 0.05)
-    seconds = measure([sys.executable, "-m", "gfmr_cli", "report", bench.out], 3).seconds
-    terms = len(bench.record["terms"])
-    heading("Drawing the main case's report", "Terms", "Time, s", "Seconds a term")
-    row(terms, f"{seconds:.1f}", f"{seconds / terms:.1f}")
-
-
 def cifti(bench: Bench) -> None:
-    if not bench.cifti:
-        print("\nThe part cifti needs --cifti.")
+    if not bench.data:
+        print("\nThe part cifti needs --data.")
         return
     heading("91,282 grayordinates, beside as many voxels", "Run", "Volume, s", "CIFTI, s", "Ratio")
     for n in 60, 400:
         surface, volume = bench.scratch / f"cifti{n}", bench.scratch / f"ball{n}"
-        grayordinates.cifti_study(bench.cifti, surface, n)
+        grayordinates.cifti_study(bench.data / "cifti", surface, n)
         grayordinates.volume_study(volume, n)
         meshes = [f"--mesh={surface / name}" for name in grayordinates.MESHES.values()]
         runs = {"fit": ("fit",), "fit, with the report": ("fit", "--report")}
@@ -248,17 +212,17 @@ def native(bench: Bench) -> None:
 PARTS = {
     x.__name__: x
     for x in (
+        headline,
         main,
         small,
         kernel,
         subjects,
-        brain,
+        cluster,
         adaptive,
         lams,
         solvers,
         inference,
         tests,
-        report,
         cifti,
     )
 }
@@ -267,11 +231,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; or native (2 GB of files)")
     parser.add_argument("--scratch", type=Path, help="keep the generated studies here")
-    parser.add_argument("--wager", type=Path, help="the covariates.csv of wager2008_emoreg")
-    parser.add_argument("--cifti", type=Path, help="the folder of CIFTI samples and their meshes")
+    parser.add_argument("--data", type=Path, help="the folder of public data sets")
+    parser.add_argument("--earlier", type=Path, help="a checkout of another version, to compare")
     given = parser.parse_args()
     print(f"{platform.platform()}, {available_threads()} threads")
     with tempfile.TemporaryDirectory() as temporary:
         for name in given.parts or PARTS:
-            bench = Bench(given.scratch or Path(temporary), given.wager, given.cifti)
+            bench = Bench(given.scratch or Path(temporary), given.data, given.earlier)
             (PARTS | {"native": native})[name](bench)

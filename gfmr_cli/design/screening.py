@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis
 
 SAMPLED_NODES = 100, 1000  # the fewest and the most
-SAMPLED_VALUES = 5_000_000  # So a biobank is looked at in fewer nodes.
+SAMPLED_VALUES = 4_000_000  # So a biobank is looked at in fewer nodes.
 FAR, GAP = 2.0, 1.5  # times the median subject's residual, and the next subject's
 
 

@@ -22,7 +22,7 @@ class Token(NamedTuple):
     glued: bool  # No separator stands before it.
 
 
-@lru_cache(maxsize=2**15)  # Every column of a table is looked for in the same paths.
+@lru_cache(maxsize=2**13)  # Every column of a table is looked for in the same paths.
 def tokens(text: str, exact: bool = False) -> tuple[Token, ...]:
     text = unicodedata.normalize("NFC", text)
     return tuple(

@@ -21,6 +21,8 @@ from gfmr_cli.spaces.base import Source, Space
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
 
+BYTES_A_SUBJECT = 5000  # for its name, its row and the checks on it
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -75,9 +77,9 @@ class Plan:
         return 3e8 + images + self.most_nodes * by_node
 
     def memory_needed(self, n_folds: int) -> float:
-        """Bytes at the peak of a fit, at most."""
+        """Bytes at the peak of a fit on two threads, at most."""
         space, size, M = self.space, math.prod(self.space.shape), self.most_nodes
         k, p = len(self.design.terms), self.design.basis.n_penalised
         reading = 8 * (2 * n_folds * (k + 1) * M + 8 * size * space.values_per_node)
-        solving = M * (8 * (n_folds + 4) * k + 110 * p + space.edges_per_node * (4 * p + 100))
-        return 3e8 + max(reading, solving)
+        solving = M * (8 * (n_folds + 4) * k + 170 * p + space.edges_per_node * (12 * p + 120))
+        return 3e8 + BYTES_A_SUBJECT * len(self.subjects) + max(reading, solving)

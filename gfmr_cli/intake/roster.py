@@ -23,7 +23,7 @@ from gfmr_cli.tables.reading import Table
 NOT_WANTED = "not kept by --where"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Subject:
     index: int  # among the outcomes
     row: int  # in the table

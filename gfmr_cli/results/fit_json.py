@@ -25,8 +25,9 @@ _hints = cache(get_type_hints)
 def write_record(file: Path, record: Record) -> None:
     entries = _plain(record)
     entries |= entries.pop(_UNKNOWN)
-    text = json.dumps(entries, indent=2, ensure_ascii=False, allow_nan=False)
-    file.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+    with file.open("w", encoding="utf-8", errors="backslashreplace") as stream:
+        json.dump(entries, stream, indent=2, ensure_ascii=False, allow_nan=False)
+        stream.write("\n")
 
 
 def read_record(file: Path) -> Record:

@@ -75,7 +75,8 @@ def stand_in(rows: Rows, k: int) -> Rows:
         return rows
     sums = merged.sums @ (axes / np.sqrt(energy) @ axes.T)
     probes = np.random.default_rng(0).normal(size=(sums.shape[1], 256))
-    stretch = np.abs(rows.sums @ probes).sum() / np.abs(sums @ probes).sum()
+    whole = sum(np.abs(rows.sums[i : i + 1024] @ probes).sum() for i in range(0, len(rows), 1024))
+    stretch = whole / np.abs(sums @ probes).sum()
     return Rows(sums * stretch, merged.counts * stretch**2)
 
 

@@ -32,7 +32,7 @@ _MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # in each of NIfTI's units of length
 _DATA_HALF = {"hdr": "img", "HDR": "IMG", "BRIK": "HEAD"}  # The half that names a pair of files.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class ImageFile:
     path: Path
     image: Any  # nibabel's image, for its header only: files with equal headers share one

@@ -1,0 +1,40 @@
+"""Where the work goes under --scheduler, with two workers on this machine."""
+
+from __future__ import annotations
+
+import time
+
+from benchmarks import cases
+from benchmarks.bench import Bench
+from benchmarks.measure import heading, row
+
+
+def cluster(bench: Bench) -> None:
+    from distributed import Client, LocalCluster
+
+    brain = cases.whole_brain(bench.scratch).inputs
+    runs = {"Whole brain": brain, "Whole brain, λ = 0": [*brain, "--lam", 0]}
+    if bench.data:
+        runs["soop_lesions"] = cases.lesions(bench.data)
+        runs["soop_lesions, λ = 0"] = [*cases.lesions(bench.data), "--lam", 0]
+    runs["Main case, 5,000 subjects"] = cases.main_case(bench.scratch, 5000).inputs
+    runs["40,000 subjects of 16×16×16"] = cases.biobank(bench.scratch, 40_000).inputs
+    where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **where) as own,
+        Client(own, set_as_default=False) as client,
+    ):
+
+        def spent() -> float:
+            return sum(client.run(time.process_time).values())
+
+        there = "--scheduler", own.scheduler_address
+        bench.gfmr(*cases.main_case(bench.scratch).inputs, *there)  # The workers load gfmr.
+        heading("CPU seconds", "Run", "The command", "The workers", "Its share", "Its peak, MB")
+        for name, inputs in runs.items():
+            before = spent()
+            cost = bench.gfmr(*inputs, *there)
+            ours, theirs = cost.cpu_seconds, spent() - before
+            share = f"{ours / (ours + theirs):.0%}"
+            row(name, f"{ours:.1f}", f"{theirs:.1f}", share, f"{cost.megabytes:.0f}")

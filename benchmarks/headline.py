@@ -1,0 +1,71 @@
+"""What users wait for, each beside its floor. They take turns, since a machine's speed drifts."""
+
+from __future__ import annotations
+
+import gzip
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from isal import igzip
+
+from benchmarks import cases
+from benchmarks.bench import Bench
+from benchmarks.measure import Cost, heading, row
+
+Run = Callable[..., Cost]
+
+
+def headline(bench: Bench) -> None:
+    versions = [{}, *([{"PYTHONPATH": str(bench.earlier)}] if bench.earlier else [])]
+    columns = "Run", "Time, s", "Peak, MB", "Beside", "Its time, s", "Ratio", "Earlier version"
+    heading("Whole commands", *columns[: 5 + len(versions)])
+    for env in versions:  # They compile.
+        bench.gfmr(*cases.main_case(bench.scratch).inputs, "--report", **env)
+    for name, ours, beside, floor, turns in _comparisons(bench):
+        pairs = [(ours(), floor()) for _ in range(turns)]
+        pairs.sort(key=lambda pair: pair[0].seconds / pair[1].seconds)
+        both = [pairs[turns // 2], *((ours(**env), floor(**env)) for env in versions[1:])]
+        (cost, base), ratios = both[0], (f"{x.seconds / y.seconds:.1f}×" for x, y in both)
+        size = f"{cost.seconds:.1f}", f"{cost.megabytes:.0f}"
+        row(name, *size, beside, f"{base.seconds:.1f}", *ratios)
+
+
+def _comparisons(bench: Bench) -> Iterator[tuple[str, Run, str, Run, int]]:
+    def ols(case: cases.Case) -> Run:
+        return lambda **env: bench.rival("ols", case)
+
+    def bootstrap(**env: str) -> Cost:
+        shutil.rmtree(bench.out)
+        return fit("--n-boot", 1000, command="bootstrap", **env)
+
+    main = cases.main_case(bench.scratch)
+    fit = partial(bench.gfmr, *main.inputs, "--lam", 0.05)
+    yield "Main case, λ = 0.05", fit, "OLS script", ols(main), 7
+    yield "With its report", partial(fit, "--report"), "Without", fit, 7
+    yield "With 1,000 bootstrap replicates", bootstrap, "Without", fit, 3
+    brains = {
+        "Whole brain, 200 subjects": cases.whole_brain(bench.scratch),
+        "Whole brain, 100 subjects": cases.smaller_study(bench.scratch),
+    }
+    for name, case in brains.items():
+        yield name, partial(bench.gfmr, *case.inputs), "OLS script", ols(case), 3
+    if bench.data:
+        lesions = partial(bench.gfmr, *cases.lesions(bench.data))
+        lesions("--lam", 0)
+        files = pd.read_csv(bench.out / "design.tsv", sep="\t").image.tolist()
+        yield "soop_lesions", lesions, "Python's gzip", partial(_inflate, gzip, files), 3
+        floor = partial(_inflate, igzip, files)
+        yield "soop_lesions, λ = 0", partial(lesions, "--lam", 0), "ISA-L", floor, 3
+
+
+def _inflate(library, files: list[str], **env: str) -> Cost:
+    start = time.perf_counter()
+    with ThreadPoolExecutor(2) as pool:
+        sum(pool.map(lambda file: len(library.decompress(Path(file).read_bytes())), files))
+    return Cost(time.perf_counter() - start, np.nan, np.nan, "")
