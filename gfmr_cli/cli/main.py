@@ -70,7 +70,7 @@ def run() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Looking for garbage among the libraries' objects, as they load and at exit, is slow.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     try:
         main(prog_name="gfmr")
     finally:

@@ -80,6 +80,11 @@ class Certifier:
     def _padded(self, function: Callable[[NDArray], NDArray], maps: NDArray) -> NDArray:
         return pad(function(unpad(maps, self.n_nodes))) if self.problem.precision else maps
 
+    def distance(self, one: NDArray, other: NDArray) -> float:
+        apart = one - other
+        square = np.vdot(apart, self._padded(self.problem.weighted, apart))
+        return float(np.sqrt(square / self.problem.Z.size))
+
     def bound(self, B: NDArray, G: NDArray, epsilon: float, rows: Rows | None = None) -> Bound:
         """Certify B by G, which was computed with relative rounding `epsilon`.
 
@@ -87,8 +92,7 @@ class Certifier:
         """
         size = self.problem.Z.size
         penalty = self.penalty(B, rows or self.problem.rows)
-        apart = self.primal(G) - B
-        distance = np.sqrt(np.vdot(apart, self._padded(self.problem.weighted, apart)) / size)
+        distance = self.distance(self.primal(G), B)
         slack = max(penalty - np.vdot(G, B) / size, 0) + ROUNDING_ULPS * epsilon * penalty
         return Bound(B, float(distance / 2 + np.sqrt(slack + distance**2 / 4)), penalty)
 

@@ -106,10 +106,15 @@ class _Candidates:
         strain = state.strain(self.probe)
         if np.mean(strain < self.cut) < 0.5:
             return best
-        here, there = (
-            certifier.bound(certifier.fuse(B, strain < cut), G, state.epsilon, state.rows)
-            for cut in (self.cut, self.cut * self.step)
-        )
+
+        def fused(cut: float) -> Bound:
+            copy = certifier.fuse(B, strain < cut)
+            # No bound is below this distance, so a copy that lies too far is not worth certifying.
+            if (distance := certifier.distance(B, copy)) > best.error:
+                return Bound(copy, distance, math.nan)
+            return certifier.bound(copy, G, state.epsilon, state.rows)
+
+        here, there = fused(self.cut), fused(self.cut * self.step)
         if there.error < here.error:
             self.cut *= self.step
         elif there.error > here.error:

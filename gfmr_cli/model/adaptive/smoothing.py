@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ive
 
 from gfmr_cli.graph import Graph
 from gfmr_cli.solvers.pieces import average_over_pieces
@@ -37,6 +36,8 @@ class Smoother:
 
         A Chebyshev series gets there in about 4√t products, where plain steps would take t.
         """
+        from scipy.special import ive  # Slow to load, and the default method needs none of it.
+
         yield maps
         entries = self.step.data.astype(maps.dtype)
         for time in np.diff(self.times, prepend=0):

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
 
 from gfmr_cli.model.adaptive.noise import gap_inflation, residual_scale, spanned
 from gfmr_cli.model.study import Study
@@ -76,6 +75,8 @@ class Trial:
         gains = self._by_fold(_products(change, self.targets - first))
         if not sizes.any():
             return 0.0
+        from scipy.special import betaincinv  # as in `smoothing`
+
         best, shares = gains.sum() / sizes.sum(), betaincinv(a, b, QUANTILES)
         error = _error_of_sum(gains - np.clip(best, 0, 1) * sizes) / sizes.sum()
         surprise = ((shares - best) / max(error, 1e-6)) ** 2 / 2
