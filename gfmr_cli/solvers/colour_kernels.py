@@ -24,11 +24,15 @@ from gfmr_cli.solvers.simd import (
     joined,
     load_quad,
     load_slice,
+    maximum,
+    minimum,
     store,
     transposed,
     zeros_like,
 )
 from gfmr_cli.solvers.turns import finish_task, next_task
+
+FASTEST = 2.0  # pace. At 3 some designs converge more slowly, and at 8 not at all.
 
 
 class Edges(NamedTuple):
@@ -39,6 +43,7 @@ class Edges(NamedTuple):
     back: NDArray
     E: NDArray  # the sums of gradients
     W: NDArray  # the last flows
+    adapts: bool  # whether a sweep sets each edge's next pace
 
 
 class Nodes(NamedTuple):
@@ -128,22 +133,31 @@ def _sweep(
     first: int, last: int, edges: Edges, nodes: Nodes, scratch: NDArray, a: float, t: float
 ) -> None:
     """Step along the edges of some tiles of one colour."""
-    ends, limits, paces, into, back, E, W = edges
-    p, Y, V, tile, flow = into.shape[1], nodes.Y, nodes.V, scratch[0], scratch[1]
+    ends, limits, paces, into, back, E, W, adapts = edges
+    p, Y, V = into.shape[1], nodes.Y, nodes.V
+    rise, tile, flow = scratch[0], scratch[1], scratch[2]
     for number in range(first, last):
-        _gather(tile, Y, ends, number * TILE)
+        _gather(rise, Y, ends, number * TILE)
         for j in range(p):
             for k in range(0, TILE, SLICE):
-                step = a * load_slice(paces, 0, number * TILE + k)
-                total = load_slice(E, number * p + j, k) + step * load_slice(tile, j, k)
+                step = a * load_slice(paces, 0, number * TILE + k) * load_slice(rise, j, k)
+                total = load_slice(E, number * p + j, k) + step
+                store(rise, j, k, step)
                 store(E, number * p + j, k, total)
                 store(tile, j, k, total)
         clip_tile(tile, limits, number, into, back, flow)
-        for j in range(p):
-            for k in range(0, TILE, SLICE):
+        for k in range(0, TILE, SLICE):
+            pace = load_slice(paces, 0, number * TILE + k)
+            along, square = zeros_like(pace) + 1e-12, zeros_like(pace) + 1e-12
+            for j in range(p):
                 new = load_slice(flow, j, k)
-                store(tile, j, k, t * (load_slice(W, number * p + j, k) - new))
+                fall = load_slice(W, number * p + j, k) - new
+                along, square = along - fall * load_slice(rise, j, k), square + fall * fall
+                store(tile, j, k, t * fall)
                 store(W, number * p + j, k, new)
+            if adapts:
+                pace = minimum(minimum(1.3 * pace, FASTEST), 0.9 * along / square)
+                store(paces, 0, number * TILE + k, maximum(pace, 1.0))
         _scatter(tile, flow, Y, V, ends, number * TILE)
 
 
@@ -181,9 +195,9 @@ def iterate(
 ) -> None:
     """This thread's share of one iteration for each (a, t, next_t) in `steps`."""
     width, item = nodes.Y.shape[1], nodes.Y.itemsize
-    room, ahead = np.zeros((2 * width + 1) * TILE, nodes.Y.dtype), np.empty((1, width))
+    room, ahead = np.zeros((3 * width + 1) * TILE, nodes.Y.dtype), np.empty((1, width))
     skip = (64 - np.int64(room.ctypes.data) % 64) // item
-    scratch = room[skip : skip + 2 * width * TILE].reshape(2, width, TILE)
+    scratch = room[skip : skip + 3 * width * TILE].reshape(3, width, TILE)
     while True:
         task = next_task(counters, n_tasks, tasks.waits_for)
         if task < 0:

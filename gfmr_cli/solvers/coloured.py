@@ -9,6 +9,9 @@ step is 1/2 in place of 1/‖D‖², which is 1/12 on a 3-D grid. Each edge keep
     for each colour:   E += a · Y·D;   W = Qᵀ clip(Q·E, ±λ);   Y follows W
     G = (1 − t)G + t·W·Dᵀ
 
+Where many rows are clipped W answers E weakly, so an edge's step is lengthened by up to ΔE·ΔW/‖ΔW‖²
+of its last one.
+
 No proof says that this converges at so long a step, so its callers shorten it if the error grows.
 The certificate needs none: G is an average of feasible points.
 """
@@ -55,7 +58,9 @@ class ColouredAverage:
         )
         if problem.precision:
             paces[0, colouring.slots] = _paces(problem.precision, problem.differences)
-        self._edges = Edges(colouring.ends, limits, paces, E, E, E, W)
+        # With as few rows as maps, a flow is either free or fixed, and its last step tells nothing.
+        adapts = problem.precision is None and len(problem.rows) > len(problem.Z)
+        self._edges = Edges(colouring.ends, limits, paces, E, E, E, W, adapts)
         self._nodes = _nodes(problem)
         self.use_rows(rows)
 
@@ -87,7 +92,10 @@ class ColouredAverage:
         self.use_rows(self.rows)
 
     def shorten_steps(self) -> None:
-        """Halve the step, down to the one that is safe in any order."""
+        """Stop lengthening steps; or else halve them, down to the one that is safe in any order."""
+        if self._edges.adapts:
+            self._edges = self._edges._replace(paces=np.ones_like(self._edges.paces), adapts=False)
+            return
         self._caution = min(2 * self._caution, max(self.problem.differences.norm_bound / 2, 1))
 
     def strain(self, probe: Rows) -> NDArray:

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from scipy.ndimage import binary_opening, find_objects, label
 from scipy.spatial import ConvexHull
 from studies import contents, gfmr, run, save
-
-from gfmr_cli.report.slices import Slices
-from gfmr_cli.report.style import effect_layer
 
 
 class Page(HTMLParser):
@@ -105,12 +103,17 @@ def test_voxels_are_drawn_where_they_are(tmp_path):
     truth = np.zeros((9, 8, 3))
     truth[:3, :3, 0] = 1
     fitted = one_sample(tmp_path, truth, "--lam", 0.05, affine=np.diag([2, 2, 10, 1]))
-    stored = fitted.stored
-    slices = Slices(stored, stored.space.layout, None)
-    figure = slices.close_up(effect_layer(stored.maps("intercept").effect, [0]), [0])
-    extents = {tuple(image.get_extent()) for axes in figure.axes for image in axes.images}
-    # The images are drawn with one voxel of margin.
-    assert extents == {(-3, 17, -15, 35), (-3, 19, -15, 35), (-3, 19, -3, 17)}
+    pixels = imread(fitted.folder / "figures/contrast-intercept_effect.png")[:, :-180, :3]
+    painted = binary_opening(pixels.min(axis=2) < 0.97, np.ones((9, 9)))  # not labels or lines
+    panels = sorted(find_objects(label(painted)[0]), key=lambda box: box[1].start)
+    # Along y and z, along x and z, and along x and y: the panel's sides, and the block's, in mm.
+    sides = ((16, 30), (6, 10)), ((18, 30), (6, 10)), ((18, 16), (6, 6))
+    for box, (whole, block) in zip(panels, sides, strict=True):
+        panel = pixels[box][::-1].transpose(1, 0, 2)
+        warm, scale = np.argwhere(panel[..., 0] - panel[..., 2] > 0.2), whole[0] / len(panel)
+        np.testing.assert_allclose(scale * np.array(panel.shape[:2]), whole, atol=0.2)
+        np.testing.assert_allclose(scale * warm.min(axis=0), 0, atol=0.2)
+        np.testing.assert_allclose(scale * warm.max(axis=0), block, atol=0.2)
 
 
 @pytest.mark.parametrize("shape", [(14, 9), (9, 1, 14), (8, 7, 6, 4), (40,)])

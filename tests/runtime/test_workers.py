@@ -9,12 +9,15 @@ import click
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from nibabel.cifti2 import BrainModelAxis, Cifti2Image, ScalarAxis
 from reference import with_gaps
-from studies import contents
+from studies import AFFINE, SHAPE, Study, contents, gifti, save, sphere, spy
 
 from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
 from gfmr_cli.inference.resampling import Refit
 from gfmr_cli.inference.runner import Runner
+from gfmr_cli.intake import shares
+from gfmr_cli.intake.tally import Tally
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.runtime.workers import open_workers
 
@@ -99,6 +102,88 @@ def test_the_commands_write_the_same_maps(study, address):
         fitted = study.fit("--n-boot", 20, *where, lam="auto", command="bootstrap")
         folders.append({k: v for k, v in contents(fitted.folder).items() if k.name != "fit.json"})
     assert folders[0] == folders[1]
+
+
+def outcome(fitted):
+    record = fitted.record
+    del record["options"]
+    record["notices"] = [x for x in record["notices"] if "Dask" not in x]
+    return record, {k: v for k, v in contents(fitted.folder).items() if k.name != "fit.json"}
+
+
+@pytest.fixture
+def read_here(monkeypatch):
+    """It gains an entry for each subject that this process reads."""
+    return spy(monkeypatch, shares, "load")
+
+
+@pytest.fixture
+def many(tmp_path, monkeypatch):
+    """Named by relative paths, which mean nothing to the workers."""
+    study = Study(tmp_path, 60)
+    monkeypatch.chdir(tmp_path)
+    study.images = [path.relative_to(tmp_path) for path in study.images]
+    return study
+
+
+@pytest.mark.parametrize(
+    "options", [[], ["--min-coverage", 0.5, "--method", "adaptive"], ["--downsample", 2]]
+)
+def test_workers_read_the_images_and_give_the_same_bits(many, address, read_here, options):
+    for i in 0, 7, 41:
+        save(many.images[i], np.where(np.indices(SHAPE)[0] == i % 6, np.nan, many.Y[i]))
+    there = many.fit(*options, "--scheduler", address, lam="auto")
+    assert len(read_here) == 1 and "does not see" not in there.said
+    assert outcome(there) == outcome(many.fit(*options, lam="auto"))
+
+
+@pytest.mark.parametrize("kind", ["hemispheres", "cifti"])
+def test_workers_read_surfaces_too(many, address, read_here, kind):
+    meshes, many.images = [], []
+    axis = BrainModelAxis.from_mask(np.ones(SHAPE), "thalamus_left", AFFINE)
+    for i, values in enumerate(many.Y.reshape(60, 2, 60), 1):
+        if kind == "cifti":
+            many.images.append(f"sub-{i:02}.dscalar.nii")
+            image = Cifti2Image(values.reshape(1, -1), (ScalarAxis(["a"]), axis))
+            image.to_filename(many.images[-1])
+        else:
+            names = (f"sub-{i:02}_hemi-{side}.shape.gii" for side in "LR")
+            many.images += [gifti(name, (x,)) for name, x in zip(names, values, strict=True)]
+    for name in ("lh.surf.gii", "rh.surf.gii") if kind == "hemispheres" else ():
+        sphere(name, 60)
+        meshes += "--mesh", name
+    there = many.fit(*meshes, "--scheduler", address)
+    assert len(read_here) == 1 and outcome(there) == outcome(many.fit(*meshes))
+
+
+def test_bad_files_are_named_as_on_one_machine(many, address):
+    for file in many.images[5], many.images[50]:
+        file.write_bytes(file.read_bytes()[:-40])
+    there, here = many.refusal("--scheduler", address), many.refusal()
+    assert there.partition("Error")[2] == here.partition("Error")[2]
+    assert f" {many.images[5]} is truncated" in there and many.images[50].name in there
+    assert "does not see" not in there
+
+
+def test_files_that_workers_see_otherwise_are_read_here(many, address, read_here, monkeypatch):
+    stamps = shares._stamps
+    monkeypatch.setattr(shares, "_stamps", lambda x: [(size + 1, when) for size, when in stamps(x)])
+    there = many.fit("--scheduler", address)
+    assert len(read_here) == 60 and there.notices.count("A Dask worker does not see") == 1
+    assert outcome(there) == outcome(many.fit())
+
+
+def test_a_worker_that_dies_while_reading_changes_nothing(many, client, address, monkeypatch):
+    pids, merge = list(client.run(os.getpid).values())[:1], Tally.merge
+
+    def kill_and_merge(total, tally):
+        while pids:
+            os.kill(pids.pop(), signal.SIGKILL)
+        merge(total, tally)
+
+    monkeypatch.setattr(Tally, "merge", kill_and_merge)
+    there = many.fit("--scheduler", address, lam=0.1)
+    assert not pids and outcome(there) == outcome(many.fit(lam=0.1))
 
 
 def test_shared_data_reaches_each_worker_once(address):
