@@ -73,7 +73,7 @@ class DualAverage:
         self.use_rows(self.rows)
         self._s = 0.0
 
-    def shorten_steps(self) -> None:
+    def watch(self, error: float) -> None:
         """Its steps are safe as they are."""
 
     def strain(self, probe: Rows) -> NDArray:

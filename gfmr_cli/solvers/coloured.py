@@ -12,7 +12,7 @@ step is 1/2 in place of 1/‖D‖², which is 1/12 on a 3-D grid. Each edge keep
 Where many rows are clipped W answers E weakly, so an edge's step is lengthened by up to ΔE·ΔW/‖ΔW‖²
 of its last one.
 
-No proof says that this converges at so long a step, so its callers shorten it if the error grows.
+No proof says that this converges at so long a step, so it is shortened if the error stalls.
 The certificate needs none: G is an average of feasible points.
 """
 
@@ -38,7 +38,7 @@ FORGETTING = 4  # A point's weight in G falls with this power of the count of it
 FLOPS_WORTH_A_THREAD = 1e7  # in one iteration
 FLOPS_AT_ONCE = 1e10  # Between these, Ctrl-C is noticed.
 SHARES_A_THREAD = 8
-GROWING = 1.5  # An error that grows by this factor between looks calls for shorter steps.
+STALLED = 0.6  # The error falls as 1/iterations, but as its root where steps are too long.
 
 
 class ColouredAverage:
@@ -76,6 +76,7 @@ class ColouredAverage:
 
     def use_rows(self, rows: Rows) -> None:
         self.rows, dtype = rows, self._edges.E.dtype
+        self._mark = max(self.iterations // 3, 13), np.inf  # when the error was last judged, and it
         self._L = 2 * np.linalg.norm(rows.scaled, 2) ** 2
         into = in_fours(rows.sums / (self.lam * rows.counts[:, None]), dtype)
         self._edges = self._edges._replace(into=into, back=in_fours(rows.sums * self.lam, dtype))
@@ -91,12 +92,17 @@ class ColouredAverage:
         self.epsilon, self._since_restart = float(np.finfo(np.float64).eps), 0
         self.use_rows(self.rows)
 
-    def shorten_steps(self) -> None:
-        """Stop lengthening steps; or else halve them, down to the one that is safe in any order."""
-        if self._edges.adapts:
-            self._edges = self._edges._replace(paces=np.ones_like(self._edges.paces), adapts=False)
+    def watch(self, error: float) -> None:
+        """Halve the steps if the error stalls, down to those that are safe in any order."""
+        then, before = self._mark
+        if self.iterations < 3 * then:
             return
-        self._caution = min(2 * self._caution, max(self.problem.differences.norm_bound / 2, 1))
+        self._mark = self.iterations, error
+        safest = self.problem.differences.norm_bound / 2
+        if error > before * (then / self.iterations) ** STALLED and self._caution < safest:
+            edges, self._caution = self._edges, min(2 * self._caution, safest)
+            self._edges = edges._replace(paces=np.ones_like(edges.paces), adapts=False)
+            edges.E[:], self._since_restart = edges.W, 0  # The sums are full of the swings.
 
     def strain(self, probe: Rows) -> NDArray:
         """For each edge, how far its sum of gradients reaches, in clipping limits."""

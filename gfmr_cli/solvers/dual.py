@@ -11,7 +11,7 @@ from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers.averaging import FIRST_RESTART, DualAverage
 from gfmr_cli.solvers.certificate import ROUNDING_ULPS, Bound, Certifier
-from gfmr_cli.solvers.coloured import GROWING, ColouredAverage
+from gfmr_cli.solvers.coloured import ColouredAverage
 from gfmr_cli.solvers.colouring import colouring_of
 from gfmr_cli.solvers.problem import Problem, Solution
 from gfmr_cli.solvers.rows import Rows, merge_nearest
@@ -49,10 +49,9 @@ def solve(
             stalled = target > 2000 and merged.error > 0.95 * last_error
             if stalled or rounding > max(tol**2 / 4, merged.error**2 / 20):
                 state.use_float64()
-            if merged.error > GROWING * last_error:
-                state.shorten_steps()
-            rows, goal = state.rows, _refine_rows(state, certifier, merged, best, tol)
-            last_error = merged.error if state.rows is rows else math.inf
+            last_error = merged.error
+            state.watch(merged.error)
+            goal = _refine_rows(state, certifier, merged, best, tol)
             # The error falls as 1/iterations or faster. Look a little before that predicts.
             growth = min(2.0, max(1.1, (merged.error / goal) ** 0.8))
             target = min(max_iter, max(target + 5, round(target * growth)))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gfmr_cli.runtime.threads import Team
 from gfmr_cli.solvers import interior
 from gfmr_cli.solvers.averaging import DualAverage
-from gfmr_cli.solvers.coloured import GROWING, ColouredAverage
+from gfmr_cli.solvers.coloured import ColouredAverage
 from gfmr_cli.solvers.colouring import colouring_of
 from gfmr_cli.solvers.layout import pad, unpad
 from gfmr_cli.solvers.problem import Problem
@@ -57,7 +57,7 @@ def _by_colours(state: ColouredAverage, tol: float, finest: float) -> NDArray:
 
     In the first few, B moves little even where it has far to go, so they must show less still.
     """
-    problem, last = state.problem, np.inf
+    problem = state.problem
     state.run_until(3)
     while True:
         moved = -state.by_node
@@ -70,9 +70,7 @@ def _by_colours(state: ColouredAverage, tol: float, finest: float) -> NDArray:
             G = (state.by_node + STILL_TO_GO * moved).T
             if is_last or doubt <= OF_RELIEF * _relief(problem, G):
                 return G
-        if distance > GROWING * last and state.iterations > 100:
-            state.shorten_steps()
-        last = distance
+        state.watch(distance)
 
 
 def _relief(problem: Problem, G: NDArray) -> float:

@@ -115,7 +115,7 @@ def test_steps_that_are_too_long_are_shortened(monkeypatch):
 
     def too_long(state, rows):
         use_rows(state, rows)
-        state._L /= 2
+        state._L /= 3
 
     monkeypatch.setattr(coloured.ColouredAverage, "use_rows", too_long)
     assert dual.solve(large(), 0.01, 5000).converged
@@ -136,9 +136,9 @@ def test_a_rough_answer_is_about_as_near_as_asked(lam):
 
 
 def test_a_small_effect_is_not_lost_to_flat_maps():
-    """It gains about 1% of what smoothing does, which a loose solve's leftover noise outweighs."""
-    rng, truth = np.random.default_rng(0), np.zeros((40, 40, 30))
-    truth[5:9, 5:9, 5:9] = 3 / np.sqrt(40)
+    """It gains under 1% of what smoothing does, which a loose solve's leftover noise outweighs."""
+    rng, truth = np.random.default_rng(0), np.zeros((40, 40, 36))
+    truth[5:9, 5:9, 5:9] = 2.5 / np.sqrt(40)
     X = rng.normal(size=(40, 2))
     Y = np.outer(X[:, 0], truth) + rng.normal(size=(40, truth.size))
     found = GFMR(Graph.grid(truth.shape)).fit(X, Y).coef_[0]
