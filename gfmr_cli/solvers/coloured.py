@@ -77,6 +77,8 @@ class ColouredAverage:
     def use_rows(self, rows: Rows) -> None:
         self.rows, dtype = rows, self._edges.E.dtype
         self._mark = max(self.iterations // 3, 13), np.inf  # when the error was last judged, and it
+        if 0 < self.iterations <= 10:  # Later, the sums are worth more than their bias costs.
+            self._edges.E[:] = self._edges.W
         self._L = 2 * np.linalg.norm(rows.scaled, 2) ** 2
         into = in_fours(rows.sums / (self.lam * rows.counts[:, None]), dtype)
         self._edges = self._edges._replace(into=into, back=in_fours(rows.sums * self.lam, dtype))
