@@ -21,6 +21,8 @@ COVERAGE = {
     "Small blocks (3×3)": Blocks(side=3),
     "Single pixels": Blocks(side=1),
     "3-D, 10×10×10": Blocks(shape=(10, 10, 10), side=4),
+    "3-D, 14×14×14": Blocks(shape=(14, 14, 14), side=5),
+    "3-D, 14×14×14, smooth noise": Blocks(shape=(14, 14, 14), side=5, noise="smooth"),
     "Curves, 200 points": Blocks(shape=(200,), side=40),
     "Smooth noise, n = 25": Blocks(25, noise="smooth"),
     "Smooth noise, n = 60": Blocks(noise="smooth"),

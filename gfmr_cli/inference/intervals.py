@@ -91,6 +91,7 @@ def bootstrap_intervals(
     level: float,
     interval: str,
     blends: Sequence[Blend | None] = (),
+    by_colours: bool = True,
 ) -> Intervals:
     """Intervals for the maps `weights · coefficients`, from refits at `lam`.
 
@@ -99,7 +100,8 @@ def bootstrap_intervals(
     study, M = runner.study, runner.study.graph.n_nodes
     directions = weights @ study.basis.to_terms
     is_blended = interval == "percentile" and any(blends)
-    refit = Reblend.of(study, directions, blends) if is_blended else Refit(directions, lam)
+    plain = Refit(directions, lam, by_colours=by_colours)
+    refit = Reblend.of(study, directions, blends) if is_blended else plain
     runner.fill(checkpoint, refit, n_boot, "Resampling")
     lower, upper, se = np.full((3, len(weights), M), np.nan)
     n_lost, tails = np.full(len(weights), n_boot), [(1 - level) / 2, (1 + level) / 2]

@@ -60,6 +60,7 @@ class Refit(Batched):
     directions: NDArray  # maps×k, in the study's basis
     lam: float
     tol: float = REPLICATE_TOL
+    by_colours: bool = True
 
     @property
     def rows(self) -> int:
@@ -79,5 +80,6 @@ class Refit(Batched):
     def _refit(self, study: Study, resample: Resample, S: NDArray) -> NDArray:
         part = Subset.of(study, resample.reduction, resample.counts, S, self.directions)
         problem = Problem(part.Q, part.Z, study.differences, self.lam, study.sigma, part.precision)
-        maps = self.directions @ part.C(solve_roughly(problem, self.tol))
+        B = solve_roughly(problem, self.tol, by_colours=self.by_colours)
+        maps = self.directions @ part.C(B)
         return resample.blank(study, part, self.directions, maps)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from gfmr_cli.inference.intervals import bootstrap_intervals, refit_lam, require_enough
@@ -10,6 +10,7 @@ from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.record import BootstrapEntry, Record
 from gfmr_cli.runtime.progress import Monitor, Recorder
+from gfmr_cli.solvers.colouring import colouring_of
 from gfmr_cli.workflows.resampling import Analysis, Resampling
 
 MANY_LOST = 0.05  # of the replicates
@@ -31,6 +32,8 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     subject = {**settings, "lam": lam, "labels": plan.labels}
     if blends and options.interval == "percentile":
         subject["blends"] = repr(blends)
+    elif lam > 0 and colouring_of(study.differences) and not _began_otherwise(job, subject):
+        subject["iteration"] = "colours"
     width = len(plan.terms) * study.graph.n_nodes
     with job.checkpoints.open("bootstrap", options.n_boot, width, subject) as checkpoint:
         intervals = bootstrap_intervals(
@@ -42,6 +45,7 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
             level=options.level,
             interval=options.interval,
             blends=blends,
+            by_colours="iteration" in subject,
         )
     lost = dict(zip(plan.labels, intervals.n_lost.tolist(), strict=True))
     entry = BootstrapEntry(job.own_options("Bootstrap"), lam, lost)
@@ -59,6 +63,12 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     _notice_losses({x.label: lost[x.label] for x in asked}, options.n_boot, recorder)
     record = job.record.with_notices("bootstrap", recorder.notices)
     return job.results.add(files(), replace(record, bootstrap=entry))
+
+
+def _began_otherwise(job: Resampling, subject: Mapping[str, object]) -> bool:
+    """Whether these replicates were begun with all edges at once. They then go on that way."""
+    stored = job.checkpoints.subject("bootstrap") or {}
+    return "iteration" not in stored and all(stored.get(x) == subject[x] for x in subject)
 
 
 def _last_run(record: Record) -> OptionValues:

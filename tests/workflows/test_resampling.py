@@ -201,3 +201,20 @@ def test_refusals_come_before_any_work(study):
 def test_a_dry_run_names_the_tests(study):
     fitted = study.fit("--dry-run", "--term", "age", "--term", "intercept", command="permute")
     assert "age (permute), intercept (flip)" in fitted.said and not fitted.folder.exists()
+
+
+def test_replicates_go_on_by_the_iteration_that_began_them(study, refits, monkeypatch):
+    def errors(out, n_boot):
+        options = {"lam": 0.3, "command": "bootstrap", "out": study.folder / out}
+        return study.fit("--n-boot", n_boot, **options).map("age", "se")
+
+    errors("begun", 4)
+    all_at_once = errors("whole", 7)
+    monkeypatch.setattr("gfmr_cli.solvers.colouring.FEWEST_EDGES", 0)
+    refits.clear()
+    np.testing.assert_array_equal(errors("begun", 7), all_at_once)
+    assert len(refits) == 3
+    errors("fresh", 4)
+    by_colours = errors("fresh", 7)
+    assert len(refits) == 3 + 7 and not np.array_equal(by_colours, all_at_once)
+    np.testing.assert_allclose(by_colours, all_at_once, rtol=0.1)
