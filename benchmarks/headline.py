@@ -48,7 +48,7 @@ def _comparisons(bench: Bench) -> Iterator[tuple[str, Run, str, Run, int]]:
     fit = partial(bench.gfmr, *main.inputs, "--lam", 0.05)
     yield "Main case, λ = 0.05", fit, "OLS script", ols(main), 7
     yield "With its report", partial(fit, "--report"), "Without", fit, 7
-    yield "With 1,000 bootstrap replicates", bootstrap, "Without", fit, 3
+    yield "With 1,000 bootstrap replicates", bootstrap, "Without", fit, 1
     brains = {
         "Whole brain, 200 subjects": cases.whole_brain(bench.scratch),
         "Whole brain, 100 subjects": cases.smaller_study(bench.scratch),
@@ -59,7 +59,7 @@ def _comparisons(bench: Bench) -> Iterator[tuple[str, Run, str, Run, int]]:
         lesions = partial(bench.gfmr, *cases.lesions(bench.data))
         lesions("--lam", 0)
         files = pd.read_csv(bench.out / "design.tsv", sep="\t").image.tolist()
-        yield "soop_lesions", lesions, "Python's gzip", partial(_inflate, gzip, files), 3
+        yield "soop_lesions", lesions, "Python's gzip", partial(_inflate, gzip, files), 1
         floor = partial(_inflate, igzip, files)
         yield "soop_lesions, λ = 0", partial(lesions, "--lam", 0), "ISA-L", floor, 3
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,7 @@ from gfmr_cli.inference.runner import PILOTS, Runner, generator
 from gfmr_cli.model.adaptive.choices import Blend
 from gfmr_cli.model.fitting import Recipe, fit_study
 from gfmr_cli.model.study import Study
+from gfmr_cli.runtime.threads import ordered_map
 from gfmr_cli.solvers.problem import Settings
 
 # The calibrated λ, at most: as a share of the fit's, and of the λ at which white noise fuses.
@@ -106,15 +108,18 @@ def bootstrap_intervals(
     lower, upper, se = np.full((3, len(weights), M), np.nan)
     n_lost, tails = np.full(len(weights), n_boot), [(1 - level) / 2, (1 + level) / 2]
     step = max(1, VALUES_AT_ONCE // n_boot)
-    for j in range(len(weights)):
-        for first in range(0, M, step):
-            nodes = slice(first, min(first + step, M))
-            refits = checkpoint.read(n_boot, j * M + nodes.start, j * M + nodes.stop)
-            refits = refits[~np.isnan(refits).all(axis=1)]
-            n_lost[j] = min(n_lost[j], n_boot - len(refits))
-            if len(refits) > 1:
-                se[j, nodes], lower[j, nodes], upper[j, nodes] = _spread(refits, tails, interval)
-        runner.monitor.update("Summarising", j + 1, len(weights))
+    pieces = [
+        (j, slice(first, min(first + step, M)))
+        for j in range(len(weights))
+        for first in range(0, M, step)
+    ]
+    stored = (checkpoint.read(n_boot, j * M + x.start, j * M + x.stop) for j, x in pieces)
+    summarise = partial(_spread, tails=tails, interval=interval)
+    spreads = ordered_map(summarise, stored, min(runner.workers.threads, 4))
+    for done, ((j, nodes), (n_kept, found)) in enumerate(zip(pieces, spreads, strict=True), 1):
+        n_lost[j] = min(n_lost[j], n_boot - n_kept)
+        se[j, nodes], lower[j, nodes], upper[j, nodes] = found
+        runner.monitor.update("Summarising", done, len(pieces))
     if interval == "percentile":
         offset = weights @ study.coefficients(np.zeros((weights.shape[1], M)))
         lower, upper = lower + offset, upper + offset
@@ -127,14 +132,23 @@ def bootstrap_intervals(
     return Intervals(lower, upper, se, n_lost, n_boot, level, interval, lam)
 
 
-def _spread(refits: NDArray, tails: list[float], interval: str) -> NDArray:
-    """The standard deviation and, if they are wanted, the quantiles. A gap may leave some NaN."""
+def _spread(refits: NDArray, tails: list[float], interval: str) -> tuple[int, NDArray]:
+    """The number of refits; their standard deviation and, if they are wanted, their quantiles.
+
+    A gap may leave some NaN.
+    """
+    if np.isnan(refits[:, 0]).any():
+        refits = refits[~np.isnan(refits).all(axis=1)]
     found = np.full((3, refits.shape[1]), np.nan)
-    found[0] = refits.std(axis=0, ddof=1, dtype=float)
-    holed = np.isnan(found[0]) & (np.isfinite(refits).sum(axis=0) > 1)
+    if len(refits) < 2:
+        return len(refits), found
+    centred = refits - refits.mean(axis=0, dtype=float).astype(refits.dtype)
+    found[0] = np.sqrt(np.einsum("ij,ij->j", centred, centred, dtype=float) / (len(refits) - 1))
+    holed = np.isnan(found[0])
+    holed[holed] = np.isfinite(refits[:, holed]).sum(axis=0) > 1
     found[0, holed] = np.nanstd(refits[:, holed], axis=0, ddof=1, dtype=float)
     if interval == "percentile":
         found[1:] = np.quantile(refits, tails, axis=0)
         if holed.any():
             found[1:, holed] = np.nanquantile(refits[:, holed], tails, axis=0)
-    return found
+    return len(refits), found

@@ -17,6 +17,7 @@ from gfmr_cli.solvers.problem import Problem
 from gfmr_cli.solvers.rough import solve_roughly
 
 REPLICATE_TOL = 0.05  # standard errors; see the bootstrap table in docs/performance.md
+LIGHT = 0.2  # of the λ at which white noise fuses
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,7 @@ class Refit(Batched):
     def _refit(self, study: Study, resample: Resample, S: NDArray) -> NDArray:
         part = Subset.of(study, resample.reduction, resample.counts, S, self.directions)
         problem = Problem(part.Q, part.Z, study.differences, self.lam, study.sigma, part.precision)
-        B = solve_roughly(problem, self.tol, by_colours=self.by_colours)
+        is_light = self.lam <= LIGHT * study.typical_lam
+        B = solve_roughly(problem, self.tol, by_colours=self.by_colours, is_light=is_light)
         maps = self.directions @ part.C(B)
         return resample.blank(study, part, self.directions, maps)

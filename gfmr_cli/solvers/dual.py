@@ -75,9 +75,9 @@ def _refine_rows(
     # A sample can miss the few edges that cost most, so the exact cost counts where it is known.
     cost = max(full - certifier.estimated_penalty(merged.B, rows), best.penalty - merged.penalty)
     if merged.error > 3 * tol or cost > 0.6 * tol**2:
-        while cost > max(tol**2 / 3, merged.error**2 / 40):
-            k *= 2
-            rows = merge_nearest(every, k) if k < 0.7 * len(every) else every
+        while cost > max(tol**2 / 4, merged.error**2 / 60):
+            k = k * 3 // 2
+            rows = merge_nearest(every, k) if k < 0.8 * len(every) else every
             cost = full - certifier.estimated_penalty(merged.B, rows)
     if rows is not state.rows:
         state.use_rows(rows)

@@ -20,20 +20,29 @@ OF_RELIEF = 0.3
 
 
 def solve_roughly(
-    problem: Problem, tol: float, finest: float = np.inf, by_colours: bool = True
+    problem: Problem,
+    tol: float,
+    finest: float = np.inf,
+    by_colours: bool = True,
+    is_light: bool = False,
 ) -> NDArray:
     """A B that is within about `tol` standard errors, RMS.
 
-    On a large graph, maps that are nearly flat are solved more finely, down to `finest`.
+    On a large graph, maps that are nearly flat are solved more finely, down to `finest`. There, a λ
+    that `is_light`, and so fuses next to nothing, needs only two iterations.
     """
     if problem.is_unpenalised:
         return problem.Z
-    rows = stand_in(problem.rows, problem.few_rows)
     if interior.suits(problem):
-        return interior.solve(problem, 2 * tol, MAX_ITER, rows).B
+        return interior.solve(
+            problem, 2 * tol, MAX_ITER, stand_in(problem.rows, problem.few_rows)
+        ).B
     if by_colours and (colouring := colouring_of(problem.differences)):
-        G = _by_colours(ColouredAverage(problem, colouring, rows, Team(1)), tol, finest)
+        rows = stand_in(problem.rows, problem.few_rows, sweeps=2)
+        state = ColouredAverage(problem, colouring, rows, Team(1))
+        G = _by_colours(state, tol, finest, is_light and problem.precision is None)
     else:
+        rows = stand_in(problem.rows, problem.few_rows)
         G = _all_at_once(DualAverage(problem, rows, Team(1)), tol)
     return problem.Z - problem.sigma * problem.moved_by(G)
 
@@ -52,18 +61,20 @@ def _all_at_once(state: DualAverage, tol: float) -> NDArray:
     return unpad(state.G, M)
 
 
-def _by_colours(state: ColouredAverage, tol: float, finest: float) -> NDArray:
+def _by_colours(state: ColouredAverage, tol: float, finest: float, is_light: bool) -> NDArray:
     """Take half as many iterations again, until that moves B by little. Then extrapolate.
 
     In the first few, B moves little even where it has far to go, so they must show less still.
     """
     problem = state.problem
-    state.run_until(3)
+    state.run_until(1 if is_light else 3)
     while True:
         moved = -state.by_node
         state.run_until(-(-3 * state.iterations // 2))
         moved += state.by_node
         distance = np.sqrt(np.vdot(moved, problem.moved_by(moved.T).T) / moved.size)
+        if state.iterations == 2 and distance <= 1.5 * tol:
+            return (state.by_node + STILL_TO_GO / 4 * moved).T
         doubt = distance * max(1, 12 / state.iterations)
         is_last = doubt <= min(tol, finest) or state.iterations >= MAX_ITER
         if is_last or doubt <= tol:

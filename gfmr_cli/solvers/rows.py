@@ -63,13 +63,13 @@ def merge_nearest(rows: Rows, k: int, sweeps: int = 8) -> Rows:
     return merged
 
 
-def stand_in(rows: Rows, k: int) -> Rows:
+def stand_in(rows: Rows, k: int, sweeps: int = 8) -> Rows:
     """At most k rows whose penalty is close to that of `rows`, on either side of it.
 
     Merging shrinks the penalty, so the merged rows are stretched back. They prove nothing about
     the full problem, but solve nearly the same one.
     """
-    merged = merge_nearest(rows, k)
+    merged = merge_nearest(rows, k, sweeps)
     energy, axes = np.linalg.eigh(merged.scaled.T @ merged.scaled)
     if merged is rows or energy[0] < 1e-3:  # Merging lost a direction, and nothing restores it.
         return rows

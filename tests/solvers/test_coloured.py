@@ -143,3 +143,9 @@ def test_a_small_effect_is_not_lost_to_flat_maps():
     Y = np.outer(X[:, 0], truth) + rng.normal(size=(40, truth.size))
     found = GFMR(Graph.grid(truth.shape)).fit(X, Y).coef_[0]
     assert np.sum((found - truth.ravel()) ** 2) < 0.4 * np.sum(truth**2)
+
+
+def test_a_light_penalty_takes_two_iterations(monkeypatch):
+    problem, runs = large(lam=0.04), spy(monkeypatch, coloured.ColouredAverage, "run_until")
+    rough = solve_roughly(problem, 0.05, is_light=True)
+    assert runs[-1][1] == 2 and rms(rough - dual.solve(problem, 0.005, 10_000).B) < 0.05
