@@ -59,9 +59,9 @@ def _comparisons(bench: Bench) -> Iterator[tuple[str, Run, str, Run, int]]:
         lesions = partial(bench.gfmr, *cases.lesions(bench.data))
         lesions("--lam", 0)
         files = pd.read_csv(bench.out / "design.tsv", sep="\t").image.tolist()
-        yield "soop_lesions", lesions, "Python's gzip", partial(_inflate, gzip, files), 1
+        yield "soop_lesions", lesions, "Python's gzip", partial(_inflate, gzip, files), 3
         floor = partial(_inflate, igzip, files)
-        yield "soop_lesions, λ = 0", partial(lesions, "--lam", 0), "ISA-L", floor, 3
+        yield "soop_lesions, λ = 0", partial(lesions, "--lam", 0), "ISA-L", floor, 1
 
 
 def _inflate(library, files: list[str], **env: str) -> Cost:

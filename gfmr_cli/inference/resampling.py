@@ -13,6 +13,7 @@ from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.inference.runner import Batched, Generators
 from gfmr_cli.model.study import Study
 from gfmr_cli.model.subsets import Subset
+from gfmr_cli.solvers.colouring import colouring_of
 from gfmr_cli.solvers.problem import Problem
 from gfmr_cli.solvers.rough import solve_roughly
 
@@ -82,6 +83,13 @@ class Refit(Batched):
         part = Subset.of(study, resample.reduction, resample.counts, S, self.directions)
         problem = Problem(part.Q, part.Z, study.differences, self.lam, study.sigma, part.precision)
         is_light = self.lam <= LIGHT * study.typical_lam
-        B = solve_roughly(problem, self.tol, by_colours=self.by_colours, is_light=is_light)
+        # By colours a solve stops nearer to its tolerance, which would shift percentiles.
+        is_strict = self.by_colours and not is_light and colouring_of(study.differences)
+        B = solve_roughly(
+            problem,
+            self.tol / 2 if is_strict else self.tol,
+            by_colours=self.by_colours,
+            is_light=is_light,
+        )
         maps = self.directions @ part.C(B)
         return resample.blank(study, part, self.directions, maps)

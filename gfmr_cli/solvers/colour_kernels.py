@@ -18,10 +18,12 @@ from gfmr_cli.solvers.jit import inlined, kernel
 from gfmr_cli.solvers.kernels import clip_tile
 from gfmr_cli.solvers.layout import TILE
 from gfmr_cli.solvers.simd import (
+    BLOCK_BYTES,
     QUAD,
     SLICE,
     halves,
     joined,
+    load_block,
     load_quad,
     load_slice,
     maximum,
@@ -129,6 +131,24 @@ def _scatter(
 
 
 @inlined
+def _clip_three(
+    tile: NDArray, limits: NDArray, number: int, into: NDArray, back: NDArray, flow: NDArray
+) -> None:
+    """`clip_tile` for three maps, whose sums all fit in registers."""
+    for column in range(0, TILE, BLOCK_BYTES // flow.itemsize):
+        high = load_block(limits, 0, number * TILE + column)
+        low = 0.0 - high
+        w0 = w1 = w2 = zeros_like(high)
+        for i in range(len(into)):
+            s = into[i, 0] * load_block(tile, 0, column) + into[i, 1] * load_block(tile, 1, column)
+            s = minimum(maximum(s + into[i, 2] * load_block(tile, 2, column), low), high)
+            w0, w1, w2 = w0 + back[i, 0] * s, w1 + back[i, 1] * s, w2 + back[i, 2] * s
+        store(flow, 0, column, w0)
+        store(flow, 1, column, w1)
+        store(flow, 2, column, w2)
+
+
+@inlined
 def _sweep(
     first: int, last: int, edges: Edges, nodes: Nodes, scratch: NDArray, a: float, t: float
 ) -> None:
@@ -145,7 +165,10 @@ def _sweep(
                 store(rise, j, k, step)
                 store(E, number * p + j, k, total)
                 store(tile, j, k, total)
-        clip_tile(tile, limits, number, into, back, flow)
+        if p == 3:
+            _clip_three(tile, limits, number, into, back, flow)
+        else:
+            clip_tile(tile, limits, number, into, back, flow)
         for k in range(0, TILE, SLICE):
             pace = load_slice(paces, 0, number * TILE + k)
             along, square = zeros_like(pace) + 1e-12, zeros_like(pace) + 1e-12

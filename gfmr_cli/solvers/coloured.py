@@ -76,7 +76,7 @@ class ColouredAverage:
 
     def use_rows(self, rows: Rows) -> None:
         self.rows, dtype = rows, self._edges.E.dtype
-        self._mark = max(self.iterations // 3, 13), np.inf  # when the error was last judged, and it
+        self._mark = max(self.iterations // 3, 13), np.inf  # the iteration and error last judged
         if 0 < self.iterations <= 10:  # Later, the sums are worth more than their bias costs.
             self._edges.E[:] = self._edges.W
         self._L = 2 * np.linalg.norm(rows.scaled, 2) ** 2

@@ -77,7 +77,7 @@ def _refine_rows(
     if merged.error > 3 * tol or cost > 0.6 * tol**2:
         while cost > max(tol**2 / 4, merged.error**2 / 60):
             k = k * 3 // 2
-            rows = merge_nearest(every, k) if k < 0.8 * len(every) else every
+            rows = merge_nearest(every, k) if k < 0.9 * len(every) else every
             cost = full - certifier.estimated_penalty(merged.B, rows)
     if rows is not state.rows:
         state.use_rows(rows)

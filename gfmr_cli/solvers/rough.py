@@ -16,7 +16,7 @@ from gfmr_cli.solvers.rows import stand_in
 
 MAX_ITER = 5120
 STILL_TO_GO = 1.1  # Along its last move, B has about this multiple of that move left.
-OF_RELIEF = 0.3
+OF_RELIEF = 0.3  # The error that nearly flat maps may keep, as a share of their relief.
 
 
 def solve_roughly(
@@ -34,9 +34,8 @@ def solve_roughly(
     if problem.is_unpenalised:
         return problem.Z
     if interior.suits(problem):
-        return interior.solve(
-            problem, 2 * tol, MAX_ITER, stand_in(problem.rows, problem.few_rows)
-        ).B
+        rows = stand_in(problem.rows, problem.few_rows)
+        return interior.solve(problem, 2 * tol, MAX_ITER, rows).B
     if by_colours and (colouring := colouring_of(problem.differences)):
         rows = stand_in(problem.rows, problem.few_rows, sweeps=2)
         state = ColouredAverage(problem, colouring, rows, Team(1))
