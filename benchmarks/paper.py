@@ -10,6 +10,7 @@ from benchmarks.envelope import tuned_envelope
 from benchmarks.measure import heading, row
 from benchmarks.smoothers import function_on_scalar, gaussian, tuned
 from benchmarks.studies import in_processes
+from benchmarks.variational import tuned_fosr
 from gfmr_cli import GFMR, Graph
 from gfmr_cli.simulation import SCENARIOS
 
@@ -29,7 +30,7 @@ def table1(fraction: float) -> None:
 
 
 def table2(fraction: float) -> None:
-    columns = "Adaptive", "GFMR", *RIVALS, "Envelope"
+    columns = "Adaptive", "GFMR", *RIVALS, "Envelope", "FoSR"
     _table("Table 2: root mean squared error", ("2d-1", "2d-2"), columns, 0.5, fraction)
 
 
@@ -76,6 +77,7 @@ def _errors(scenario: str, n: int, names: list[str], seed: int) -> list[float]:
         "B-spline": lambda: function_on_scalar("b-spline", shape, X, Y),
         "Fourier": lambda: function_on_scalar("fourier", shape, X, Y),
         "Envelope": lambda: tuned_envelope(shape, X, Y),
+        "FoSR": lambda: tuned_fosr(shape, X, Y),
     }
     return [float(np.mean((estimators[name]() - truth) ** 2)) for name in names]
 
