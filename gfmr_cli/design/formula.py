@@ -1,6 +1,9 @@
 """Parsing a model formula into terms, with formulaic. No data are needed yet."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import formulaic
@@ -10,6 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.names import Aliases
 from gfmr_cli.design.operators import BoundedOperators
+from gfmr_cli.design.random.syntax import PLACEHOLDER, Bar, split_bars
 from gfmr_cli.errors import InputError
 from gfmr_cli.runtime.limits import MAX_FORMULA, MAX_TERMS
 
@@ -19,15 +23,33 @@ class Formula:
     text: str
     intercept: bool
     terms: tuple[tuple[Expression, ...], ...]  # each a product of factors
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def columns(self) -> dict[str, bool]:
-        """Map each column that is used to whether it is used only as `C(column)`."""
+        """Map each column that is used to whether it is used only as `C(column)`.
+
+        Columns that only group the scans, after a random term's bar, are not among them.
+        """
         used: dict[str, bool] = {}
-        for factor in (factor for term in self.terms for factor in term):
+        terms = (*self.terms, *(term for x in self.random for term in x.effects.terms))
+        for factor in (factor for term in terms for factor in term):
             for name, as_category in factor.columns.items():
                 used[name] = as_category and used.get(name, True)
         return used
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """A term such as (time | id). The nested (1 | family/id) makes two."""
+
+    effects: Formula
+    grouping: tuple[str, ...]  # the columns whose combinations are the factor's levels
+    is_correlated: bool
+
+    @property
+    def factor(self) -> str:
+        return ":".join(self.grouping)
 
 
 def parse_formula(text: str, columns: Sequence[str], source: str = "--formula") -> Formula:
@@ -36,7 +58,9 @@ def parse_formula(text: str, columns: Sequence[str], source: str = "--formula") 
         raise InputError(f"{source} has {len(text):,} characters; the limit is {MAX_FORMULA:,}.")
     aliases = Aliases(columns, "column")
     try:
-        terms = _terms(aliases.encode(text), aliases)
+        fixed, bars = split_bars(aliases.encode(text))
+        random = tuple(term for bar in bars for term in _random_terms(bar, aliases))
+        return _formula(text, fixed, aliases, random)
     except InputError as error:
         raise InputError(f"In {source} {text[:200]!r}:\n{error}") from None
     except (FormulaicError, SyntaxError, RecursionError, MemoryError, ValueError) as error:
@@ -45,17 +69,43 @@ def parse_formula(text: str, columns: Sequence[str], source: str = "--formula") 
             f"{source} {text[:200]!r} cannot be read: {cause}\n"
             "Join terms with +, and put an unusual column name in backticks."
         ) from None
-    return Formula(text, () in terms, tuple(term for term in terms if term))
 
 
-def _terms(code: str, aliases: Aliases) -> list[tuple[Expression, ...]]:
+def grouping_columns(text: str, columns: Sequence[str]) -> tuple[set[str], set[str]]:
+    """Return the columns after a formula's bars, and those that it uses anywhere else.
+
+    A formula that cannot be read is left for `parse_formula` to refuse.
+    """
+    aliases = Aliases(columns, "column")
+    with suppress(InputError):
+        fixed, bars = split_bars(aliases.encode(text))
+        grouping, others = " ".join(x.grouping for x in bars), [x.effects for x in bars]
+        return aliases.names_in(grouping), aliases.names_in(" ".join([fixed, *others]))
+    return set(), set()
+
+
+def _random_terms(bar: Bar, aliases: Aliases) -> list[RandomTerm]:
+    effects = _formula(aliases.decode(bar.effects).strip(), bar.effects, aliases)
+    if not bar.effects.strip() or not (effects.intercept or effects.terms):
+        raise InputError("A random term needs an effect before its bar, as in (1 | id).")
+    return [RandomTerm(effects, columns, not bar.is_double) for columns in bar.factors(aliases)]
+
+
+def _formula(
+    text: str, code: str, aliases: Aliases, random: tuple[RandomTerm, ...] = ()
+) -> Formula:
     parser = DefaultFormulaParser(operator_resolver=BoundedOperators())
     parsed = formulaic.Formula(code, _parser=parser)
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError("Give the right-hand side alone, such as 'age + sex', without ~ or |.")
+        raise InputError(
+            "Give the right-hand side alone, such as 'age + sex', without ~. A random term needs "
+            "brackets of its own, as in 'age + (1 | id)'."
+        )
     if len(parsed) > MAX_TERMS:
         raise InputError(f"It has {len(parsed):,} terms; the limit is {MAX_TERMS}.")
-    return [
-        tuple(Expression(factor.expr, aliases) for factor in term.factors if factor.expr != "1")
-        for term in parsed
-    ]
+    products = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
+    fixed = [product for product in products if not (random and product == [PLACEHOLDER])]
+    if random and (fixed == products or any(PLACEHOLDER in "".join(x) for x in fixed)):
+        raise InputError("A random term must be added with +, as in 'arm * time + (1 | id)'.")
+    terms = tuple(tuple(Expression(x, aliases) for x in product) for product in fixed if product)
+    return Formula(text, [] in fixed, terms, random)

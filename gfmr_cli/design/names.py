@@ -53,8 +53,12 @@ class Aliases:
     def found_in(self, text: str) -> set[str]:
         """Return the names that a text uses. A misspelt one is left for its parser to refuse."""
         with suppress(InputError):
-            return {self.name_of(alias[0]) for alias in _ALIAS.finditer(self.encode(text))}
+            return self.names_in(self.encode(text))
         return set()
+
+    def names_in(self, code: str) -> set[str]:
+        """Return the names whose identifiers an encoded text holds."""
+        return {self.name_of(alias[0]) for alias in _ALIAS.finditer(code)}
 
     def decode(self, text: str, written: Callable[[str], str] = str) -> str:
         """Return the text with each identifier replaced by its name, as `written` formats it."""

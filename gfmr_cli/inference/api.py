@@ -3,8 +3,9 @@
 import numbers
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,11 +15,13 @@ from gfmr_cli.inference.bootstrap.intervals import Intervals, bootstrap_interval
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import choose_scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.scores import are_modelled
 from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.permutation_tests import PermutationTest, run_test
 from gfmr_cli.inference.runner import Runner, require_inference
 from gfmr_cli.inference.statistics.register import STATISTICS
 from gfmr_cli.model.api import GFMR
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study, number_groups, require_labels
 from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.runtime.limits import require_memory
@@ -38,6 +41,7 @@ def bootstrap(
     groups: ArrayLike | None = None,
     confounds: ArrayLike | None = None,
     contrasts: ArrayLike | None = None,
+    random: ArrayLike | None = None,
 ) -> Intervals:
     """Compute pointwise bootstrap confidence intervals for a model's coefficient maps.
 
@@ -64,6 +68,8 @@ def bootstrap(
         The confounds that the model was fitted with.
     contrasts : array_like of shape (n_maps, p), optional
         Give intervals for `contrasts @ model.coef_` instead of `model.coef_`.
+    random : array_like of shape (n, r), optional
+        The random effects that the model was fitted with.
 
     Returns
     -------
@@ -77,13 +83,14 @@ def bootstrap(
     """
     n_boot, level = checked("n_boot", n_boot), checked("level", level)
     interval = checked("interval", interval)
-    study = _study(model, X, Y, confounds, groups)
+    study = _study(model, X, Y, confounds, groups, random)
     p = study.basis.n_penalised
     weights = _weights(np.eye(p) if contrasts is None else contrasts, study, "contrasts")
     require_enough(study.basis, study.groups, weights)
     spec, M, blends = model.recipe(), model.graph.n_nodes, ()
     if (lam := spec.lam) is None:
-        fitted = model if hasattr(model, "lam_") else replace(model).fit(X, Y, confounds, groups)
+        given = X, Y, confounds, groups, random
+        fitted = model if hasattr(model, "lam_") else replace(model).fit(*given)
         lam, blends = fitted.lam_, getattr(fitted, "blends_", ())  # Older pickles have none.
     with _running(model, study, seed, len(weights) * study.graph.n_nodes) as (runner, checkpoint):
         directions = weights @ study.basis.to_terms
@@ -110,6 +117,7 @@ def permutation_test(
     side: str = DEFAULTS["side"],
     blocks: ArrayLike | None = None,
     tfce_e: float = DEFAULTS["tfce_e"],
+    random: ArrayLike | None = None,
 ) -> PermutationTest:
     """Test an effect at every node by permutation, controlling the family-wise error.
 
@@ -146,6 +154,9 @@ def permutation_test(
         Exchangeability blocks: a scan is compared only with those that have the same label.
     tfce_e : float, default=0.5
         For TFCE, the power E of a cluster's extent.
+    random : array_like of shape (n, r), optional
+        The random effects that the model was fitted with. The test then flips the signs of whole
+        groups' scores in that mixed model, and takes no `blocks` other than the groups.
 
     Returns
     -------
@@ -163,19 +174,26 @@ def permutation_test(
     method = kind(model.recipe().lam, cluster_p, checked("tfce_e", tfce_e))
     if isinstance(method.tfce_e, tuple):
         raise InputError("tfce_e must be one number here. Two are for the parts of CIFTI files.")
-    study = _study(model, X, Y, confounds, groups, may_round=not kind.needs_float64)
+    study = _study(model, X, Y, confounds, groups, random, may_round=not kind.needs_float64)
     p, name = study.basis.n_penalised, " ".join(f"term {term!s}".split())
     if isinstance(term, numbers.Integral):
         if not -p <= int(term) < p:
             raise InputError(f"term is {term}, but the columns of X go from 0 to {p - 1}.")
         term = np.eye(p)[int(term)]
     weights = _weights(term, study, "term")
-    hypothesis = Hypothesis.of(name, study.basis, weights, side).within(_blocks(blocks, study))
+    hypothesis, levels = Hypothesis.of(name, study.basis, weights, side), _blocks(blocks, study)
+    if not isinstance(fit := study.nodewise, MixedFit):
+        hypothesis = hypothesis.within(levels)
+    elif levels is not None and not are_modelled(levels, fit.random, fit.pooled.design.X):
+        raise InputError(
+            "With random effects, the test uses the fitted model as it is, and takes no blocks.\n"
+            "To adjust for the blocks, give their indicators as confounds."
+        )
     with _running(model, study, seed, method.width) as (runner, checkpoint):
         threads = runner.workers.threads
         needed = method.memory_needed(hypothesis, study.graph.n_nodes, threads)
         require_memory(needed, "This test", "Use fewer nodes, or fewer threads.")
-        variances = ScanVariances.of(study, hypothesis, threads)
+        variances = partial(ScanVariances.of, study, hypothesis, threads)
         freedman_lane = kind.supports_freedman_lane
         chosen = choose_scheme(study, hypothesis, scheme, freedman_lane, variances)
         test = run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)
@@ -185,6 +203,7 @@ def permutation_test(
         p_fdr=study.on_all_nodes(test.p_fdr, M, 1),
         statistic=study.on_all_nodes(test.statistic, M, 0),
         ordinary=study.on_all_nodes(test.ordinary, M, 0),
+        estimate=None if test.estimate is None else study.on_all_nodes(test.estimate, M, np.nan),
         members={name: study.on_all_nodes(p, M, 1) for name, p in test.members.items()},
     )
 
@@ -205,6 +224,7 @@ def _study(
     Y: ArrayLike,
     confounds: ArrayLike | None,
     groups: ArrayLike | None,
+    random: ArrayLike | None,
     may_round: bool = False,
 ) -> Study:
     require_inference(model.recipe().estimator)
@@ -212,7 +232,11 @@ def _study(
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    study = model.study(X, Y, confounds, groups, keep_images=True, may_round=may_round)
+    if hasattr(model, "coef_") and (random is None) != (getattr(model, "dof_", None) is None):
+        advice = "with random effects; give the same ones" if random is None else "without random effects; give none"
+        raise InputError(f"The model was fitted {advice} here.")
+    with one_blas_thread() if random is not None else nullcontext():
+        study = model.study(X, Y, confounds, groups, True, may_round, random)
     if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
         raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
     return study

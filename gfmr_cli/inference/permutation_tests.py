@@ -1,7 +1,7 @@
 """A permutation test of one hypothesis, with FWE-corrected and FDR-adjusted p values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
@@ -9,9 +9,11 @@ from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.fdr import false_discovery, ols_statistic
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.scores import GroupScores
 from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.inference.runner import Runner
 from gfmr_cli.inference.statistics.base import Statistic
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.replicator import Replicator
 
 
@@ -34,7 +36,8 @@ class PermutationTest:
     p_fdr : ndarray of shape (M,)
         Benjamini and Hochberg's FDR-adjusted p values.
     ordinary : ndarray of shape (M,)
-        The t or F of ordinary least squares, with any blocks in the model.
+        The t or F of ordinary least squares, with any blocks in the model. With random effects it
+        is that of REML at each node.
     members : mapping of str to ndarray
         For tfce, focal and combined, the `p_fwe` that each member alone gives each node.
     weighted : bool
@@ -43,6 +46,8 @@ class PermutationTest:
         Whether `p_fdr` rests on permutation p values, and not on parametric ones alone.
     n_untested : int
         The nodes at which missing values leave too few signs to flip, so that they are not tested.
+    estimate : ndarray of shape (M,) or None
+        For a t test, the unpenalised estimate of the effect in the model that was tested.
     """
 
     p_fwe: NDArray
@@ -56,6 +61,7 @@ class PermutationTest:
     weighted: bool
     fdr_by_ranks: bool
     n_untested: int = 0
+    estimate: NDArray | None = None
 
 
 def run_test(
@@ -74,8 +80,13 @@ def run_test(
 
     study, threads = runner.study, runner.workers.threads
     runner.monitor.update(f"{runner.stage} (preparing)", 0, None)
-    smith = Smith.of(study, hypothesis, scheme, threads)
-    t = ols_statistic(study, hypothesis, threads)
+    if isinstance(study.nodewise, MixedFit):
+        scores = GroupScores.of(study, hypothesis, runner.workers)
+        smith, t, estimate = scores.smith(scheme, threads), scores.wald, scores.estimate
+        runner = replace(runner, study=scores.study)
+    else:
+        smith = Smith.of(study, hypothesis, scheme, threads)
+        t, estimate = ols_statistic(study, hypothesis, threads), smith.estimate(study)
     p_fdr, by_ranks = false_discovery(runner, smith, t)
     return PermutationTest(
         **vars(statistic.test(runner, smith, run_shuffles)),
@@ -85,4 +96,5 @@ def run_test(
         weighted=scheme.weighted,
         fdr_by_ranks=by_ranks,
         n_untested=smith.local.n_untested if smith.local else 0,
+        estimate=None if hypothesis.is_joint else hypothesis.size * estimate,
     )

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.errors import InputError, nearest, warn_unconverged
+from gfmr_cli.design.random.effects import RandomEffects, RandomFactor
+from gfmr_cli.errors import ConvergenceWarning, InputError, count, nearest, warn_unconverged
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.dataset import EFFECT, ArrayDataset
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.mixed.reml import Convergence
 from gfmr_cli.model.specification import FitSpec, build_study
 from gfmr_cli.model.study import Study, number_groups, require_labels
 from gfmr_cli.options import DEFAULTS, checked
-from gfmr_cli.runtime.threads import one_blas_thread
+from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
 
 
@@ -86,6 +91,17 @@ class GFMR:
         The number of scans that were fitted at each node.
     grouped_ : bool
         Whether some scans shared a group.
+    variance_, dof_ : ndarray of shape (p, M) or None
+        With random effects, the squared standard errors of the unpenalised REML estimates, and
+        Satterthwaite's degrees of freedom. Without them, these and the next four are None.
+    random_covariance_ : ndarray of shape (r, r, M) or None
+        The covariance of the random effects. Any outer factors' intercepts follow the r columns.
+    residual_variance_ : ndarray of shape (M,) or None
+        The variance that the random effects leave.
+    singular_ : ndarray of shape (M,) or None
+        Whether a variance was estimated as 0, or a correlation as ±1.
+    reml_converged_ : ndarray of shape (M,) or None
+        Whether the search for the variances converged. If not, there is a `ConvergenceWarning`.
 
     References
     ----------
@@ -123,6 +139,7 @@ class GFMR:
         Y: ArrayLike,
         confounds: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        random: ArrayLike | None = None,
     ) -> GFMR:
         """Fit the model.
 
@@ -135,7 +152,13 @@ class GFMR:
         confounds : array_like of shape (n, q), optional
             Covariates that are adjusted for, without a penalty.
         groups : array_like of shape (n,), optional
-            A label for each scan, such as its subject. Folds keep each group whole.
+            A label for each scan, such as its subject. Folds keep each group whole. With
+            `random`, it may have a column for each of some nested factors, outermost first, such as
+            the family and the subject.
+        random : array_like of shape (n, r), optional
+            Fit a linear mixed model in which each group has correlated random effects on these
+            columns: ones for an intercept, and any slopes' covariates. Of nested factors, the
+            innermost has these, and the others have an intercept.
 
         Returns
         -------
@@ -145,12 +168,13 @@ class GFMR:
         Raises
         ------
         InputError
-            If the arrays do not match or are not finite, a label in `groups` is missing, or the
-            design's columns are dependent.
+            If the arrays do not match or are not finite, a label in `groups` is missing, the
+            design's columns are dependent, or the random effects cannot be estimated.
         """
         spec, M = self.recipe(), self.graph.n_nodes
         with one_blas_thread(), open_workers(self.threads, self.scheduler) as workers:
-            study = self.study(X, Y, confounds, groups, spec.estimator.needs_images)
+            keep_images = spec.estimator.needs_images
+            study = self.study(X, Y, confounds, groups, keep_images, random=random, workers=workers)
             fit = spec.fit(study, workers)
         p, maps = study.basis.n_penalised, study.on_all_nodes(fit.coefficients, M, np.nan)
         self.coef_, self.confound_coef_ = maps[:p], maps[p + self.center :]
@@ -160,9 +184,28 @@ class GFMR:
         self.error_bound_, self.converged_ = fit.solution.error_bound, fit.solution.converged
         self.n_iter_, self.solver_ = fit.solution.iterations, fit.solution.solver
         self.sigma_, self.grouped_ = study.nodewise.residual_sd, study.n_groups < len(study.groups)
+        self._keep_mixed_model(study)
         if not self.converged_:
             warn_unconverged(self.n_iter_, self.error_bound_, self.tol)
         return self
+
+    def _keep_mixed_model(self, study: Study) -> None:
+        """Set the attributes that only a fit with random effects has. Otherwise they are None."""
+        fit, p, M = study.nodewise, study.basis.n_penalised, self.graph.n_nodes
+        self.variance_ = self.dof_ = self.random_covariance_ = None
+        self.residual_variance_ = self.singular_ = self.reml_converged_ = None
+        if not isinstance(fit, MixedFit):
+            return
+        reml, spread = fit.reml, partial(study.on_all_nodes, size=M, elsewhere=np.nan)
+        self.variance_, self.dof_ = spread(reml.variances.T[:p]), spread(reml.dfs.T[:p])
+        self.random_covariance_ = spread(np.moveaxis(fit.random_covariances(), 0, 2))
+        self.residual_variance_ = spread(reml.residual_variances)
+        convergence = study.on_all_nodes(reml.convergence, M, Convergence.CONVERGED)
+        self.singular_ = convergence == Convergence.SINGULAR
+        self.reml_converged_ = convergence != Convergence.FAILED
+        if n_failed := np.count_nonzero(~self.reml_converged_):
+            message = f"REML did not converge at {count(n_failed, 'node')}; see reml_converged_."
+            warnings.warn(message, ConvergenceWarning, 3)
 
     def predict(self, X: ArrayLike, confounds: ArrayLike | None = None) -> NDArray:
         """Predict images.
@@ -240,6 +283,8 @@ class GFMR:
         groups: ArrayLike | None,
         keep_images: bool,
         may_round: bool = False,
+        random: ArrayLike | None = None,
+        workers: Workers | None = None,
     ) -> Study:
         """Check the arrays and fit the node model to them, as `fit` does first.
 
@@ -250,10 +295,14 @@ class GFMR:
         Y = _matrix(Y, "Y", self.graph.n_nodes, spec.node_model.takes_missing_values)
         n, p = X.shape
         others = np.empty((n, 0)) if confounds is None else _matrix(confounds, "confounds")
+        Z, factors = np.empty((n, 0)) if random is None else _matrix(random, "random"), []
         if groups is not None:
             require_labels(groups, "groups")
-        group = np.arange(n) if groups is None else number_groups(np.ravel(groups))
-        for name, rows in ("Y", Y), ("confounds", others), ("groups", group):
+            factors = _nested_levels(groups) if random is not None else [number_groups(np.ravel(groups))]
+        elif random is not None:
+            raise InputError("random needs groups, which say whose effects they are.")
+        group = factors[0] if factors else np.arange(n)
+        for name, rows in ("Y", Y), ("confounds", others), ("groups", group), ("random", Z):
             if len(rows) != n:
                 raise InputError(f"X has {n} rows, but {name} has {len(rows)}.")
         if p == 0:
@@ -263,8 +312,30 @@ class GFMR:
         names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
         basis = Basis.of(design, np.arange(len(names)) < p, names)
         spec.check(basis, group)
-        dataset = ArrayDataset(self.graph, {EFFECT: Y}, may_round)
-        return build_study(dataset, basis, group, spec, keep_images)
+        if random is not None:
+            spec = spec.with_random(_random_effects(Z, factors, basis))
+        dataset, workers = ArrayDataset(self.graph, {EFFECT: Y}, may_round), workers or Workers(self.threads)
+        return build_study(dataset, basis, group, spec, keep_images, workers=workers)
+
+
+def _nested_levels(groups: ArrayLike) -> list[NDArray]:
+    """Number the levels of each column of labels within those of the columns before it."""
+    labels, factors = np.asarray(groups), list[NDArray]()
+    for column in np.atleast_1d(labels).reshape(len(labels), -1).T:
+        own = number_groups(column)
+        factors.append(number_groups(factors[-1] * len(own) + own) if factors else own)
+    return factors
+
+
+def _random_effects(Z: NDArray, factors: list[NDArray], basis: Basis) -> RandomEffects:
+    if not (r := Z.shape[1]):
+        raise InputError("random has no columns. For a random intercept, give a column of ones.")
+    names = [f"groups[:, {j}]" for j in range(len(factors))] if len(factors) > 1 else ["groups"]
+    effects = tuple(f"random[:, {j}]" for j in range(r))
+    terms = [RandomFactor(names[-1], factors[-1], Z.astype(float), effects, (0,) * r)]
+    for name, levels in zip(names[:-1], factors, strict=False):
+        terms.append(RandomFactor(name, levels, np.ones((len(Z), 1)), ("Intercept",), (0,)))
+    return RandomEffects.of(terms, basis)
 
 
 def _matrix(

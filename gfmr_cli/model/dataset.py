@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.nodewise.base import Blocks
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.runtime.limits import require_disk, slices
 
@@ -39,14 +40,27 @@ class Coverage:
 class Dataset(ABC):
     """What `model.specification.build_study` needs of the data."""
 
+    scratch: Path | None  # the folder that large arrays may spill into
+
     @property
     @abstractmethod
     def allowed(self) -> NDArray:
         """A mask of the nodes that may be fitted. It is as long as a scan's row."""
 
     @abstractmethod
-    def stream(self, accumulator: Accumulator) -> NDArray:
-        """Add every scan to the accumulator once. Return how many lack a value, at each node."""
+    def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
+        """Add every scan to the accumulator once. Return how many lack a value, at each node.
+
+        `again` says that `node_blocks` will be called afterwards, and `centred` will not.
+        """
+
+    @abstractmethod
+    def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
+        """Yield the effects at these nodes in any order, for at most `size` nodes at a time."""
+
+    @abstractmethod
+    def empty_images(self, n_nodes: int) -> NDArray:
+        """Return room for the scans' values at so many nodes, for resampling."""
 
     @abstractmethod
     def select(self, coverage: Coverage) -> NDArray:
@@ -68,6 +82,7 @@ class ArrayDataset(Dataset):
     graph: Graph
     layers: Mapping[str, NDArray]
     may_round: bool = False  # `centred` may be float32, where that has the range for it.
+    scratch: Path | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,7 +108,15 @@ class ArrayDataset(Dataset):
         """Return weights · effects, at the precision of the effects."""
         return weights.astype(self.dtype) @ self.layers[EFFECT]
 
-    def stream(self, accumulator: Accumulator) -> NDArray:
+    def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
+        for some in slices(len(nodes), size):
+            yield np.arange(some.start, some.stop), self.layers[EFFECT][:, nodes[some]]
+
+    def empty_images(self, n_nodes: int, dtype: type = float) -> NDArray:
+        shape = len(self.layers[EFFECT]), n_nodes
+        return scratch_array(shape, self.scratch) if self.scratch else np.empty(shape, dtype)
+
+    def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
         (n, M), missing = self.layers[EFFECT].shape, np.zeros(self.graph.n_nodes, int)
         for scans in np.array_split(np.arange(n), min(n, 1 + n * M // VALUES_AT_ONCE)):
             batch = {layer: self.rows(scans, layer) for layer in self.layers}

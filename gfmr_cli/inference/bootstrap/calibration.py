@@ -45,8 +45,9 @@ def calibrate(study: Study, directions: NDArray, n_boot: int, seed: int) -> NDAr
     moments = {}
     for design in np.unique(np.concatenate(chosen)).tolist():  # Each is factorised only once.
         maps = [j for j, designs in enumerate(chosen) if design in designs]
-        own = repeats * study.nodewise.scan_weights(np.array([design]))
-        for j, weights in zip(maps, weigh(basis, own, directions[maps]), strict=True):
+        rows, scan_weights = study.nodewise.local_design(design)
+        each = weigh(rows, repeats * scan_weights, directions[maps])
+        for j, weights in zip(maps, each, strict=True):
             moments[j, design] = _moments(weights, variances[design, j])
     found = np.repeat(found, study.graph.n_nodes, axis=2)
     for j, designs in enumerate(chosen):

@@ -4,6 +4,7 @@ Permuting needs exchangeable errors, and sign flipping needs independent, symmet
 al., 2014, NeuroImage 92:381). The limits here come from simulated null studies.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +17,10 @@ from gfmr_cli.inference.permutation.lesion_load import load_strata
 from gfmr_cli.inference.permutation.whitening import (
     NEGLIGIBLE_EXCESS,
     ScanVariances,
+    is_sparse,
     variance_excess,
 )
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
@@ -79,11 +82,14 @@ def choose_scheme(
     hypothesis: Hypothesis,
     wanted: str,
     supports_freedman_lane: bool,
-    variances: ScanVariances,
+    scan_variances: Callable[[], ScanVariances],
 ) -> Scheme:
     """Return a scheme that is valid for these images. It refuses only as `kind_for_design` does."""
     groups, X, blocks = study.groups, hypothesis.X, hypothesis.blocks
     kind = kind_for_design(hypothesis, groups, wanted)
+    if isinstance(study.nodewise, MixedFit):  # Its test adds nothing to the model.
+        return Scheme(kind, False, is_sparse=is_sparse(study))
+    variances = scan_variances()
     freedman_lane = supports_freedman_lane and not hypothesis.is_joint and blocks is None
     freedman_lane &= variances.shares_design  # A local design cannot follow shuffled residuals.
     scheme = Scheme(kind, freedman_lane, has_visits=_has_visits(hypothesis, groups))

@@ -23,6 +23,7 @@ class Hypothesis:
     Z: Nuisance
     ones: NDArray  # n: the constant, whitened as X and Z are
     side: str
+    size: float  # The effect of a t test is this times the coefficient of `basis.U · direction`.
     blocks: NDArray | None = None  # n: numbered from 0
     adds_blocks: bool = False  # Z holds the blocks' means, which the model lacks.
 
@@ -37,7 +38,8 @@ class Hypothesis:
                 "Give --side both, or test one term or contrast."
             )
         X, Z = basis.U @ directions.T, _nuisance(basis, directions)
-        return cls(name, directions, X, Z, basis.ones, side)
+        size = float(weights[0] @ basis.to_terms @ directions[0])
+        return cls(name, directions, X, Z, basis.ones, side, size)
 
     def within(self, blocks: NDArray | None) -> Hypothesis:
         """Return the hypothesis with the blocks' means among what is adjusted for."""

@@ -23,7 +23,7 @@ from gfmr_cli.model.linalg import orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.fit import LocalRegression
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.limits import require_memory
+from gfmr_cli.runtime.limits import require_memory, slices
 
 
 class Shuffles(NamedTuple):
@@ -44,6 +44,8 @@ class Smith:
     local: LocalRegression | None  # at the nodes that have a design of their own
     units: NDArray  # n: Scans with the same number have one sign in a flip.
     blocks: NDArray | None  # n: Scans are permuted only among those with the same number.
+    # M×q×q: These turn the products with the residuals into the correlations, if they are given.
+    standardisers: NDArray | None = None
 
     @classmethod
     def of(
@@ -75,6 +77,11 @@ class Smith:
         """The number of rows that one shuffle has in the matrix product."""
         return self.reduced.X.shape[1]
 
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the correlations are those of ordinary least squares on all scans."""
+        return self.reduced.whitener is None and not self.local and self.standardisers is None
+
     def fit(self, study: Study, rngs: Generators) -> Shuffles:
         """Draw a shuffle from each generator, and fit it at every node."""
         (orders, signs), n = self._draw(rngs), len(study.groups)
@@ -84,12 +91,29 @@ class Smith:
         products = self.reduced.times_residuals(study, X.reshape(-1, n))
         products *= reciprocal(self.norms).astype(products.dtype)
         correlations = products = products.reshape(len(rngs), self.rows, -1)
+        if self.standardisers is not None:
+            correlations = np.einsum("mij,bjm->bim", self.standardisers, products)
         if local := self.local:
             rows, nodes = X.reshape(-1, n).astype(np.float32), study.nodewise.local_nodes
             products[..., nodes] = (rows @ local.residuals.T).reshape(*X.shape[:2], -1)
             own, correlations = local.correlations(orders, signs), products.copy()
             correlations[..., nodes] = local.at_common_df(own, self.hypothesis.df)
         return Shuffles(X, products, correlations, (orders, signs))
+
+    def estimate(self, study: Study) -> NDArray:
+        """Return the coefficient of the first tested direction, in the model that is tested."""
+        x, reduced = study.basis.U @ self.hypothesis.directions[0], self.reduced
+        x = x if reduced.whitener is None else reduced.whitener @ x
+        own = reduced.Z.residuals(x)
+        estimate = reduced.times_residuals(study, own[None] / (own @ own))[0].astype(float)
+        local_nodes = study.nodewise.local_nodes
+        for some in slices(len(local_nodes), 1_000_000 // len(x)) if self.local else ():
+            assert self.local
+            nodes = local_nodes[some]
+            own = study.nodewise.residuals(reduced.Z, np.repeat(x[:, None], len(nodes), 1), nodes)
+            products = np.einsum("im,mi->m", own, self.local.residuals[some]) * self.norms[nodes]
+            estimate[nodes] = products * reciprocal(np.sum(own**2, axis=0))
+        return estimate
 
     def t_maps(
         self, study: Study, rngs: Generators, wanted: range, to_smooth: bool

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study
 
 RIDGE = 0.5  # the variance that a node has to itself, beside 1 for all that nodes have in common
@@ -48,7 +49,7 @@ class ScanVariances:
         """Estimate them under the full model, so that an effect is not taken for noise."""
         full, whitener = model.Z.with_columns(model.X), getattr(model, "whitener", None)
         found = _variances(study, ReducedModel(model.X[:, :0], full, whitener), threads)
-        return cls(*found, _is_sparse(study), study.nodewise.shares_design)
+        return cls(*found, is_sparse(study), study.nodewise.shares_design)
 
 
 def variance_excess(
@@ -109,14 +110,18 @@ def _weighted(
     return reduced, variances
 
 
-def _is_sparse(study: Study) -> bool:
+def is_sparse(study: Study) -> bool:
     """Return whether most of the variance is at nodes where most scans have the lowest value.
 
     In such data, as in lesion masks, more variance means a higher mean. So it is the effect.
     """
-    some = study.images.block(slice(None, None, -(-study.graph.n_nodes // (4 * SAMPLED))))
+    nodes = slice(None, None, -(-study.graph.n_nodes // (4 * SAMPLED)))
+    some, rounding = study.images.block(nodes), 0.0
+    if isinstance(study.nodewise, MixedFit):
+        some = np.nan_to_num(study.nodewise.observed(some, nodes))
+        rounding = 1e-5 * np.ptp(some, axis=0)
     variances = some.var(axis=0, dtype=float)
-    at_floor = (some == some.min(axis=0)).mean(axis=0) > 0.5
+    at_floor = (some <= some.min(axis=0) + rounding).mean(axis=0) > 0.5
     return bool(variances[at_floor].sum() > variances.sum() / 2)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.cross_validation import cross_validate
-from gfmr_cli.model.estimators.refitting import Refitter, TotalVariationRefitter
+from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
 from gfmr_cli.model.nodewise.fit import Estimate
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.progress import Monitor
@@ -67,12 +67,13 @@ class GraphFused(Estimator):
             selection = replace(selection, lam=lam)
         elif selection is not None and lam > 0 and self._from_flat(solution).max() < FLAT:
             selection = replace(selection, flat=True)  # Only some folds' maps had any pattern.
-        return Fit(self.study.coefficients(self.whole.C(solution.B)), lam, solution, selection)
+        C = self.whole.C(solution.B) if lam else self.study.nodewise.unpenalised()
+        return Fit(self.study.coefficients(C), lam, solution, selection)
 
     def refitter(self, directions: NDArray, lam: float, blends: Blends, interval: str) -> Refitter:
         if interval == "calibrated":
             lam = float(f"{min(OF_FITTED * lam, OF_TYPICAL * self.study.typical_lam):.4g}")
-        return TotalVariationRefitter(directions, lam)
+        return plain_refitter(self.study, directions, lam)
 
     def solve(
         self, lam: float, settings: SolverSettings, workers: Workers, monitor: Monitor

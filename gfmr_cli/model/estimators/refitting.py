@@ -18,13 +18,23 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.dataset import ArrayDataset
 from gfmr_cli.model.nodewise.fit import Estimate
+from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.replicator import Generators, Replicator
 from gfmr_cli.model.study import Study
+from gfmr_cli.runtime.limits import slices
 from gfmr_cli.solvers.approximate import solve_approximately
 from gfmr_cli.solvers.problem import Problem
 
 REPLICATE_TOL = 0.05  # standard errors; see the bootstrap table in docs/performance.md
 LIGHT = 0.2  # A λ below this fraction of `typical_lam` fuses next to nothing.
+
+
+def _draw_repeats(groups: NDArray, rng: Generator | None) -> NDArray:
+    """Draw whole groups with replacement, and return how often each scan was drawn."""
+    assert rng is not None
+    n_groups = int(groups.max()) + 1
+    return np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)[groups]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +44,7 @@ class Resample:
 
     @classmethod
     def draw(cls, basis: Basis, groups: NDArray, rng: Generator | None) -> Resample:
-        assert rng is not None
-        n_groups = int(groups.max()) + 1
-        repeats = np.bincount(rng.integers(n_groups, size=n_groups), minlength=n_groups)[groups]
+        repeats = _draw_repeats(groups, rng)
         return cls(repeats, Reduction.of(basis, np.repeat(np.arange(len(repeats)), repeats)))
 
     def sums(self, images: ArrayDataset) -> NDArray:
@@ -140,3 +148,34 @@ class TotalVariationRefitter(Refitter):
             coloured_tol=None if is_light else self.tol / 2,
         )
         return resample.maps(estimate, B, self.directions)
+
+
+class RemlRefitter(Refitter):
+    """A mixed model's unpenalised estimates, with each node's θ held at its REML estimate."""
+
+    def key(self) -> dict[str, Any]:
+        return {"name": "generalised least squares", "revision": 1}
+
+    @property
+    def rows(self) -> int:
+        return max(1, len(self.directions) // 4)
+
+    def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
+        fit, (J, k) = study.nodewise, self.directions.shape
+        assert isinstance(fit, MixedFit)
+        first_scans = np.unique(fit.random.outermost.levels, return_index=True)[1]
+        counts = np.array([_draw_repeats(study.groups, rngs[i])[first_scans] for i in wanted])
+        maps = np.empty((len(wanted), J, study.graph.n_nodes), np.float32)
+        size = 1_000_000 // (len(study.groups) + len(wanted) * (k + 1) ** 2)
+        for nodes in slices(study.graph.n_nodes, size):
+            block = NodeBlock(fit.pooled.design, fit.residuals_at(study.images.block(nodes), nodes))
+            fitted = fit.reml.C[nodes] @ self.directions.T
+            changes = block.resampled(fit.reml.theta[nodes], counts, self.directions)
+            maps[..., nodes] = np.moveaxis(changes + fitted[:, None], 0, 2)
+        return iter(maps)
+
+
+def plain_refitter(study: Study, directions: NDArray, lam: float) -> Refitter:
+    """Return the refitter of the total-variation fit at this λ, which may be 0."""
+    is_reml = lam == 0 and isinstance(study.nodewise, MixedFit)
+    return (RemlRefitter if is_reml else TotalVariationRefitter)(directions, lam)

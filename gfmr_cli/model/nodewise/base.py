@@ -5,6 +5,7 @@ an estimate Z and its precision H (see `fit.NodeFit`), from which maps, interval
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,6 +13,29 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.nodewise.fit import NodeFit
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.threads import Workers
+
+# Some nodes' positions among those that were asked for, and all scans' values there, n×nodes.
+Blocks = Iterator[tuple[NDArray, NDArray]]
+
+
+@dataclass(frozen=True, eq=False)
+class SecondPass:
+    """What a model gets if sums over the scans are not enough for it."""
+
+    blocks: Callable[[NDArray, int], Blocks]  # of some fitted nodes, at most so many at a time
+    folds: NDArray
+    keeps_pools: bool
+    weights: NDArray  # on the design's columns: the maps that need standard errors
+    images: NDArray | None  # n×M, to be filled with Y − offset, whitened
+    workers: Workers
+    monitor: Monitor
+
+    @property
+    def keeps_images(self) -> bool:
+        return self.images is not None
 
 
 class NodeModel(ABC):
@@ -19,7 +43,8 @@ class NodeModel(ABC):
 
     name: ClassVar[str]  # in its `key`
     revision: ClassVar[int] = 1  # Raise it when a change would alter a stored replicate.
-    takes_missing_values: ClassVar[bool] = False
+    has_second_pass: ClassVar[bool] = False
+    takes_missing_values = False
     min_coverage: float = 1.0  # the fraction of the scans that a node must have
 
     def whiten(self, scans: NDArray, rows: NDArray) -> NDArray:
@@ -35,6 +60,10 @@ class NodeModel(ABC):
         self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
     ) -> Accumulator:
         """Return an empty accumulator, which sums the scans and gives this model's `NodeFit`."""
+
+    def second_pass(self, first: NodeFit, work: SecondPass) -> NodeFit:
+        """Return the final fit, from the accumulator's and from the scans' values themselves."""
+        raise NotImplementedError
 
     def key(self) -> dict[str, Any]:
         """Return the name, revision and parameters as JSON data, to tell this model from others."""

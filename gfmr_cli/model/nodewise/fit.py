@@ -128,6 +128,11 @@ class NodeFit:
         once = np.ones(len(self.sums.folds))
         return self.estimate(Reduction.of(self.basis), once, self.sums.total, directions)
 
+    def unpenalised(self) -> NDArray:
+        """Return the k×M coefficients C of the fit without a penalty."""
+        whole = self.whole()
+        return whole.C(whole.Z)
+
     def without_fold(self, fold: int, directions: NDArray | None = None) -> Estimate:
         """Return the estimate from the scans outside a fold."""
         training, S = self.sums.folds != fold, self.sums.total - self.sums.by_fold[fold]
@@ -138,9 +143,9 @@ class NodeFit:
         of_fit = self.basis.sums_of_fit(C, self.sums.folds == fold)
         return float(np.vdot(C, of_fit - 2 * self.sums.by_fold[fold]))
 
-    def scan_weights(self, designs: NDArray) -> NDArray:
-        """Return each scan's weight in some local designs, numbered as the precision's matrices."""
-        return np.ones((len(designs), len(self.sums.folds)))
+    def local_design(self, design: int) -> tuple[Basis, NDArray]:
+        """Return a local design's rows and their weights. `design` numbers the precision's H."""
+        return self.basis, np.ones(len(self.sums.folds))
 
     def residuals(self, Z: Nuisance, values: NDArray, nodes: NDArray) -> NDArray:
         """Return the residuals of n×nodes values on Z, at some local nodes."""

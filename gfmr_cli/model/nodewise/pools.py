@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.model.nodewise.partial_sums import PartialSums
@@ -38,7 +39,8 @@ class Pooler:
         for fold in range(n_folds):
             place[folds == fold] = fold * each + np.arange(np.sum(folds == fold)) % each
         used, self.pool_of = np.unique(place, return_inverse=True)
-        self._pool_folds = used // each
+        self.pool_folds, self._roots = used // each, np.sqrt(np.bincount(self.pool_of))
+        self.U = np.transpose([np.bincount(self.pool_of, x) / self._roots for x in basis.U.T])
         self._amendments: list[tuple[NDArray, NDArray, NDArray]] = []
 
     def add(self, sums: PartialSums, scans: NDArray, centred: NDArray) -> None:
@@ -50,6 +52,11 @@ class Pooler:
         for scan, image in zip(scans, centred, strict=True):
             pools.add(("pool", int(self.pool_of[scan])), image.copy())
             pools.add(("squares", int(self.folds[scan])), image**2)
+
+    def residuals(self, values: NDArray, S: NDArray) -> NDArray:
+        """Return the pools' residuals at once, from all scans' values and from their sums S."""
+        where = self.pool_of, np.arange(len(values))
+        return sparse.csr_array((1 / self._roots[self.pool_of], where)) @ values - self.U @ S
 
     def amend(self, places: NDArray, change: NDArray, change_of_squares: NDArray) -> None:
         """Change every scan's values at some places among the nodes that `finish` will be given."""
@@ -70,8 +77,7 @@ class Pooler:
         squares = np.array([pop(("squares", fold)) for fold in range(len(totals))])
         scale = float(np.sqrt(squares.mean())) or 1.0
         squares += shift * (2 * totals + np.outer(np.bincount(self.folds, ones**2), shift))
-        roots, of_ones = np.sqrt(np.bincount(self.pool_of)), np.bincount(self.pool_of, ones)
-        U = np.transpose([np.bincount(self.pool_of, x) / roots for x in self.basis.U.T])
+        U, roots, of_ones = self.U, self._roots, np.bincount(self.pool_of, ones)
         rows = np.empty((len(U), len(nodes)), np.float32)
         for i in range(len(U)):
             total = pop(("pool", i))
@@ -80,4 +86,4 @@ class Pooler:
             rows[i] = ((total + of_ones[i] * shift) / roots[i] - U[i] @ S) / scale
         for places, _, change_of_squares in self._amendments:
             squares[:, places] += change_of_squares
-        return Pools(np.ascontiguousarray(rows.T), scale, U, self._pool_folds, squares)
+        return Pools(np.ascontiguousarray(rows.T), scale, U, self.pool_folds, squares)

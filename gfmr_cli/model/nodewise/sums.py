@@ -1,12 +1,15 @@
 """Sufficient statistics, which are all that a fit keeps of the images, and their folds."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
-from gfmr_cli.model.nodewise.pools import Pools
+from gfmr_cli.model.nodewise.pools import Pooler, Pools
 
 N_FOLDS = 5
 
@@ -24,6 +27,38 @@ class Sums:
     @property
     def total(self) -> NDArray:
         return self.by_fold.sum(axis=0)
+
+    def put(self, places: NDArray, part: Sums) -> None:
+        """Fill in the sums of some nodes."""
+        self.by_fold[:, :, places], self.squares[places] = part.by_fold, part.squares
+        if self.pools and part.pools:
+            self.pools.residuals[places] = part.pools.residuals * (1 / self.pools.scale)
+            self.pools.squares[:, places] = part.pools.squares
+
+
+class BlockSummer:
+    """Makes the sums of a block of nodes from all scans at once."""
+
+    def __init__(self, basis: Basis, folds: NDArray, keeps_pools: bool) -> None:
+        self.folds, self._members = folds, 1.0 * np.equal.outer(range(folds.max() + 1), folds)
+        self._weights = self._members[:, None] * basis.U.T
+        self._pooler = Pooler(basis, folds, np.empty(0, bool)) if keeps_pools else None
+
+    def of(self, values: NDArray, offset: NDArray) -> Sums:
+        """`values` are Y − offset, whitened as the basis is."""
+        by_fold, squares, pools = self._weights @ values, self._members @ values**2, None
+        if pooler := self._pooler:
+            residuals = pooler.residuals(values, by_fold.sum(axis=0)).T
+            pools = Pools(residuals, 1.0, pooler.U, pooler.pool_folds, squares)
+        return Sums(by_fold, squares.sum(axis=0), offset, self.folds, pools)
+
+    def empty(self, offset: NDArray, scale: float) -> Sums:
+        """Return sums to `put` the blocks into. `scale` is about the size of the residuals."""
+        (n_folds, k, _), M, pools = self._weights.shape, len(offset), None
+        if pooler := self._pooler:
+            residuals, squares = np.empty((M, len(pooler.U)), np.float32), np.empty((n_folds, M))
+            pools = Pools(residuals, scale or 1.0, pooler.U, pooler.pool_folds, squares)
+        return Sums(np.empty((n_folds, k, M)), np.empty(M), offset, self.folds, pools)
 
 
 def assign_folds(groups: NDArray, seed: int, n_folds: int = N_FOLDS) -> NDArray:

@@ -25,6 +25,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def subroutine(function: Function) -> Function:
+    """Compile a large helper of kernels once. It allocates nothing, and counts no references."""
+    return cast(Function, numba.njit(_nrt=False, **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper of a kernel into its callers."""
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))

@@ -13,7 +13,7 @@ from gfmr_cli.model.estimators.adaptive.refitting import BlendRefitter
 from gfmr_cli.model.estimators.adaptive.splits import CVSplits
 from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.graph_fused import GraphFused
-from gfmr_cli.model.estimators.refitting import Refitter, TotalVariationRefitter
+from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
 from gfmr_cli.model.nodewise.pools import pools_per_fold
 from gfmr_cli.model.study import require_groups
 from gfmr_cli.runtime.limits import require_memory
@@ -103,7 +103,7 @@ class Adaptive(Estimator):
         above 0 saves little width, and biases the quietest nodes.
         """
         if interval == "calibrated" or not any(blends):
-            return TotalVariationRefitter(directions, 0.0)
+            return plain_refitter(self.study, directions, 0.0)
         each = map(blenders(self.study, [ALL] * MAPS), term_directions(self.study.basis))
         return BlendRefitter(directions, lam, blends, list(each))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.basis import Reduction
+from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.nodewise.available_cases import regression
 from gfmr_cli.model.nodewise.available_cases.estimate import AvailableCaseEstimate, design_ranks
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns
@@ -56,8 +56,8 @@ class AvailableCaseFit(NodeFit):
             error -= float(np.vdot(spurious, spurious))
         return error
 
-    def scan_weights(self, designs: NDArray) -> NDArray:
-        return ~self.patterns.missing(designs)
+    def local_design(self, design: int) -> tuple[Basis, NDArray]:
+        return self.basis, ~self.patterns.missing(np.array([design]))[0]
 
     def residuals(self, Z: Nuisance, values: NDArray, nodes: NDArray) -> NDArray:
         missing = self.patterns.missing(self.patterns.pattern_of[nodes]).T

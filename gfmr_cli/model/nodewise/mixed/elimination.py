@@ -1,0 +1,222 @@
+"""The compiled steps of a mixed-model fit at one node: eliminating the random effects.
+
+The columns are, in order: the Q random effects, innermost factor first; the k fixed effects; and y.
+For one level of a factor, let A = ZᵀZ, and let C hold Z's products with all later columns. With
+RRᵀ = I + ΛᵀAΛ, F = R⁻¹Λᵀ and E = FC, eliminating the level takes EᵀE from the later columns'
+products, and adds log|RRᵀ| to log|V|. After the last factor, what is left is [X y]ᵀV⁻¹[X y]. The
+cost is linear in the number of levels, and every inner loop runs over them, to use vector
+instructions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.solvers.kernels.jit import inlined_fast_sums, subroutine
+
+LOST = 1e-9  # of a fixed effect's squared length is left where missing values leave it undetermined
+AT_ONCE = 16  # pivots whose product is safe from overflow
+
+
+class Model(NamedTuple):
+    """The design with all scans. The fields up to `entries` are those of a `Structure`."""
+
+    starts: NDArray
+    levels: NDArray
+    n_levels: NDArray
+    ancestors: NDArray
+    entries: NDArray
+    columns: NDArray  # (Q + k)×n
+    by_level: NDArray  # Q×(Q + k + 1)×levels: each effect's products with the columns; y's are 0
+    gram: NDArray  # k×k: XᵀX
+
+
+class Block(NamedTuple):
+    """The values of m nodes."""
+
+    values: NDArray  # m×n, with NaN where missing
+    n_missing: NDArray  # m
+    by_level: NDArray  # m×Q×levels: Zᵀy
+    crossed: NDArray  # m×(k + 1): Xᵀy and yᵀy
+
+
+class Workspace(NamedTuple):
+    """Arrays that one node after another uses."""
+
+    by_level: NDArray  # like the model's, for the node's observed scans and its y
+    reduced: NDArray  # the same, for outer factors, after the inner ones are eliminated
+    E: NDArray  # likewise
+    F: NDArray  # Q×Q×levels
+    R: NDArray  # Q×Q×levels, with the reciprocals on its diagonal
+    cholesky: NDArray  # Q×Q: Λ
+    gram: NDArray  # (k + 1)²: the lower half of [X y]ᵀ[X y]
+    system: NDArray  # (k + 1 + directions)×(k + 1): that under V⁻¹, and then its Cholesky factor
+    is_kept: NDArray  # k: The observed scans determine this fixed effect, given those before it.
+    is_complete: NDArray  # 1: The design's part of `by_level` is that of all scans.
+
+
+@inlined_fast_sums
+def dot(one: NDArray, other: NDArray, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total += one[i] * other[i]
+    return total
+
+
+@inlined_fast_sums
+def _add_product(total: NDArray, sign: float, one: NDArray, other: NDArray, length: int) -> None:
+    for i in range(length):
+        total[i] += sign * one[i] * other[i]
+
+
+@inlined_fast_sums
+def _add_scaled(total: NDArray, weight: float, values: NDArray, length: int) -> None:
+    for i in range(length):
+        total[i] += weight * values[i]
+
+
+@inlined_fast_sums
+def _copy(target: NDArray, source: NDArray, length: int) -> None:
+    for i in range(length):
+        target[i] = source[i]
+
+
+@inlined_fast_sums
+def _fill(target: NDArray, value: float, length: int) -> None:
+    for i in range(length):
+        target[i] = value
+
+
+@inlined_fast_sums
+def _log_product(values: NDArray, length: int) -> float:
+    total, whole = 0.0, length - length % AT_ONCE
+    for first in range(0, whole, AT_ONCE):
+        product = 1.0
+        for i in range(AT_ONCE):
+            product *= values[np.uint64(first + i)]
+        total += np.log(product)
+    product = 1.0
+    for i in range(whole, length):
+        product *= values[i]
+    return total + np.log(product)
+
+
+@subroutine
+def load(model: Model, block: Block, node: int, work: Workspace) -> int:
+    """Put a node's products into the workspace, and return its residual degrees of freedom."""
+    (Q, c, width), k, n = work.by_level.shape, len(model.gram), model.columns.shape[1]
+    by_level, gram, columns = work.by_level, work.gram, model.columns
+    if not work.is_complete[0]:
+        for a in range(Q):
+            for j in range(c - 1):
+                _copy(by_level[a, j], model.by_level[a, j], width)
+        for j in range(k):
+            _copy(gram[j], model.gram[j], k)
+            work.is_kept[j] = True
+    for a in range(Q):
+        _copy(by_level[a, c - 1], block.by_level[node, a], width)
+    _copy(gram[k], block.crossed[node], k + 1)
+    work.is_complete[0] = block.n_missing[node] == 0
+    if work.is_complete[0]:
+        return n - k
+    for i in range(n):
+        if np.isnan(block.values[node, i]):
+            for f in range(len(model.n_levels)):
+                for a in range(model.starts[f], model.starts[f + 1]):
+                    for j in range(model.starts[f], c - 1):
+                        by_level[a, j, model.levels[f, i]] -= columns[a, i] * columns[j, i]
+            for j in range(k):
+                for h in range(j + 1):
+                    gram[j, h] -= columns[Q + j, i] * columns[Q + h, i]
+    for j in range(k + 1):
+        _copy(work.system[j], gram[j], k + 1)
+    return n - block.n_missing[node] - factorise(work.system, k, model.gram, work.is_kept, True)
+
+
+@subroutine
+def eliminate(model: Model, theta: NDArray, work: Workspace) -> float:
+    """Put [X y]ᵀV⁻¹[X y] into `work.system`, and return log|V|."""
+    (Q, c, width), L = work.E.shape, len(model.n_levels)
+    E, F, R, cholesky, system, log_determinant = work.E, work.F, work.R, work.cholesky, work.system, 0.0
+    for i in range(len(theta)):
+        cholesky[model.entries[i, 0], model.entries[i, 1]] = theta[i]
+    for j in range(c - Q):
+        _copy(system[j], work.gram[j], j + 1)
+    for a in range(model.starts[1], Q):
+        for j in range(model.starts[1], c):
+            _copy(work.reduced[a, j], work.by_level[a, j], width)
+    for f in range(L):
+        first, last, size = model.starts[f], model.starts[f + 1], model.n_levels[f]
+        products = work.reduced if f else work.by_level
+        for a in range(first, last):
+            for b in range(first, a + 1):  # Row a of R, by Cholesky's method.
+                entry = R[a, b]
+                _fill(entry, 1.0 if a == b else 0.0, size)
+                for i in range(a, last):
+                    for j in range(b, last):
+                        weight = cholesky[i, a] * cholesky[j, b]
+                        if weight != 0:
+                            _add_scaled(entry, weight, products[i, j], size)
+                for h in range(first, b):
+                    _add_product(entry, -1.0, R[a, h], R[b, h], size)
+                if a == b:
+                    log_determinant += _log_product(entry, size)
+                    for u in range(size):
+                        entry[u] = 1 / np.sqrt(entry[u])
+                else:
+                    _scale(entry, R[b, b], size)
+            for b in range(first, last):
+                _fill(F[a, b], cholesky[b, a], size)
+                for h in range(first, a):
+                    _add_product(F[a, b], -1.0, R[a, h], F[h, b], size)
+                _scale(F[a, b], R[a, a], size)
+            for j in range(last, c):
+                row, weights, values = E[a, j], F[a, first], products[first, j]
+                for u in range(size):
+                    row[u] = weights[u] * values[u]
+                for b in range(first + 1, last):
+                    _add_product(row, 1.0, F[a, b], products[b, j], size)
+            for j in range(Q, c):
+                for h in range(Q, j + 1):
+                    system[j - Q, h - Q] -= dot(E[a, j], E[a, h], size)
+            for outer in range(f + 1, L):
+                holders = model.ancestors[f, outer]
+                for b in range(model.starts[outer], model.starts[outer + 1]):
+                    for j in range(model.starts[outer], c):
+                        for u in range(size):
+                            work.reduced[b, j, holders[u]] -= E[a, b, u] * E[a, j, u]
+    return log_determinant
+
+
+@inlined_fast_sums
+def _scale(values: NDArray, factors: NDArray, length: int) -> None:
+    for i in range(length):
+        values[i] *= factors[i]
+
+
+@subroutine
+def factorise(system: NDArray, k: int, whole: NDArray, is_kept: NDArray, decides: bool) -> int:
+    """Take k steps of Cholesky's method on all rows of the system, and return the rank.
+
+    Row k then holds L⁻¹Xᵀy and the residual sum of squares. A later row that held a direction holds
+    L⁻¹ times it, and minus the estimate along it. Columns that are not kept are left
+    out. If this call `decides`, those are the columns that keep next to nothing of their
+    length in the Gram matrix `whole`. The estimate along a direction that needs one is NaN.
+    """
+    rank = 0
+    for j in range(k):
+        pivot = system[j, j] - dot(system[j], system[j], j)
+        if decides:
+            is_kept[j] = pivot > LOST * whole[j, j]
+        rank += is_kept[j]
+        system[j, j] = np.sqrt(pivot) if is_kept[j] else 1.0
+        inverse = is_kept[j] / system[j, j]
+        for i in range(j + 1, len(system)):
+            left = system[i, j] - dot(system[i], system[j], j)
+            system[i, j] = left * inverse
+            if i > k and not is_kept[j] and abs(left) > 1e-5:
+                system[i, k] = np.nan
+    for i in range(len(system) - 1, k - 1, -1):
+        system[i, k] -= dot(system[i], system[k], k)
+    return rank

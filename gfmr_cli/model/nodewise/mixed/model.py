@@ -1,0 +1,116 @@
+"""The linear mixed model as a node model.
+
+The pass over the scans fits least squares, which finds the mask and the missing values. The scans
+are then taken again by blocks of nodes: a sample of nodes for the pooled θ, and then all of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.basis import Basis
+from gfmr_cli.design.random.effects import RandomEffects
+from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.nodewise.available_cases.fit import AvailableCaseFit
+from gfmr_cli.model.nodewise.base import NodeModel, SecondPass
+from gfmr_cli.model.nodewise.fit import NodeFit
+from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
+from gfmr_cli.model.nodewise.mixed.fit import IncompleteMixedFit, MixedFit
+from gfmr_cli.model.nodewise.mixed.pooled import PooledDesign, WhitenedPatterns
+from gfmr_cli.model.nodewise.mixed.reml import RemlFit, pooled_theta
+from gfmr_cli.model.nodewise.mixed.structure import Structure
+from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
+
+SAMPLED_NODES, SAMPLED_VALUES = 1000, 8_000_000  # for the pooled θ, at most
+VALUES_AT_ONCE = 500_000
+
+
+class MixedModel(NodeModel):
+    """Adds random effects to least squares on all scans, or on each node's available cases."""
+
+    name, has_second_pass = "mixed model", True
+
+    def __init__(self, fixed: NodeModel, random: RandomEffects) -> None:
+        self.fixed, self.random, self.min_coverage = fixed, random, fixed.min_coverage
+        self.takes_missing_values = fixed.takes_missing_values
+
+    def key(self) -> dict[str, Any]:
+        """The random effects themselves are in the digest of the covariates."""
+        return {"name": self.name, "revision": self.revision}
+
+    def accumulator(
+        self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
+    ) -> Accumulator:
+        return self.fixed.accumulator(basis, np.zeros_like(folds), allowed, False)
+
+    def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
+        structure, (n, k), M = Structure.of(self.random), first.basis.U.shape, len(first.ranks)
+        offset, C = first.sums.offset, first.sums.total
+        sample = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // n, 20)))
+        by_block = [(x, y - offset[sample[x]]) for x, y in work.blocks(sample, len(sample))]
+        places, values = (np.concatenate(x, axis=-1) for x in zip(*by_block, strict=True))
+        residuals = _residuals(values, first.basis.U, C[:, sample[places]])
+        theta = pooled_theta(NodeBlock(MixedDesign.of(structure, first.basis.U), residuals))
+        pooled = PooledDesign.of(structure, first.basis, theta)
+
+        C = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U) @ C
+        summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
+        fitter = _BlockFitter(pooled, work.weights @ pooled.basis.to_terms, summer, work.keeps_images)
+        size = VALUES_AT_ONCE // (n + 4 * k * (k + len(work.weights)))
+        tasks = ((x, y, offset[x], C[:, x]) for x, y in work.blocks(np.arange(M), max(size, 1)))
+        sums, fits, done = summer.empty(offset, first.residual_sd), [], list[NDArray]()
+        for places, fit, part, whitened in work.workers.map(_fit_block, fitter, tasks):
+            sums.put(places, part)
+            fits.append(fit)
+            done.append(places)
+            if work.images is not None:
+                work.images[:, places] = whitened
+            work.monitor.update("Fitting the mixed model", sum(map(len, done)), M)
+        reml = RemlFit.joined(fits, np.concatenate(done))
+        if not isinstance(first, AvailableCaseFit):
+            return MixedFit(pooled.basis, sums, self.random, pooled, reml)
+        x = first.patterns
+        patterns = WhitenedPatterns(x.n_scans, x.n_nodes, x.bits, x.nodes, x.which, pooled)
+        return IncompleteMixedFit(pooled.basis, sums, patterns, self.random, pooled, reml)
+
+
+@dataclass(frozen=True, eq=False)
+class _BlockFitter:
+    pooled: PooledDesign
+    directions: NDArray
+    summer: BlockSummer
+    keeps_images: bool
+
+
+def _fit_block(
+    fitter: _BlockFitter, task: tuple[NDArray, NDArray, NDArray, NDArray]
+) -> tuple[NDArray, RemlFit, Sums, NDArray | None]:
+    """Fit some nodes, given their places, values, offset and least-squares coefficients."""
+    (places, values, offset, C), pooled = task, fitter.pooled
+    values = np.subtract(values, offset, dtype=float)
+    values[np.isinf(values)] = np.nan
+    block = NodeBlock(pooled.design, _residuals(values, pooled.design.X, C))
+    fit = RemlFit.of(block, pooled.theta, fitter.directions)
+    fit.C[:] += C.T
+    whitened = pooled.whiten(values)
+    return places, fit, fitter.summer.of(whitened, offset), whitened if fitter.keeps_images else None
+
+
+def _sample(fit: NodeFit, size: int) -> NDArray:
+    """Return some nodes that have residuals, spread evenly over the map."""
+    nodes = np.flatnonzero(fit.residual_variances() > 0)
+    nodes = nodes if len(nodes) else np.arange(1)
+    return nodes[np.linspace(0, len(nodes) - 1, min(size, len(nodes))).round().astype(int)]
+
+
+def _residuals(values: NDArray, X: NDArray, C: NDArray) -> NDArray:
+    """Return the m×n residuals of n×m values. They are 0 at a node where they are mere rounding."""
+    residuals = values.T - C.T @ X.T
+    residuals[np.isinf(residuals)] = np.nan
+    sizes = np.fmax.reduce(np.abs(residuals), axis=1)
+    residuals[sizes <= 1e-11 * np.fmax.reduce(np.abs(values), axis=0)] *= 0
+    return residuals
