@@ -11,6 +11,7 @@ from benchmarks.estimation import estimation, real_coverage
 from benchmarks.faults import faults
 from benchmarks.inference import coverage, errors, power
 from benchmarks.missing_values import missing_maps, missing_nulls
+from benchmarks.mixed_maps import mixed_maps, mixed_power
 from benchmarks.mixed_nulls import mixed_coverage, mixed_nulls
 from benchmarks.nulls import nulls
 from benchmarks.paper import oracle, table1, table2
@@ -21,7 +22,7 @@ REAL = {
     x.__name__: x
     for x in (estimation, real_coverage, detection, nulls, missing_nulls, missing_maps)
 }
-REAL |= {x.__name__: x for x in (mixed_nulls, mixed_coverage)}
+REAL |= {x.__name__: x for x in (mixed_nulls, mixed_coverage, mixed_maps, mixed_power)}
 REAL["prediction"] = lambda data, fraction: prediction(data)
 REAL["faults"] = faults
 

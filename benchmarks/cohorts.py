@@ -62,19 +62,19 @@ def read_cohorts(data: Path) -> dict[str, Cohort]:
         public_data.WAGER_EMOREG: {"formula": "X_RVLPFC + Y_Reappraisal_Success", "downsample": 2},
         public_data.SOOP_LESIONS: {"formula": "nihss + age", "downsample": 6},
     }
-    cohorts = {study.name: _read(study.options(data, **x)) for study, x in overrides.items()}
+    cohorts = {study.name: read_cohort(study.options(data, **x)) for study, x in overrides.items()}
     return cohorts | {public_data.ALS_TRACTS.name: _complete_tracts(data)}
 
 
 def read_incomplete_cohorts(data: Path) -> dict[str, Cohort]:
     """Return the cohorts that have missing values, as NaN, at nodes that half the scans have."""
     return {
-        study.name: _read(study.options(data, formula="age", min_coverage=0.5))
+        study.name: read_cohort(study.options(data, formula="age", min_coverage=0.5))
         for study in (public_data.SPINAL_CORD, public_data.ALS_TRACTS)
     }
 
 
-def _read(inputs: dict) -> Cohort:
+def read_cohort(inputs: dict) -> Cohort:
     options = Options(**inputs | {"drop_missing": True, "lam": 0.0})
     plan = make_plan(options, SILENT)
     loaded = read_planned(plan, options, Workers(2), SILENT, keep_images=True)

@@ -22,13 +22,11 @@ from gfmr_cli.inference.statistics.register import STATISTICS
 from gfmr_cli.options import DEFAULTS
 from gfmr_cli.runtime.threads import Workers
 
-SHUFFLES = N_PERM | {"cluster-mass": 19}
-
 
 def mixed_nulls(data: Path, fraction: float) -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + max(2, round(1000 * fraction)))
     title = f"Mixed models: null studies with a false positive, of {len(seeds):,}"
-    heading(title, "Null study", *(f"`{x}`" for x in SHUFFLES), "Refused")
+    heading(title, "Null study", *(f"`{x}`" for x in N_PERM), "Refused")
     for name in NULLS:
         found = in_processes(partial(_rejects, data, name), seeds)
         tested = [x for x in found if x is not None]
@@ -37,7 +35,7 @@ def mixed_nulls(data: Path, fraction: float) -> None:
 
 def _rejects(data: Path, name: str, seed: int) -> list[bool] | None:
     try:
-        p_maps = p_values(NULLS[name](data, np.random.default_rng(seed)), SHUFFLES, seed)
+        p_maps = p_values(NULLS[name](data, np.random.default_rng(seed)), N_PERM, seed)
     except InputError:  # One subject has most of the information, or too few scans are left.
         return None
     return [p.min() <= 0.05 for p in p_maps]

@@ -53,7 +53,12 @@ def real_visits(data: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def trial(
-    subject: np.ndarray, time: np.ndarray, Y: np.ndarray, arm: np.ndarray, graph: Graph, slopes: bool
+    subject: np.ndarray,
+    time: np.ndarray,
+    Y: np.ndarray,
+    arm: np.ndarray,
+    graph: Graph,
+    slopes: bool,
 ) -> RepeatedStudy:
     """Return the model arm * time, with arm:time first. `arm` is that of each subject."""
     X = np.column_stack([arm[subject] * time, arm[subject], time])

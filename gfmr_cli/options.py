@@ -258,7 +258,8 @@ class Options:
         None,
         text("COLUMN|none"),
         "The column that groups related rows, such as families, to keep them together in "
-        "cross-validation and resampling. Default: each subject's repeated scans.",
+        "cross-validation and resampling. Default: the outermost factor of the random terms, or "
+        "each subject's repeated scans.",
     )
     mask: Paths | None = _input(
         None, HEMI_PATHS, "Where to fit. Default: where the values are all finite, and vary."
@@ -269,7 +270,10 @@ class Options:
     window: int = _input(1, integer(1), "For curves: then take a moving mean of N points.")
 
     formula: str | None = _model(
-        None, text("TEXT"), 'The terms to map, such as "age + sex". Default: every covariate.'
+        None,
+        text("TEXT"),
+        'The terms to map, such as "age + sex", or for repeated scans "arm * time + (time | id)". '
+        "Default: every covariate.",
     )
     confounds: str | None = _model(
         None, text("TEXT"), 'Terms to adjust for without a penalty, such as "C(site)".'
@@ -291,7 +295,8 @@ class Options:
         "gfmr",
         choice("gfmr", "adaptive", "ols", "tv-ols", "ols-tv"),
         "gfmr is the published estimator. adaptive has less error in realistic noise. ols is "
-        "least squares; tv-ols denoises the images before it, and ols-tv the maps after it.",
+        "least squares, or REML with a random term; tv-ols denoises the images before it, and "
+        "ols-tv the maps after it.",
     )
     tails: tuple[float, ...] = _model(
         (10.0, 5.0, 2.5, 0.5), PERCENTS, "Tail maps show the P% of nodes with the largest effects."

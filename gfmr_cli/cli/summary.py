@@ -13,7 +13,7 @@ import click
 from gfmr_cli.cli.console import Console
 from gfmr_cli.errors import count, listing
 from gfmr_cli.report.page.blends import blend_lines
-from gfmr_cli.results.names import RECORD, REPORT
+from gfmr_cli.results.names import ICC, RECORD, REPORT
 
 if TYPE_CHECKING:
     from gfmr_cli.results.record import Record
@@ -30,7 +30,7 @@ def interval_lines(record: Record) -> list[str]:
         refits = "refits of the same blends"
         meaning = ["They show how the maps vary by chance, but often miss the true coefficient."]
     elif record.adaptive:
-        refits = "refits of least squares"
+        refits = f"refits of {'the unpenalised model' if record.mixed else 'least squares'}"
         meaning = ["They are for the true coefficient, and need not contain the adaptive map."]
     return [
         f"Pointwise {100 * settings.level:g}% {settings.interval} intervals, from "
@@ -83,6 +83,23 @@ def _meaning_lines(record: Record) -> list[str]:
     return lines
 
 
+def _mixed_lines(record: Record) -> list[str]:
+    if not (mixed := record.mixed):
+        return []
+    iccs = [x.quartiles[1] for x in mixed.components if x.stat == ICC]
+    lines = [
+        f"Random effects of {x.name} ({count(x.n_levels, 'level')}): {listing(x.effects)}. The "
+        f"median ICC is {icc:.2f}."
+        for x, icc in zip(mixed.factors[::-1], iccs, strict=True)
+    ]
+    if mixed.n_singular:
+        lines.append(
+            f"The fit is singular at {record.space.count_nodes(mixed.n_singular)}: a variance is 0 "
+            "there, or a correlation is ±1. The estimates and tests remain valid."
+        )
+    return lines
+
+
 def _bracketed(words: Sequence[str]) -> str:
     return f" ({', '.join(words)})" if words else ""
 
@@ -98,14 +115,17 @@ def print_summary(record: Record, out: Path, console: Console, details: Sequence
         blends = "".join(f"  {line}\n" for line in blend_lines(record))
         penalty = f"Blends, by cross-validation:\n{blends}"
     certificate = f"within {record.error_bound:.2g} standard errors (RMS) of the exact optimum"
+    unpenalised = f"those of {'REML' if record.mixed else 'least squares'}"
     if not (record.n_edges or record.lam):
-        penalty, certificate = "", "those of least squares, since there are no edges to smooth over"
+        penalty, certificate = "", f"{unpenalised}, since there are no edges to smooth over"
+    elif record.mixed and not record.lam:
+        certificate = unpenalised
     terms = listing((term.label for term in record.mapped_terms), 12)
     lines = [
-        f"Fitted {count(record.n_subjects, 'subject')}{left_out}, on {nodes}; "
-        f"paired by {record.paired_by}.",
+        f"Fitted {record.sample}{left_out}, on {nodes}; paired by {record.paired_by}.",
         f"Maps: {terms}",
         *_meaning_lines(record),
+        *_mixed_lines(record),
         f"{penalty}The maps are {certificate}.",
         *details,
         f"Results are in {out}{page}. Tail maps are ranks, not tests.",

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gfmr_cli.design.names import Aliases
-from gfmr_cli.design.transforms import CODINGS, TRANSFORMS, Category
+from gfmr_cli.design.names import Aliases, quote
+from gfmr_cli.design.transforms import BY_SUBJECT, CODINGS, SUBJECTS, TRANSFORMS, Category
 from gfmr_cli.errors import InputError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -60,6 +60,11 @@ class Expression:
         while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _NOT_IN_LABELS:
             node = node.args[0]
         return self.aliases.decode(ast.unparse(node).replace("np.", ""))
+
+    @property
+    def written(self) -> str:
+        """The factor as it must be typed in a formula."""
+        return self.aliases.decode(ast.unparse(self.tree), quote)
 
     @property
     def function(self) -> str:
@@ -160,6 +165,10 @@ class Expression:
                 read = value if name in _READ_TEXT or name in CODINGS else number
                 arguments = [*map(read, node.args[:1]), *map(value, node.args[1:])]
                 keywords = {str(x.arg): value(x.value) for x in node.keywords}
+                if name in BY_SUBJECT:
+                    if len(arguments) != 1 or keywords:
+                        raise InputError(f"{name}() takes one argument.")
+                    arguments.append(data.get(SUBJECTS))
                 return TRANSFORMS[name](*arguments, **keywords)
             case ast.List() | ast.Tuple():
                 return [value(part) for part in node.elts]

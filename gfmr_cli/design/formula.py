@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import formulaic
@@ -69,19 +68,6 @@ def parse_formula(text: str, columns: Sequence[str], source: str = "--formula") 
             f"{source} {text[:200]!r} cannot be read: {cause}\n"
             "Join terms with +, and put an unusual column name in backticks."
         ) from None
-
-
-def grouping_columns(text: str, columns: Sequence[str]) -> tuple[set[str], set[str]]:
-    """Return the columns after a formula's bars, and those that it uses anywhere else.
-
-    A formula that cannot be read is left for `parse_formula` to refuse.
-    """
-    aliases = Aliases(columns, "column")
-    with suppress(InputError):
-        fixed, bars = split_bars(aliases.encode(text))
-        grouping, others = " ".join(x.grouping for x in bars), [x.effects for x in bars]
-        return aliases.names_in(grouping), aliases.names_in(" ".join([fixed, *others]))
-    return set(), set()
 
 
 def _random_terms(bar: Bar, aliases: Aliases) -> list[RandomTerm]:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.dates.parsing import to_days
 from gfmr_cli.design.names import natural_key, normalise
+from gfmr_cli.design.random.effects import level_means, varies_within
 from gfmr_cli.errors import InputError, nearest
 from gfmr_cli.runtime.limits import MAX_TERMS
 
@@ -121,6 +122,24 @@ def _elementwise(name: str) -> Callable[[NDArray], NDArray]:
     return lambda x: getattr(np, name)(x)  # One argument only: numpy would write to a second.
 
 
+def _between(x: NDArray, subjects: NDArray | None) -> NDArray:
+    """Return each scan's subject's mean of x."""
+    if subjects is None:
+        raise InputError(
+            "within() and between() need subjects who have several scans. Name their column in a "
+            "random term such as (1 | id), or with --groups."
+        )
+    if not varies_within(x, subjects):
+        raise InputError("Its argument never varies within a subject, so fit that as it is.")
+    return level_means(x, subjects)
+
+
+def _within(x: NDArray, subjects: NDArray | None) -> NDArray:
+    return x - _between(x, subjects)
+
+
+SUBJECTS = ""  # Under this name, which no column has, the data hold each scan's subject.
+BY_SUBJECT = {"within": _within, "between": _between}
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 CODINGS: dict[str, Callable[..., Coding]] = {
     "Treatment": _treatment,
@@ -137,6 +156,7 @@ TRANSFORMS: dict[str, Callable[..., Any]] = {
     "days": lambda x: to_days([*map(_level_name, x.values if isinstance(x, Category) else x)]),
     "poly": _polynomial,
     "bs": _spline,
+    **BY_SUBJECT,
     **{prefix + name: _elementwise(name) for prefix in ("", "np.") for name in _ELEMENTWISE},
     **CODINGS,
 }

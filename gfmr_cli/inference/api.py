@@ -233,7 +233,11 @@ def _study(
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
     if hasattr(model, "coef_") and (random is None) != (getattr(model, "dof_", None) is None):
-        advice = "with random effects; give the same ones" if random is None else "without random effects; give none"
+        advice = (
+            "with random effects; give the same ones"
+            if random is None
+            else "without random effects; give none"
+        )
         raise InputError(f"The model was fitted {advice} here.")
     with one_blas_thread() if random is not None else nullcontext():
         study = model.study(X, Y, confounds, groups, True, may_round, random)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.formula import Formula, parse_formula
+from gfmr_cli.design.formula import Formula, RandomTerm, parse_formula
 from gfmr_cli.design.names import quote
+from gfmr_cli.design.transforms import SUBJECTS
 from gfmr_cli.errors import InputError, InputErrors, count, listing
 from gfmr_cli.intake.pairing.roster import Exclusion, Roster, Scan
 from gfmr_cli.model.study import number_groups
@@ -38,6 +39,7 @@ class CovariateSpec:
     drop_missing: bool
     center: bool
     demean: bool
+    groups: str | None
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,33 @@ class Covariates:
     dropped: tuple[Exclusion, ...]
     data: dict[str, Any]
     group_names: list[str] | None
+    levels: dict[str, NDArray]  # each scan's level of each random term's grouping factor
+    n_people: int | None  # if subjects are known to repeat
+
+    @property
+    def random_terms(self) -> tuple[RandomTerm, ...]:
+        return _random_terms(self.formula, self.confounds)
+
+    @property
+    def subjects(self) -> NDArray | None:
+        """Each scan's subject, if some repeat; or else its innermost grouping factor or group."""
+        return self.data.get(SUBJECTS)
 
     @property
     def groups(self) -> NDArray:
         """Each scan's group, numbered from 0. Without groups, each scan is its own."""
         if self.group_names is None:
             return np.arange(len(self.scans))
-        return number_groups([name.casefold() for name in self.group_names])
+        return _numbered(self.group_names)
+
+
+def _numbered(*columns: Sequence[str]) -> NDArray:
+    """Number the combinations of some columns of labels, whatever their case."""
+    return number_groups(["\0".join(cells).casefold() for cells in zip(*columns, strict=True)])
+
+
+def _random_terms(formula: Formula, confounds: Formula | None) -> tuple[RandomTerm, ...]:
+    return formula.random + (confounds.random if confounds else ())
 
 
 @dataclass(frozen=True)
@@ -95,11 +117,19 @@ class CovariateReader:
         used = formula.columns
         for name, as_category in confounds.columns.items() if confounds else ():
             used[name] = as_category and used.get(name, True)
-        data = {}
+        data: dict[str, Any] = {}
+        random = _random_terms(formula, confounds)
         with errors.collect():
+            if random and spec.groups and not group:
+                raise InputError(
+                    "--groups none takes the scans as independent, but the formula has a random "
+                    "term.\nLeave one of them out."
+                )
             columns = [self._column(name, only) for name, only in used.items()]
-            groups = self._column(group, True) if group else None
-            needed = [*columns, groups] if groups else columns
+            grouping = dict.fromkeys(
+                [*filter(None, [group]), *(y for x in random for y in x.grouping)]
+            )
+            needed = [*columns, *(labels := [self._column(name, True) for name in grouping])]
             kept, dropped = self._complete_cases(needed, spec.drop_missing, errors, monitor)
             for column in columns:
                 with errors.collect():
@@ -107,8 +137,24 @@ class CovariateReader:
         if len(errors.messages) > before:
             return None
         complete = tuple(scans[i] for i in kept)
-        names = groups.as_groups(kept, monitor) if groups else self._subject_ids(complete, monitor)
-        return Covariates(formula, confounds, complete, dropped, data, names)
+        cells = {column.name: column.as_groups(kept, monitor) for column in labels}
+        levels = {x.factor: _numbered(*map(cells.__getitem__, x.grouping)) for x in random}
+        people = self._subject_ids(complete)
+        if group:
+            names: list[str] | None = cells[group]
+        elif random:
+            outermost = min(random, key=lambda term: levels[term.factor].max())
+            names = list(
+                map(":".join, zip(*map(cells.__getitem__, outermost.grouping), strict=True))
+            )
+        elif names := people:
+            self._notice_repeats(names, monitor)
+        if people or names:
+            innermost = max(levels.values(), key=np.max, default=None)
+            is_known = people or innermost is None
+            data[SUBJECTS] = _numbered(people or names or ()) if is_known else innermost
+        n_people = int(data[SUBJECTS].max()) + 1 if people else None
+        return Covariates(formula, confounds, complete, dropped, data, names, levels, n_people)
 
     def _column(self, name: str, as_category: bool = False) -> Column:
         assert self.table
@@ -223,15 +269,16 @@ class CovariateReader:
             )
         return [i for i in range(len(scans)) if i not in reasons], dropped
 
-    def _subject_ids(self, scans: Sequence[Scan], monitor: Monitor) -> list[str] | None:
+    def _subject_ids(self, scans: Sequence[Scan]) -> list[str] | None:
         """Return each scan's subject if some subjects have several scans, and otherwise None."""
         names = [scan.subject or scan.image for scan in scans]
         n_subjects = len({name.casefold() for name in names})
-        if not self.roster.roles.persons or not 1 < n_subjects < len(names):
-            return None
+        return names if self.roster.roles.subjects and 1 < n_subjects < len(names) else None
+
+    def _notice_repeats(self, names: Sequence[str], monitor: Monitor) -> None:
+        n_subjects = _numbered(names).max() + 1
         monitor.notice(
             f"Subjects repeat: these {len(names):,} scans are of {n_subjects:,} people, by "
             f"{self.roster.roles.persons}. They are grouped so, and folds and resampling keep each "
             "person's scans together. --groups none treats them as independent."
         )
-        return names

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.covariates import Covariates
@@ -34,6 +35,7 @@ class Plan:
     contrasts: tuple[Contrast, ...]
     na_values: NaValues
     n_from_file: int = 0  # The first contrasts are those of --contrast-file.
+    random: RandomEffects | None = None
 
     @property
     def source(self) -> Source:
@@ -80,7 +82,9 @@ class Plan:
         k, p = len(self.design.terms), self.design.basis.n_penalised
         reading = 8 * (2 * n_folds * (k + 1) * M + 8 * size * space.values_per_node)
         solving = M * (8 * (n_folds + 4) * k + 170 * p + space.edges_per_node * (12 * p + 120))
-        return 3e8 + BYTES_PER_SCAN * len(self.scans) + self._design_bytes + max(reading, solving)
+        mixed = 3e8 + 48 * M * len(self.terms) if self.random else 0
+        others = 3e8 + BYTES_PER_SCAN * len(self.scans) + self._design_bytes + mixed
+        return others + max(reading, solving)
 
     @property
     def _design_bytes(self) -> int:

@@ -203,7 +203,7 @@ class GFMR:
         convergence = study.on_all_nodes(reml.convergence, M, Convergence.CONVERGED)
         self.singular_ = convergence == Convergence.SINGULAR
         self.reml_converged_ = convergence != Convergence.FAILED
-        if n_failed := np.count_nonzero(~self.reml_converged_):
+        if n_failed := int(np.sum(~self.reml_converged_)):
             message = f"REML did not converge at {count(n_failed, 'node')}; see reml_converged_."
             warnings.warn(message, ConvergenceWarning, 3)
 
@@ -298,7 +298,9 @@ class GFMR:
         Z, factors = np.empty((n, 0)) if random is None else _matrix(random, "random"), []
         if groups is not None:
             require_labels(groups, "groups")
-            factors = _nested_levels(groups) if random is not None else [number_groups(np.ravel(groups))]
+            factors = (
+                _nested_levels(groups) if random is not None else [number_groups(np.ravel(groups))]
+            )
         elif random is not None:
             raise InputError("random needs groups, which say whose effects they are.")
         group = factors[0] if factors else np.arange(n)
@@ -314,7 +316,10 @@ class GFMR:
         spec.check(basis, group)
         if random is not None:
             spec = spec.with_random(_random_effects(Z, factors, basis))
-        dataset, workers = ArrayDataset(self.graph, {EFFECT: Y}, may_round), workers or Workers(self.threads)
+        dataset, workers = (
+            ArrayDataset(self.graph, {EFFECT: Y}, may_round),
+            workers or Workers(self.threads),
+        )
         return build_study(dataset, basis, group, spec, keep_images, workers=workers)
 
 

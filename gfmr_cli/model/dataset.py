@@ -40,7 +40,10 @@ class Coverage:
 class Dataset(ABC):
     """What `model.specification.build_study` needs of the data."""
 
-    scratch: Path | None  # the folder that large arrays may spill into
+    @property
+    def spills_into(self) -> Path | None:
+        """The folder for arrays that are too large for memory, if there is one."""
+        return None
 
     @property
     @abstractmethod
@@ -83,6 +86,10 @@ class ArrayDataset(Dataset):
     layers: Mapping[str, NDArray]
     may_round: bool = False  # `centred` may be float32, where that has the range for it.
     scratch: Path | None = None
+
+    @property
+    def spills_into(self) -> Path | None:
+        return self.scratch
 
     @property
     def dtype(self) -> np.dtype:

@@ -115,5 +115,9 @@ def build_study(
         )
         nodewise = model.second_pass(nodewise, work)
     graph = dataset.graph_of(nodes)
-    kept = None if images is None else ArrayDataset(graph, {EFFECT: images}, False, dataset.scratch)
+    kept = (
+        None
+        if images is None
+        else ArrayDataset(graph, {EFFECT: images}, False, dataset.spills_into)
+    )
     return Study(nodewise, graph, spec.order, groups, nodes, kept)

@@ -5,7 +5,7 @@ node deepest inside its highest plateau. This rule is gfmr's own.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from gfmr_cli.results.names import FOUND_BY
+from gfmr_cli.results.names import FOUND_BY, UNPENALISED
 from gfmr_cli.results.record import TermTest
 from gfmr_cli.results.stored import Maps, StoredResults
 from gfmr_cli.spaces.atlas.regions import Atlas
@@ -38,6 +38,9 @@ class ClusterTable:
     rows: list[Row]  # in decreasing order of summed magnitude
     points: list[int]  # each cluster's representative node
     members: list[NDArray]  # each cluster's nodes
+    has_tested_effects: bool = (
+        False  # Its effects are the tested model's, and not the fitted map's.
+    )
 
     def label_map(self, n_nodes: int) -> NDArray:
         """Return each node's cluster number, counted from 1, or 0 outside all clusters."""
@@ -67,14 +70,29 @@ class ClusterFinder:
         return self._table(signs, maps.effect / self.units, maps, test=None, tail=tail)
 
     def test_table(self, significant: NDArray, maps: Maps, test: TermTest) -> ClusterTable:
-        """Return the clusters of the nodes where `significant` is True."""
+        """Return the clusters of the nodes where `significant` is True.
+
+        Smoothing, or blocks that only the test adjusts for, can give the fitted map the opposite
+        sign to a cluster's. The table then has the tested model's own estimates instead.
+        """
         signs, values = np.where(maps.effect < 0, -1, 1), maps.effect / self.units
         if maps.statistic is not None and self.stored.record.shows_statistic(test):
             values = maps.statistic
             signs = np.where((values if maps.found_by is None else maps.found_by) < 0, -1, 1)
         if maps.tested is not None and test.tested_t:  # Weights can change the effect's sign.
             signs = np.where(maps.tested < 0, -1, 1)
-        return self._table(signs * significant, values, maps, test=test, tail=None)
+        table = self._table(signs * significant, values, maps, test=test, tail=None)
+        if test.parts or not any(map(_contradictions, table.rows)):
+            return table
+        if (estimate := maps.unpenalised) is not None:
+            if test.blocks or test.tested_t:  # The intervals are those of another model.
+                maps = replace(maps, lower=None, upper=None)
+            maps, agrees = replace(maps, effect=estimate), signs * estimate > 0
+            table = self._table(signs * significant, values * agrees, maps, test=test, tail=None)
+            rows = [{**row, "effect_from": UNPENALISED} for row in table.rows]
+            table = replace(table, rows=rows, columns=list(rows[0]), has_tested_effects=True)
+        rows = [row | dict.fromkeys(_contradictions(row), np.nan) for row in table.rows]
+        return replace(table, rows=rows)
 
     def _table(
         self, signs: NDArray, values: NDArray, maps: Maps, test: TermTest | None, tail: float | None
@@ -148,6 +166,12 @@ class ClusterFinder:
         if maps.tested is not None and test.tested_t:
             row["peak_tested"] = sign * (sign * maps.tested[nodes]).max()
         return row
+
+
+def _contradictions(row: Row) -> list[str]:
+    """Return the columns of effects that do not have their cluster's sign."""
+    sign = -1 if row["sign"] == "negative" else 1
+    return [name for name in ("mean_effect", "effect") if sign * row[name] <= 0]
 
 
 def node_units(stored: StoredResults) -> NDArray:

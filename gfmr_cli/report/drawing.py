@@ -100,7 +100,9 @@ def _checks(record: Record) -> Iterator[tuple[str, Picture]]:
         caption = "The error in predicting held-out subjects, for each λ. Lower is better."
         figure = charts.cross_validation(record.cross_validation, record.lam)
         yield "validation", Picture.of("cross-validation", caption, figure)
-    caption = "The size of each subject's least-squares residual, relative to the median."
+    caption = (
+        f"The size of each {record.row_noun}'s least-squares residual, relative to the median."
+    )
     caption += " Outliers are red." * any(x.unusual for x in record.subjects)
     yield "residuals", Picture.of("residuals", caption, charts.residuals(record.subjects))
 
@@ -122,7 +124,7 @@ def _coverage(stored: StoredResults, view: View | Line | None) -> Iterator[tuple
     else:
         layer = sparse_layer(n - counts, "Subjects missing", False)
         figure, what = view.overview(layer, []), "lack"
-    caption = f"How many of the {n:,} subjects {what} a value."
+    caption = f"How many of the {n:,} {stored.record.row_noun}s {what} a value."
     caption += f" The smallest sample at any place is {counts.min():,}."
     yield "coverage", Picture.of("coverage", caption, figure)
 

@@ -25,7 +25,7 @@ def with_interval_plot(
         rows, caption = _coefficients(names, maps, stored)
     elif maps.statistic is not None:
         rows = RegionRows(names, maps.statistic, "F", notes=[f"{x:.1f}" for x in maps.statistic])
-        caption = "The ordinary F of each region."
+        caption = f"The {stored.record.kind_of_t} F of each region."
     else:
         return section
     if permutation and maps.logp is not None:
@@ -70,12 +70,14 @@ def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
         limits = np.array([maps.lower, maps.upper])
         return limits, f", with its {level} bootstrap interval. {uncorrected}"
     space, stats = stored.space, ("variance", "dof")
-    if not all(map(stored.read_file, space.names_of_maps(maps.label, stats))):
+    if record.lam or not all(map(stored.read_file, space.names_of_maps(maps.label, stats))):
         return None, ". gfmr bootstrap adds intervals."
     variance, df = (space.read_map(stored.folder, maps.label, x)[stored.inside] for x in stats)
     margin = np.sqrt(variance) * stdtrit(df, 0.975)
     how = "of least squares, which assumes independent scans of equal variance"
-    if record.is_grouped:
+    if record.mixed:
+        how = "of the mixed model, with Satterthwaite's degrees of freedom"
+    elif record.is_grouped:
         how = f"from standard errors that are cluster-robust over the groups ({record.grouped_by})"
     limits = np.array([maps.effect - margin, maps.effect + margin])
     return limits, f", with the 95% t interval {how}. {uncorrected}"

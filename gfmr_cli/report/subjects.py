@@ -8,6 +8,7 @@ import numpy as np
 from gfmr_cli.errors import InputError
 from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS, ClusterTable
 from gfmr_cli.report.figures.scatter import scatter
+from gfmr_cli.report.figures.trajectories import trajectory_plot
 from gfmr_cli.report.page.sections import Picture, Section
 from gfmr_cli.results.names import table_name
 from gfmr_cli.results.stored import StoredResults
@@ -59,21 +60,29 @@ def report_cluster_means(
         if label in plots or name not in files:
             continue
         if values := parsed.get(name) or read(name, files[name]):
-            plots[label] = _plot(label, table, values, name, label in joint)
+            plots[label] = _plot(label, table, values, name, label in joint, record.row_noun)
     return ClusterMeansReport(files, plots, failure)
 
 
 def _plot(
-    label: str, table: ClusterTable, values: ClusterMeans, name: str, is_joint: bool
+    label: str, table: ClusterTable, values: ClusterMeans, name: str, is_joint: bool, unit: str
 ) -> Picture:
     titles = [
         ", ".join([f"Cluster {row['cluster']}", *(row[x] for x in PART_COLUMNS if x in row)])
         for row in table.rows[:N_LISTED]
     ]
-    marks, canvas = scatter(values, titles, is_joint)
     which = "significant clusters" if table.is_from_test else "clusters of the tail"
+    if values.trajectories:
+        marks, canvas = trajectory_plot(values.trajectories, values.means, titles)
+        what = (
+            f"Thin lines join each subject's mean values in the largest {which}. Thick lines are "
+            "the mixed model's fit to those means, averaged over its other terms."
+        )
+    else:
+        marks, canvas = scatter(values, titles, is_joint)
+        what = f"Each {unit}'s mean value in the largest {which}, not adjusted for other terms."
     caption = (
-        f"Each subject's mean value in the largest {which}, not adjusted for other terms. {marks} "
+        f"{what} {marks}{' ' * bool(marks)}"
         "This is a description, not a test: the clusters were chosen on the same data, so the "
         f"effect tends to look stronger than it is. The values are in {name}."
     )

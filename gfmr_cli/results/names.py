@@ -11,6 +11,10 @@ INPUTS = "inputs"  # the folder for inputs that were passed in memory from Pytho
 # The `stat-` names of a test's maps, besides t or F.
 LOGP_FWE, LOGP_FDR, FOUND_BY_STAT, TESTED = "logpfwe", "logpfdr", "foundby", "tested"
 FOUND_BY = {"tfce": 1, "focal": 2}  # The "foundby" map holds sign × a sum of these codes.
+SCORE = "score statistic"  # what a mixed model's test starts from
+UNPENALISED = "unpenalised"  # the effect's estimate in the model that a t test tests
+# The `stat-` names of a mixed model's own maps.
+VARIANCE_COMPONENT, CORRELATION, ICC, CONVERGENCE = "varcomp", "corr", "icc", "convergence"
 # The `stat-` name of a cluster label map, and the `desc-` name for a test's clusters.
 CLUSTERS, SIGNIFICANT = "clusters", "significant"
 

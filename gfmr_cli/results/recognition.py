@@ -14,7 +14,10 @@ from gfmr_cli.results.names import DESIGN, REPORT
 from gfmr_cli.spaces.base import STEMS
 from gfmr_cli.spaces.kinds import KINDS
 
-_STATS = "tails|cilower|ciupper|se|logpfwe|logpfdr|t|F|tested|foundby|clusters|variance|dof"
+_STATS = (
+    "tails|cilower|ciupper|se|logpfwe|logpfdr|t|F|tested|foundby|clusters|variance|dof|unpenalised"
+)
+_OF_MIXED = "varcomp|corr|icc|convergence"  # Their labels are not those of terms.
 _FIGURES = "effect|F|tails|interval|significant|foundby|subjects"
 _CHECKS = "residuals|cross-validation|coverage"
 _TAIL, _SIDE = r"tail[\dp]+", "(?:hemi-[LR]_)?"
@@ -43,7 +46,8 @@ def recognised_files(folder: Path) -> list[str]:
     of_results = (
         rf"{_SIDE}{term}_stat-(?:effect|effect_desc-{_TAIL}|{_STATS})_statmap{suffix}",
         rf"{_SIDE}(?:{'|'.join(STEMS)}){suffix}",
-        rf"coefficients(?:_{_TAIL}|_(?:{_STATS}))?(?={suffix})\.csv",
+        rf"coefficients(?:_{_TAIL}|_(?:{_STATS}|{_OF_MIXED}))?(?={suffix})\.csv",
+        rf"{_SIDE}contrast-[^_]+_stat-(?:{_OF_MIXED})_statmap{suffix}",
     )
     # The terms of a report that was set aside are those of another fit.
     start = f"(?:{SET_ASIDE}/{_SIDE}contrast-[^_]+|{_SIDE}{term})"

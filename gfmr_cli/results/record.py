@@ -10,13 +10,22 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import ClassVar
 
 from gfmr_cli.design.terms import Contrast, Term
+from gfmr_cli.errors import count
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.pairing.roster import Exclusion
 from gfmr_cli.model.estimators.adaptive.choices import Blend
 from gfmr_cli.options import Exponents, OptionValues, Paths, pick
-from gfmr_cli.results.names import FOUND_BY_STAT, LOGP_FDR, LOGP_FWE, TESTED
+from gfmr_cli.results.names import (
+    CONVERGENCE,
+    FOUND_BY_STAT,
+    LOGP_FDR,
+    LOGP_FWE,
+    TESTED,
+    UNPENALISED,
+)
 from gfmr_cli.spaces.kinds import kind_named
 
 FORMAT = 1
@@ -62,6 +71,41 @@ class SubjectEntry:
     residual: float  # its size, relative to the median scan's
     unusual: bool
     reason: str | None = None  # why it is unusual, if the residual does not say it all
+
+
+@dataclass(frozen=True)
+class FactorEntry:
+    """A grouping factor of the random effects."""
+
+    name: str
+    n_levels: int
+    effects: tuple[str, ...]
+    blocks: tuple[int, ...]  # Effects with the same number are correlated.
+
+
+@dataclass(frozen=True)
+class ComponentEntry:
+    """The map of a variance, a correlation or an ICC."""
+
+    label: str
+    stat: str
+    meaning: str
+    quartiles: tuple[float, ...]  # over the nodes
+
+
+@dataclass(frozen=True)
+class MixedEntry:
+    factors: tuple[FactorEntry, ...]  # innermost first
+    components: tuple[ComponentEntry, ...]
+    n_singular: int  # nodes
+    n_unconverged: int
+
+    LABEL: ClassVar[str] = "reml"  # of the map of convergence
+
+    @property
+    def maps(self) -> list[tuple[str, str]]:
+        """The label and the stat of each map that belongs to no term."""
+        return [*((x.label, x.stat) for x in self.components), (self.LABEL, CONVERGENCE)]
 
 
 @dataclass(frozen=True)
@@ -126,6 +170,7 @@ class TermTest:
     tested_t: str | None = None  # the t or F that it starts from, if not the ordinary one
     flips_blocks: bool | None = None  # whether whole blocks were flipped, for lack of groups
     stratified: bool | None = None  # whether scans were permuted among those of like lesion load
+    has_estimate: bool | None = None  # whether the tested model's own estimate is stored
 
     @property
     def letter(self) -> str:
@@ -141,7 +186,7 @@ class TermTest:
         """The `stat-` names of the maps that this test writes."""
         pointwise = [LOGP_FDR, self.letter] if self.df else []
         others = [FOUND_BY_STAT] * bool(self.n_found_by) + [TESTED] * bool(self.tested)
-        return [LOGP_FWE, *pointwise, *others]
+        return [LOGP_FWE, *pointwise, *others, *[UNPENALISED] * bool(self.has_estimate)]
 
 
 @dataclass(frozen=True)
@@ -164,7 +209,7 @@ class ReportSources:
 class Record:
     format: int
     version: str
-    n_subjects: int
+    n_subjects: int  # It counts scans; see `n_distinct_subjects`.
     n_groups: int
     n_nodes: int
     n_edges: int
@@ -194,6 +239,8 @@ class Record:
     adaptive: Mapping[str, Blend | None] | None = None  # by label; None is least squares
     meanings: Mapping[str, str] | None = None  # what each term and contrast compares, by label
     later_notices: Mapping[str, tuple[str, ...]] | None = None  # of steps after the fit, by step
+    n_distinct_subjects: int | None = None  # if subjects are known to have several scans
+    mixed: MixedEntry | None = None  # if the model has random effects
     bootstrap: BootstrapEntry | None = None
     permutation: PermutationEntry | None = None
     report: ReportSources | None = None
@@ -221,11 +268,36 @@ class Record:
 
     @property
     def grouped_by(self) -> str:
+        if self.mixed and not (self.roles and self.roles.group):
+            return self.mixed.factors[-1].name
         return str((self.roles and self.roles.persons) or self.settings.groups)
+
+    @property
+    def row_noun(self) -> str:
+        """What a row of the study is called."""
+        return "scan" if self.is_grouped else "subject"
+
+    @property
+    def relations(self) -> str:
+        """What follows the number of scans, such as " of 80 subjects in 45 groups (family)"."""
+        subjects = self.n_distinct_subjects
+        text = f" of {count(subjects, 'subject')}" if subjects else ""
+        if self.is_grouped and self.n_groups != subjects:
+            text += f" in {count(self.n_groups, 'group')} ({self.grouped_by})"
+        return text
+
+    @property
+    def sample(self) -> str:
+        return count(self.n_subjects, self.row_noun) + self.relations
+
+    @property
+    def kind_of_t(self) -> str:
+        """What to call the t and F maps."""
+        return "mixed-model" if self.mixed else "ordinary"
 
     def shows_statistic(self, test: TermTest) -> bool:
         """Whether to show a test's result by its t or F, since the fitted map may be flat there."""
-        return bool(test.n_found_by or test.parts or test.blocks or self.adaptive)
+        return bool(test.n_found_by or test.parts or test.blocks or self.adaptive or self.mixed)
 
     def is_featured(self, term: Term) -> bool:
         """Whether the report shows the term prominently, rather than among the confounds."""

@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 from gfmr_cli.graph import Graph
 from gfmr_cli.options import pick
 from gfmr_cli.results import earlier_report
-from gfmr_cli.results.names import DESIGN, FOUND_BY_STAT, LOGP_FDR, LOGP_FWE, TESTED, is_in_report
+from gfmr_cli.results.names import (
+    DESIGN,
+    FOUND_BY_STAT,
+    LOGP_FDR,
+    LOGP_FWE,
+    TESTED,
+    UNPENALISED,
+    is_in_report,
+)
 from gfmr_cli.results.record import Record
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN
@@ -39,6 +47,7 @@ class Maps:
     statistic: NDArray | None  # the ordinary t or F
     found_by: NDArray | None  # signed sums of the FOUND_BY codes
     tested: NDArray | None = None  # the signed statistic that the FWE-corrected p belongs to
+    unpenalised: NDArray | None = None  # the effect's estimate in the model that was tested
 
 
 class StoredResults:
@@ -85,7 +94,9 @@ class StoredResults:
         test = self.record.tests.get(label)
         tested = {stat: read(stat) for stat in (test.stats if test else ()) if exists(stat)}
         letter = test.letter if test else ""
-        test_maps = map(tested.get, (LOGP_FWE, LOGP_FDR, letter, FOUND_BY_STAT, TESTED))
+        test_maps = map(
+            tested.get, (LOGP_FWE, LOGP_FDR, letter, FOUND_BY_STAT, TESTED, UNPENALISED)
+        )
         if test and test.parts:
             zero = np.zeros(self.record.n_nodes, int)
             return Maps(label, zero, zero, None, None, *test_maps)

@@ -190,8 +190,7 @@ class Result:
     def __repr__(self) -> str:
         nodes = self.record.space.count_nodes(self.record.n_nodes)
         return (
-            f"<gfmr Result in {self.path}: {self.record.n_subjects:,} subjects, {nodes}; "
-            f"{listing(self.labels)}>"
+            f"<gfmr Result in {self.path}: {self.record.sample}, {nodes}; {listing(self.labels)}>"
         )
 
     @property
@@ -214,7 +213,8 @@ class Result:
         term : str
             The label or the name of a term, a contrast or an F test.
         stat : str, default="effect"
-            Which of its maps, such as "logpfwe", "se" or "tail5".
+            Which of its maps, such as "logpfwe", "se" or "tail5". A mixed model's "varcomp",
+            "corr", "icc" and "convergence" have their own labels, which `record.mixed.maps` lists.
 
         Returns
         -------
@@ -227,6 +227,13 @@ class Result:
 
     def _map(self, term: str, stat: str) -> Any:
         terms = (*self.record.mapped_terms, *self.record.f_tests)
+        of_model = self.record.mixed.maps if self.record.mixed else []
+        if (term, stat) in of_model:
+            return self._space.load_map(self.path, term, stat)
+        if known := [label for label, x in of_model if x == stat]:
+            raise InputError(
+                f"There is no map '{stat}' of {term}; there is one of {listing(known)}."
+            )
         labels = {x.name: x.label for x in terms} | {x.label: x.label for x in terms}
         if term not in labels:
             raise InputError(f"There is no term '{term}'. {nearest(term, self.labels)}")

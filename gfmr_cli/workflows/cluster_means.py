@@ -19,6 +19,7 @@ from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.workflows.planning import make_plan
 from gfmr_cli.workflows.record import covariates_digest
 from gfmr_cli.workflows.resuming import inherited_options, recorded_roles
+from gfmr_cli.workflows.trajectories import trajectories
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,18 @@ class ClusterMeanReader:
         clusters = [places for one in wanted for places in one.clusters]
         means = read_means(self.plan, clusters, checksums, self.workers, self.monitor)
         parts = np.split(means, np.cumsum([len(one.clusters) for one in wanted])[:-1], axis=1)
-        return [
-            ClusterMeans(self._covariates(one.label), part)
-            for one, part in zip(wanted, parts, strict=True)
-        ]
+        return [self._described(one.label, part) for one, part in zip(wanted, parts, strict=True)]
 
-    def _covariates(self, label: str) -> list[Column]:
-        """Return a term's covariates as the table has them, or one column for a mixed contrast."""
+    def _described(self, label: str, means: NDArray) -> ClusterMeans:
         plan, test = self.plan, self.record.tests.get(label)
         parts = test.parts if test and test.parts else [label]
         weights = plan.weights[[plan.labels.index(part) for part in parts]]
+        covariates = self._covariates(label, weights)
+        return ClusterMeans(covariates, means, trajectories(plan, weights, means))
+
+    def _covariates(self, label: str, weights: NDArray) -> list[Column]:
+        """Return a term's covariates as the table has them, or one column for a mixed contrast."""
+        plan = self.plan
         factors = [x for x in plan.design.formula_terms if weights[:, x.columns].any()]
         names = dict.fromkeys(name for factor in factors for name in factor.covariates)
         columns = {name: plan.covariates.data[name] for name in names}

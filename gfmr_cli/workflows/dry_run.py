@@ -34,14 +34,18 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     meanings = describe_terms(plan.design, plan.contrasts)
     lines += _aligned([[x.label, x.role, x.name, meanings[x.label]] for x in plan.terms])
     lines += [f"  Reference of {name}: {level}" for name, level in plan.design.references.items()]
+    for x in plan.random.factors[::-1] if plan.random else ():
+        lines += [f"  Random effects of {x.name} ({x.n_levels:,} levels): {', '.join(x.effects)}"]
     lines += ["", f"Left out: {len(plan.excluded) or 'none'}"]
     lines += _aligned([[exclusion.subject, exclusion.reason] for exclusion in plan.excluded])
     space, mask = plan.space, plan.domain.mask
     noun = space.kind.noun if space.kind.plural else space.kind.name
+    people = plan.covariates.n_people
     masked = "" if mask is None else f", {int(mask.sum()):,} in the mask"
     lines += [
         "",
-        f"{count(len(rows), 'subject')}; "
+        f"{count(len(rows), 'subject' if plan.covariates.group_names is None else 'scan')}"
+        f"{f' of {people:,} subjects' if people else ''}; "
         f"each a {noun} of {shape_text(space.shape)} values{masked}.",
         f"Memory: about {format_bytes(memory_needed(plan, options))} at most.",
     ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.estimators.adaptive.choices import Blend
 from gfmr_cli.model.estimators.base import Fit
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
 from gfmr_cli.report.extras import ReportImages
@@ -29,6 +30,7 @@ from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, unmask
 from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
 from gfmr_cli.workflows.cluster_means import ClusterMeanReader
+from gfmr_cli.workflows.mixed_maps import MixedMaps
 from gfmr_cli.workflows.node_scales import comparable, scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_rows, make_record
@@ -109,7 +111,10 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
     effects = (plan.weights @ fit.coefficients).astype(np.float32)
     ranked = comparable(effects, plan, loaded.study, run.recorder)
     ranks, sizes = _tails(ranked, plan, loaded, fit, options)
+    nodewise = loaded.study.nodewise
+    mixed = MixedMaps.of(nodewise, plan, run.recorder) if isinstance(nodewise, MixedFit) else None
     record = make_record(plan, loaded, fit, options, sizes, run.recorder.notices)
+    record = replace(record, mixed=mixed.entry if mixed else None)
 
     def files() -> Iterator[tuple[str, bytes]]:
         def maps(values: NDArray, stat: str, tail: str = "") -> Iterator[tuple[str, bytes]]:
@@ -130,6 +135,7 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
         if plan.space.stores_edges and loaded.study.graph.n_edges:
             yield EDGES, edges_bytes(loaded.study.graph, loaded.inside)
         yield from scale_files(plan, loaded, fit.lam)
+        yield from mixed.files(plan, loaded.inside) if mixed else ()
         yield DESIGN, table_bytes(*design_rows(plan))
 
     return run.results.replace(files(), record)

@@ -19,6 +19,7 @@ from gfmr_cli.intake.long_where import filter_long_rows
 from gfmr_cli.intake.model_terms import TermSpec
 from gfmr_cli.intake.pairing.roster import Roster, RosterBuilder
 from gfmr_cli.intake.plan import Plan
+from gfmr_cli.intake.repeated_measures import random_effects
 from gfmr_cli.options import DEFAULTS, Options, flag
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_threads
@@ -74,15 +75,15 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
             design, contrasts, n_from_file = pick_options(options, TermSpec).build(
                 covariates, table, roster.roles, reserved, monitor
             )
+            random = random_effects(covariates, design, roster.roles, monitor)
         if errors.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
             errors.add(f"--drop-missing left out {len(reasons):,} first, most often as {usual}.")
     errors.raise_any()
     assert outcomes and domain and covariates
     roles, excluded = roster.roles, roster.excluded + covariates.dropped
-    return Plan(
-        outcomes, domain, table, roles, excluded, covariates, design, contrasts, na, n_from_file
-    )
+    model = covariates, design, contrasts
+    return Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, random)
 
 
 def _missing_points(
@@ -155,8 +156,8 @@ def memory_needed(plan: Plan, options: Options) -> float:
 def read_planned(
     plan: Plan, options: Options, workers: Workers, monitor: Monitor, keep_images: bool
 ) -> LoadedStudy:
-    scratch = options.out if keep_images else None
-    return read_study(plan, fit_spec(options), workers, monitor, scratch)
+    spec = fit_spec(options).with_random(plan.random)
+    return read_study(plan, spec, workers, monitor, options.out, keep_images)
 
 
 def _check_combination(options: Options) -> None:

@@ -66,6 +66,7 @@ def make_record(
         roles=without_points(plan.roles),
         adaptive=blends_by_label(plan, fit) or None,
         meanings=describe_terms(plan.design, plan.contrasts),
+        n_distinct_subjects=plan.covariates.n_people,
     )
 
 
@@ -96,7 +97,8 @@ def digests(plan: Plan, loaded: LoadedStudy) -> record.Digests:
 
 
 def covariates_digest(plan: Plan) -> str:
-    return _digest(plan.design.X.astype(np.float32).tobytes(), plan.covariates.groups.tobytes())
+    X, groups = plan.design.X.astype(np.float32), plan.covariates.groups
+    return _digest(X.tobytes(), groups.tobytes(), plan.random.to_bytes() if plan.random else b"")
 
 
 def _digest(*parts: bytes) -> str:

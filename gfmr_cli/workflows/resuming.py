@@ -115,6 +115,9 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
     changes += ["the node model has changed"] * (was != now)
     changes += ["the kind of outcome has changed"] * (record.space.kind != plan.space.kind.name)
     changes += ["the terms have changed"] * (record.terms != plan.design.terms)
+    fitted = [(x.name, x.effects, x.blocks) for x in (record.mixed.factors if record.mixed else ())]
+    asked = [(x.name, x.effects, x.blocks) for x in (plan.random.factors if plan.random else ())]
+    changes += ["the random terms have changed"] * (fitted != asked)
     changes += ["the contrasts have changed"] * (record.contrasts != plan.contrasts)
     maps = {y for x in plan.labels for y in plan.space.names_of_maps(x, ("effect", "tails"))}
     gone = [name for name in record.files if name in maps and not (options.out / name).exists()]

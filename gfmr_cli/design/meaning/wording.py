@@ -114,6 +114,10 @@ def _baseline(factor: Factor) -> str:
         )
     if factor.is_binary:
         return f"where {name} is {_binary_choice(factor).minus}"
+    if factor.function == "within":
+        return f"where {_argument(factor)} is at the subject's own mean"
+    if factor.function == "between":
+        return f"where the subject's mean of {_argument(factor)} is 0"
     if factor.function == "I" or not factor.operands or factor.operands[0].value.ndim != 1:
         return f"where {factor.name if factor.value.ndim > 1 else name} is 0"
     (operand,) = factor.operands
@@ -145,8 +149,16 @@ def _unit(part: FactorColumn) -> str:
     if factor.function == "scale" and factor.operands:
         operand = factor.operands[0]
         return f"per SD of {operand.short_name} ({operand.value.std(ddof=1):.4g})"
+    if factor.function == "within":
+        return f"per unit of change in {_argument(factor)} within a subject"
+    if factor.function == "between":
+        return f"per unit of difference between subjects' means of {_argument(factor)}"
     is_centred = factor.function == "center" and factor.operands
     return f"per unit of {(factor.operands[0] if is_centred else factor).short_name}"
+
+
+def _argument(factor: Factor) -> str:
+    return factor.name.removeprefix(factor.function)[1:-1]
 
 
 def _regressor(part: FactorColumn) -> str:

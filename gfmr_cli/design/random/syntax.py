@@ -5,6 +5,8 @@ The notation is that of Bates, Mächler, Bolker and Walker (2015), Journal of St
 """
 
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from gfmr_cli.design.names import Aliases
@@ -51,3 +53,16 @@ def split_bars(code: str) -> tuple[str, list[Bar]]:
             bars.append(Bar(*sides, is_double=bar[0] == "||"))
             rest, done = rest + code[done:opened] + PLACEHOLDER, token.end()
     return rest + code[done:], bars
+
+
+def grouping_columns(text: str, columns: Sequence[str]) -> tuple[set[str], set[str]]:
+    """Return the columns after a formula's bars, and those that it uses anywhere else.
+
+    A formula that cannot be read is left for its parser to refuse.
+    """
+    aliases = Aliases(columns, "column")
+    with suppress(InputError):
+        fixed, bars = split_bars(aliases.encode(text))
+        grouping, others = " ".join(x.grouping for x in bars), [x.effects for x in bars]
+        return aliases.names_in(grouping), aliases.names_in(" ".join([fixed, *others]))
+    return set(), set()

@@ -1,14 +1,14 @@
 """The test of a mixed model: flipping the signs of whole groups' scores.
 
 At each node the model without the effect is fitted by REML, with a θ of its own. A group's score is
-xᵀV⁻¹r over its scans, for the tested regressor x and that model's residuals r. The scores of
-different groups are independent, whether or not V is right. Their sum is divided by the root of
-the sum of their squares, which no flip changes. This is a sign-flip score test (Hemerik, Goeman and
-Finos, 2020, JRSS B 82:841).
+xᵀV⁻¹r over its scans, where r is that model's residual, and x the tested regressor adjusted for
+the other terms. The sum of the scores is Rao's statistic. Different groups' scores are independent
+whether or not V is right, and V knows nothing of their signs. This is a sign-flip score test
+(Hemerik, Goeman and Finos, 2020, JRSS B 82:841).
 
-The residuals are written as images whose products with the whitened regressor are those scores.
-Smith's method and every statistic then apply to these images as to any others. That method also
-adjusts each flipped regressor for the other terms, which keeps the level with few groups.
+The flips go through Smith's method, which adjusts each flipped regressor for the other terms. That
+keeps the level with few groups. The statistic focal compares nodes with each other, so it needs the
+same weights at all of them: it works on the scans as the pooled θ whitens them.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.model.dataset import EFFECT, ArrayDataset
 from gfmr_cli.model.linalg import inverse_root, reciprocal
 from gfmr_cli.model.nodewise.fit import NodeFit
-from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
+from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import search
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
@@ -41,8 +41,8 @@ TOLERANCE = 1e-2  # of the search for θ, which only sets the weights of the sco
 @dataclass(frozen=True, eq=False)
 class GroupScores:
     hypothesis: Hypothesis
-    study: Study  # whose images are the residuals of the model without the effect, of length 1 or 0
-    grams: NDArray  # M×q×q: the sums of the products of the groups' scores
+    study: Study  # with one design for all nodes, for Smith's method
+    scores: NDArray  # groups×q×M, scaled so that their sums are correlations
     wald: NDArray  # M: the t or F of the whole model, by REML
     estimate: NDArray  # M: that model's coefficient along the first direction
 
@@ -50,36 +50,52 @@ class GroupScores:
     def of(cls, study: Study, hypothesis: Hypothesis, workers: Workers) -> GroupScores:
         fit, (n, q), M = study.nodewise, hypothesis.X.shape, study.graph.n_nodes
         assert isinstance(fit, MixedFit)
-        reduced = fit.design_of(hypothesis.Z.explicit())
-        by_group = [sparse.csr_array((x, (study.groups, np.arange(n)))) for x in hypothesis.X.T]
-        images, grams = study.images.empty_images(M, np.float32), np.empty((M, q, q))
-        wald, estimate, squares = np.empty((3, M))
-        offset = np.outer(study.basis.U.T @ study.basis.ones, study.sums.offset)
+        pooled, reduced = fit.pooled, fit.design_of(hypothesis.Z.explicit())
+        regressors = pooled.whitener.unwhiten(hypothesis.X).T
+        members = sparse.csr_array((np.ones(n), (study.groups, np.arange(n))))
+        scores, (wald, estimate) = np.empty((study.n_groups, q, M), np.float32), np.empty((2, M))
+        images = None if fit.shares_design else study.images.empty_images(M, np.float32)
+        of_ones = hypothesis.X.T @ study.basis.ones
+        df = hypothesis.df + q
 
         def of_block(nodes: slice) -> None:
-            residuals, C = fit.residuals_at(study.images.block(nodes), nodes), fit.reml.C[nodes]
-            effects = (C + offset[:, nodes].T) @ hypothesis.directions.T
-            wald[nodes] = _wald(fit, residuals, nodes, hypothesis.directions, effects)
-            estimate[nodes] = effects[:, 0]
-            residuals += effects @ hypothesis.directions @ fit.pooled.design.X.T
-            whitened = _null_residuals(fit, reduced, residuals, nodes)
-            whitened *= reciprocal(np.linalg.norm(whitened, axis=0))
-            scores = np.array([x @ whitened for x in by_group])
-            grams[nodes] = np.einsum("igm,jgm->mij", scores, scores)
-            images[:, nodes], squares[nodes] = whitened, np.sum(whitened**2, axis=0)
+            residuals = fit.residuals_at(study.images.block(nodes), nodes)
+            effects = fit.reml.C[nodes] @ hypothesis.directions.T
+            effects += np.outer(study.sums.offset[nodes], of_ones)
+            whole = NodeBlock(pooled.design, residuals)
+            wald[nodes] = _wald(fit, whole, nodes, hypothesis.directions, effects)
+            estimate[nodes], has_noise = effects[:, 0], fit.reml.residual_variances[nodes] > 0
+            block = NodeBlock(reduced, (residuals + effects @ regressors) * has_noise[:, None])
+            theta = search(block, fit.reml.theta[nodes], TOLERANCE).theta
+            null = block.conditional_residuals(theta)
+            null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
+            own = _own_regressors(whole, theta, hypothesis.directions) * null[:, None]
+            scores[..., nodes] = (
+                (members @ own.reshape(-1, n).T).reshape(-1, len(own), q).swapaxes(1, 2)
+            )
+            if images is not None:
+                null = block.conditional_residuals(pooled.theta).T
+                images[:, nodes] = pooled.whitener.from_conditional(null)
 
         list(ordered_map(of_block, study.images.blocks(VALUES_AT_ONCE), workers.threads))
-        dataset = ArrayDataset(study.graph, {EFFECT: images})
-        totals = dataset.weighted_sums(study.basis.U.T).astype(float)
-        sums = Sums(totals[None], squares, np.zeros(M), np.zeros(n, int))
-        of_residuals = replace(study, nodewise=NodeFit(study.basis, sums), kept_images=dataset)
-        return cls(hypothesis, of_residuals, grams, wald, estimate)
+        shared = study if images is None else _study_of(images, study)
+        return cls(hypothesis, shared, scores, wald, estimate)
 
     def smith(self, scheme: Scheme, threads: int) -> Smith:
-        """Return what flips the scores. Its t is near the standardised sum of the scores."""
+        """Return what flips the scores. Its t is near their standardised sum."""
         smith = Smith.of(self.study, self.hypothesis, scheme, threads, whiten=False)
-        df = max(self.hypothesis.df + smith.rows, self.study.n_groups)
-        return replace(smith, standardisers=inverse_root(df * self.grams).astype(np.float32))
+        return replace(smith, scores=self.scores)
+
+
+def _study_of(residuals: NDArray, study: Study) -> Study:
+    """Return the study of the reduced model's whitened residuals, in which none is missing."""
+    (n, M), dataset = residuals.shape, ArrayDataset(study.graph, {EFFECT: residuals})
+    squares = np.hstack(
+        [np.sum(dataset.block(x) ** 2, axis=0, dtype=float) for x in dataset.blocks()]
+    )
+    totals = dataset.weighted_sums(study.basis.U.T).astype(float)
+    sums = Sums(totals[None], squares, np.zeros(M), np.zeros(n, int))
+    return replace(study, nodewise=NodeFit(study.basis, sums), kept_images=dataset)
 
 
 def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
@@ -91,19 +107,21 @@ def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
 
 
 def _wald(
-    fit: MixedFit, residuals: NDArray, nodes: slice, directions: NDArray, effects: NDArray
+    fit: MixedFit, whole: NodeBlock, nodes: slice, directions: NDArray, effects: NDArray
 ) -> NDArray:
     """Return the t or F of the m×q effects; or 0 where there is no noise, or too few scans."""
-    solved = NodeBlock(fit.pooled.design, residuals).solve(fit.reml.theta[nodes, None], directions)
+    solved = whole.solve(fit.reml.theta[nodes, None], directions)
     roots, scales = solved.roots[:, 0], fit.reml.residual_variances[nodes]
     standardised = np.einsum("mij,mj->mi", inverse_root(roots @ np.swapaxes(roots, 1, 2)), effects)
     standardised *= (np.sqrt(reciprocal(scales)) * solved.is_estimable.all(axis=1))[:, None]
     return standardised[:, 0] if len(directions) == 1 else np.mean(standardised**2, axis=1)
 
 
-def _null_residuals(fit: MixedFit, reduced: MixedDesign, values: NDArray, nodes: slice) -> NDArray:
-    """Return the n×m images whose products with whitened regressors are the null model's scores."""
-    has_noise = fit.reml.residual_variances[nodes] > 0
-    block = NodeBlock(reduced, values * has_noise[:, None])
-    theta = search(block, fit.reml.theta[nodes], TOLERANCE).theta
-    return fit.pooled.whitener.from_conditional(block.conditional_residuals(theta).T)
+def _own_regressors(whole: NodeBlock, theta: NDArray, directions: NDArray) -> NDArray:
+    """Return m×q×n: the tested regressors, adjusted and orthonormal under each node's own V."""
+    q, k = directions.shape
+    solved = whole.solve(theta[:, None], np.vstack([directions, np.eye(k)]))
+    tested, every = np.split(solved.roots[:, 0], [q], axis=1)
+    weights = inverse_root(tested @ np.swapaxes(tested, 1, 2)) @ tested @ np.swapaxes(every, 1, 2)
+    weights *= solved.is_estimable[:, :q].all(axis=1)[:, None, None]
+    return (weights.reshape(-1, k) @ whole.design.X.T).reshape(len(whole), q, -1)

@@ -19,7 +19,7 @@ from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.transforms import t_or_f, t_or_z
 from gfmr_cli.inference.permutation.whitening import whitened_model
-from gfmr_cli.model.linalg import orthonormalised, reciprocal
+from gfmr_cli.model.linalg import inverse_root, orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.fit import LocalRegression
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
@@ -44,8 +44,7 @@ class Smith:
     local: LocalRegression | None  # at the nodes that have a design of their own
     units: NDArray  # n: Scans with the same number have one sign in a flip.
     blocks: NDArray | None  # n: Scans are permuted only among those with the same number.
-    # M×q×q: These turn the products with the residuals into the correlations, if they are given.
-    standardisers: NDArray | None = None
+    scores: NDArray | None = None  # units×q×M: a mixed model's, which then give the correlations
 
     @classmethod
     def of(
@@ -80,7 +79,7 @@ class Smith:
     @property
     def is_ordinary(self) -> bool:
         """Whether the correlations are those of ordinary least squares on all scans."""
-        return self.reduced.whitener is None and not self.local and self.standardisers is None
+        return self.reduced.whitener is None and not self.local and self.scores is None
 
     def fit(self, study: Study, rngs: Generators) -> Shuffles:
         """Draw a shuffle from each generator, and fit it at every node."""
@@ -91,8 +90,10 @@ class Smith:
         products = self.reduced.times_residuals(study, X.reshape(-1, n))
         products *= reciprocal(self.norms).astype(products.dtype)
         correlations = products = products.reshape(len(rngs), self.rows, -1)
-        if self.standardisers is not None:
-            correlations = np.einsum("mij,bjm->bim", self.standardisers, products)
+        if self.scores is not None:
+            by_unit = signs[:, np.unique(self.units, return_index=True)[1]].astype(np.float32)
+            roots = inverse_root(np.einsum("nbi,nbj->bij", adjusted, adjusted)).astype(np.float32)
+            correlations = roots @ np.tensordot(by_unit, self.scores, 1)
         if local := self.local:
             rows, nodes = X.reshape(-1, n).astype(np.float32), study.nodewise.local_nodes
             products[..., nodes] = (rows @ local.residuals.T).reshape(*X.shape[:2], -1)

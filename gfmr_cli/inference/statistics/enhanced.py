@@ -1,6 +1,6 @@
 """The statistics that use threshold-free cluster enhancement: tfce, focal, and both combined.
 
-tfce enhances the ordinary t map (see `tfce.py`). focal enhances a mixed-model t map, from which the
+tfce enhances the ordinary t map (see `tfce.py`). focal enhances a t map from which the
 leading components of the noise are discounted (see `noise_components.py`). focal, and the way in
 which the two are combined, are gfmr's own.
 """
@@ -90,7 +90,7 @@ class Tfce(Statistic):
     def _map(self, member: str, t: str) -> str:
         if member == "focal":
             return (
-                f"a mixed-model {t} map that discounts the patterns in which subjects differ over "
+                f"a {t} map that discounts the patterns in which subjects differ over "
                 f"the whole map (E = {FOCAL_E:.2g}, H = 2, above {FOCAL_FLOOR:g})"
             )
         if not isinstance(self.tfce_e, tuple):
@@ -162,11 +162,14 @@ class EnhancedMaxima(Replicator):
         maps = self._maps(plain[0], focal[0])
         largest = np.abs(maps).max(axis=1)
         if self.components:
-            maps[-1] = self._focal(self._without_leakage(self.components, X, products, focal))
+            heights = self._without_leakage(self.components, X, products, focal)
+            if self.smith.scores is not None:  # The sign must be that of the node's own model too.
+                heights *= self._agreeing(plain[0], focal[0]) != 0
+            maps[-1] = self._focal(heights)
         return maps, largest
 
     def _discount(self, study: Study, shuffles: Shuffles) -> NDArray:
-        """Return the mixed-model correlations."""
+        """Return the correlations with the noise's leading components discounted."""
         if not self.components:
             return shuffles.correlations
         if not (local := self.discounted):

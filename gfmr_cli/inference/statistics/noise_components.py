@@ -1,4 +1,4 @@
-"""The leading components in which scans differ, and the mixed-model t that discounts them.
+"""The leading components in which scans differ, and the t that discounts them.
 
 With S the residuals of the reduced model, each node scaled to unit variance, the generalised
 least-squares t has the weight W = (SSᵀ/M + ½I)⁻¹. This is the mixed model of genetic association

@@ -76,12 +76,22 @@ def decide_roles(
         roles = replace(roles, columns=tuple(map(_design_column_role, table.header)))
     elif table:
         roles = _assign_columns(roles, table, options, evidence, monitor)
-    persons = find_repeated_subjects(table, roles, evidence, SILENT if options.groups else monitor)
+    grouping = options.after_bars(table.names if table else ())
+    is_told = bool(options.groups or grouping)
+    persons = find_repeated_subjects(table, roles, evidence, SILENT if is_told else monitor)
     if persons and persons.origin is Origin.COVARIATES:
         columns = tuple(_as_person(x, persons.column) for x in roles.columns)
         naming = persons.column if roles.names_subjects is None else roles.names_subjects
         roles = replace(roles, columns=columns, names_subjects=naming)
+    columns = tuple(_as_grouping(x) if x.name in grouping else x for x in roles.columns)
+    roles = replace(roles, columns=columns, repeats=persons if roles.group else None)
     return roles if options.groups else replace(roles, persons=persons)
+
+
+def _as_grouping(column: ColumnRole) -> ColumnRole:
+    if column.role is not Role.COVARIATE:
+        return column
+    return ColumnRole(column.name, Role.GROUP, "a random term names it")
 
 
 def _as_person(column: ColumnRole, name: str) -> ColumnRole:

@@ -163,7 +163,7 @@ class KeySearch:
             raise InputError(f"{start}, but has no row for {listing(unmatched)}.\n{_ID_OR_ORDER}")
         if candidate.pairs == {i: i for i in range(len(self.table.rows))}:
             return
-        if not name or (self._is_serial(candidate) and name in self.options.in_formulas([name])):
+        if not name or (self._is_serial(candidate) and name in self.options.in_terms([name])):
             raise InputError(
                 f"{start}, which pair the images differently from their order.\n"
                 + (_ID_OR_ORDER if name else "Give it a name such as id, or give --match order.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from gfmr_cli.design.names import Aliases
+from gfmr_cli.design.random.syntax import grouping_columns
 
 
 class Role(StrEnum):
@@ -67,6 +68,12 @@ class Roles:
     names_subjects: str | None = None  # the column that names a row in messages
     group: str | None = None  # the column that --groups names
     persons: Persons | None = None  # set if subjects repeat and --groups is not given
+    repeats: Persons | None = None  # the same, if --groups names a column
+
+    @property
+    def subjects(self) -> Persons | None:
+        """The source of the subject IDs, if subjects are known to repeat."""
+        return self.persons or self.repeats
 
     @property
     def covariates(self) -> list[str]:
@@ -97,7 +104,19 @@ class ColumnOptions:
 
     def in_formulas(self, names: Sequence[str]) -> set[str]:
         """Return those of these columns that --formula or --confounds uses."""
-        return Aliases(names, "column").found_in(f"{self.formula or ''} + {self.confounds or ''}")
+        return self.in_terms(names) | self.after_bars(names)
+
+    def in_terms(self, names: Sequence[str]) -> set[str]:
+        """Return those that they use as covariates."""
+        return grouping_columns(self._formulas, names)[1]
+
+    def after_bars(self, names: Sequence[str]) -> set[str]:
+        """Return those that group the scans in a random term."""
+        return grouping_columns(self._formulas, names)[0]
+
+    @property
+    def _formulas(self) -> str:
+        return f"{self.formula or ''} + {self.confounds or ''}"
 
     def in_where(self, names: Sequence[str]) -> set[str]:
         """Return those of these columns that --where uses."""

@@ -60,8 +60,8 @@ class StoredRoles:
         curves = evidence if isinstance(evidence, LabelledCurves) else None
         needed = {*roles.covariates, *(key.name for key in roles.keys), roles.names_subjects}
         labels = {key.among_curves for key in roles.keys}
-        if roles.persons and roles.persons.origin is not Origin.PATHS:
-            (labels if roles.persons.origin is Origin.CURVES else needed).add(roles.persons.column)
+        if (subjects := roles.subjects) and subjects.origin is not Origin.PATHS:
+            (labels if subjects.origin is Origin.CURVES else needed).add(subjects.column)
         if needed - {None, *header} or labels - {None, *(curves.labels.header if curves else ())}:
             return None
         if any((key.among_curves is None) != isinstance(evidence, FileNames) for key in roles.keys):

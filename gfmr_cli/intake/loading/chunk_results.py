@@ -11,6 +11,7 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
+from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.model.nodewise.accumulator import Accumulator
 from gfmr_cli.model.nodewise.partial_sums import PartialSums
 from gfmr_cli.qc.misalignment import Misalignment, misalignments_along
@@ -51,13 +52,20 @@ class ChunkSummariser:
     accumulator: Accumulator
     screen: ScanScreen
     zeros: ZeroScreen
+    scan_file: ScanFile | None  # If there is one, the scans are written to it too.
 
     @classmethod
-    def of(cls, accumulator: Accumulator, first: NDArray, space: Space) -> ChunkSummariser:
+    def of(
+        cls,
+        accumulator: Accumulator,
+        first: NDArray,
+        space: Space,
+        scan_file: ScanFile | None = None,
+    ) -> ChunkSummariser:
         n, allowed = len(accumulator.folds), accumulator.allowed
         accumulator.start(first)
         screen = ScanScreen(n, allowed, first, misalignments_in(space))
-        return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed))
+        return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed), scan_file)
 
     def empty(self, scans: NDArray, sums: PartialSums) -> ChunkResult:
         n = len(scans)
@@ -80,6 +88,8 @@ class ChunkSummariser:
                 result.screen.add(rows, some, batch)
                 result.zeros.add(rows, some, batch)
                 accumulator.add(some, batch)
+                if self.scan_file:
+                    self.scan_file.add(some, batch)
         return result
 
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, InputErrors
 from gfmr_cli.intake.loading.chunk_results import ChunkResult, ChunkSummariser, Image, load
+from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.nodewise.accumulator import Accumulator
 from gfmr_cli.runtime.progress import Monitor
@@ -54,20 +55,32 @@ class ChunkReader:
         self._has_warned = False
         self._first: Image | None = None  # kept, so that its file is read once
 
-    def read(self, accumulator: Accumulator) -> ChunkResult:
+    def first_image(self) -> NDArray:
+        """Return the first scan's values. If it cannot be read, refuse every file that cannot."""
+        if self._first is None:
+            threads = 1 if self.source.read_task else self.workers.threads
+            self._all = self._images(np.arange(len(self.indices)), threads)
+            self._first = next(self._all)
+        if isinstance(self._first, InputError):
+            images = itertools.chain([self._first], self._all)
+            _refuse(str(x) for x in images if isinstance(x, InputError))
+        assert isinstance(self._first, tuple)
+        return self._first[0]
+
+    def read(self, accumulator: Accumulator, scan_file: ScanFile | None = None) -> ChunkResult:
         """Add every scan to the accumulator. All files that cannot be read are refused together."""
         every_scan, are_files = np.arange(len(self.indices)), self.source.read_task is not None
-        images = self._images(every_scan, 1 if are_files else self.workers.threads)
-        first = self._first = next(images)
-        if isinstance(first, InputError):
-            _refuse(str(x) for x in itertools.chain([first], images) if isinstance(x, InputError))
-        assert isinstance(first, tuple)
-        summariser = ChunkSummariser.of(accumulator, first[0], self.source.space)
+        summariser = ChunkSummariser.of(
+            accumulator, self.first_image(), self.source.space, scan_file
+        )
         total, work = summariser.empty(every_scan, accumulator.partial_sums), summariser.summarise
+        assert self._first
         for result in (
-            self.by_chunk(work, accumulator.best_order, stays_here=accumulator.store is not None)
+            self.by_chunk(
+                work, accumulator.best_order, accumulator.store is not None or bool(scan_file)
+            )
             if are_files
-            else [work(every_scan, itertools.chain([first], images))]
+            else [work(every_scan, itertools.chain([self._first], self._all))]
         ):
             total.merge(result)
         _refuse(total.faults[scan] for scan in sorted(total.faults))

@@ -14,10 +14,12 @@ from gfmr_cli.errors import listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.intake.loading.chunks import ChunkReader
 from gfmr_cli.intake.loading.masking import final_mask, notice_lost_confounds
+from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.intake.loading.wild_values import notice_spikes, read_spikes
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.dataset import Coverage, Dataset, scratch_array
 from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.nodewise.base import Blocks
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.specification import FitSpec, build_study
 from gfmr_cli.model.study import Study
@@ -39,23 +41,38 @@ class FileDataset(Dataset):
     min_coverage: float | None  # as the user gave it
     workers: Workers
     monitor: Monitor
-    scratch: Path | None  # If the images are to be kept, the folder that they may spill into.
+    scratch: Path
+    keep_images: bool
+    scan_file: ScanFile | None = None
+
+    @property
+    def spills_into(self) -> Path:
+        return self.scratch
 
     @cached_property
     def allowed(self) -> NDArray:
         mask = self.plan.domain.mask
         return np.ones(math.prod(self.plan.space.shape), bool) if mask is None else mask.ravel("F")
 
-    def stream(self, accumulator: Accumulator) -> NDArray:
-        if self.scratch:
-            shape = len(self.plan.scans), self.plan.most_nodes
-            accumulator.store = scratch_array(shape, self.scratch)
-        total = ChunkReader(self.plan, self.workers, self.monitor).read(accumulator)
+    def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
+        if self.keep_images and not again:
+            accumulator.store = self.empty_images(self.plan.most_nodes)
+        reader = ChunkReader(self.plan, self.workers, self.monitor)
+        if again:
+            self.scan_file = ScanFile(self.scratch, self.allowed, reader.first_image())
+        total = reader.read(accumulator, self.scan_file)
         self.screen, self.zeros = total.screen, total.zeros
         self.checksums = [checksum for _, checksum in sorted(total.checksums.items())]
         mean = np.nan_to_num(accumulator.mean(), posinf=0, neginf=0)
         self.mean = mean.reshape(self.plan.space.shape, order="F")
         return self.screen.missing_by_node
+
+    def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
+        assert self.scan_file
+        return self.scan_file.blocks(nodes, size)
+
+    def empty_images(self, n_nodes: int) -> NDArray:
+        return scratch_array((len(self.plan.scans), n_nodes), self.scratch)
 
     def select(self, coverage: Coverage) -> NDArray:
         inside = final_mask(self.plan, self.screen, coverage, self.min_coverage, self.monitor)
@@ -79,12 +96,17 @@ class LoadedStudy:
 
 
 def read_study(
-    plan: Plan, spec: FitSpec, workers: Workers, monitor: Monitor, scratch: Path | None
+    plan: Plan, spec: FitSpec, workers: Workers, monitor: Monitor, scratch: Path, keep_images: bool
 ) -> LoadedStudy:
-    """Read every scan once. With a `scratch` folder to spill into, the images are kept too."""
+    """Read every scan once. Whatever must be kept of the images may spill into `scratch`."""
     min_coverage = spec.node_model.min_coverage if spec.node_model.takes_missing_values else None
-    files, basis = FileDataset(plan, min_coverage, workers, monitor, scratch), plan.design.basis
-    study = build_study(files, basis, plan.covariates.groups, spec, keep_images=bool(scratch))
+    files = FileDataset(plan, min_coverage, workers, monitor, scratch, keep_images)
+    basis, groups = plan.design.basis, plan.covariates.groups
+    try:
+        study = build_study(files, basis, groups, spec, keep_images, plan.weights, workers, monitor)
+    finally:
+        if files.scan_file:
+            files.scan_file.close()
     spikes = read_spikes(plan, study, files.checksums, workers, monitor)
     for scan, own in spikes.items():
         files.screen.mend(scan, {study.nodes[spike.node]: spike.median for spike in own})

@@ -105,7 +105,7 @@ class RosterBuilder:
             is_asked = self.options.match == "order"
             for text in order_notices(table, roles, outcomes.evidence, names, noun, is_asked):
                 monitor.notice(text)
-        if not (self.options.groups or roles.persons):
+        if not (self.options.groups or roles.persons or self.options.after_bars(table.names)):
             notice_ungrouped(table, roles, outcomes.evidence, [x.row for x in scans], monitor)
         unused = sorted(set(range(len(table.rows))) - set(rows) - rejected)
         unpaired = [name for name, row in zip(names, rows, strict=True) if row is None]
@@ -130,7 +130,8 @@ def _scans(
 ) -> list[Scan]:
     blank = [""] * len(rows)
     ids, sessions = _labels(table, roles) if table else (blank, blank)
-    persons = subject_ids(roles.persons, table, outcomes.evidence, rows) if roles.persons else blank
+    source = roles.subjects
+    persons = subject_ids(source, table, outcomes.evidence, rows) if source else blank
     return [
         Scan(i, row, ids[row], outcomes.names[i], sessions[row], persons[i])
         for i, row in enumerate(rows)

@@ -24,13 +24,13 @@ LEGEND, LEFT = 1.2, 0.8  # inches
 
 
 @dataclass(frozen=True, eq=False)
-class _Covariate:
+class Covariate:
     name: str
     values: NDArray  # for a categorical covariate, the index of each scan's level
     levels: list[str] | None
 
     @classmethod
-    def of(cls, name: str, cells: Sequence[str] | Sequence[float]) -> _Covariate:
+    def of(cls, name: str, cells: Sequence[str] | Sequence[float]) -> Covariate:
         distinct, numbers = np.unique(cells, return_inverse=True)
         if distinct.dtype.kind == "U":
             order = sorted(range(len(distinct)), key=lambda i: natural_key(str(distinct[i])))
@@ -39,11 +39,11 @@ class _Covariate:
             return cls(name, numbers, [f"{x:.7g}".replace("-", "−") for x in distinct])
         return cls(name, np.array(cells), None)
 
-    def median_split(self) -> _Covariate:
+    def median_split(self) -> Covariate:
         values = np.unique(self.values)
         cut = min(np.median(self.values), values[-2])
         levels = [f"{sign} {cut:.3g}".replace("-", "−") for sign in "≤>"]
-        return _Covariate(self.name, (self.values > cut).astype(int), levels)
+        return Covariate(self.name, (self.values > cut).astype(int), levels)
 
     def labels(self, inches: float) -> tuple[list[str], str]:
         """Return labels for the levels, and a note for the caption.
@@ -73,36 +73,56 @@ class _Covariate:
         return float(between.sum() / max(len(self.levels) - 1, 1))
 
 
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """A row of plots, one for each cluster, beside the legend of any groups."""
+
+    canvas: Canvas
+    cell: float  # inches for a plot and its labels
+    note: str  # for the caption, if the legend numbers the groups
+
+    @classmethod
+    def of(cls, count: int, groups: Covariate | None) -> Panels:
+        legend_width, note = LEGEND * bool(groups), ""
+        cell = (WIDTH - legend_width) / max(count, 2)
+        canvas = Canvas(cell * count + legend_width, 2.5)
+        if groups:
+            left, (labels, note) = canvas.width - LEGEND + 0.05, groups.labels(LEGEND - 0.3)
+            canvas.text((left, 2.1), shortened(groups.name, LEGEND - 0.1), "lm")
+            legend(canvas, (left, 1.9), dict(zip(labels, COLOURS, strict=False)))
+        return cls(canvas, cell, note)
+
+    @property
+    def width(self) -> float:
+        return self.cell - LEFT - 0.15
+
+    def plot(self, number: int, title: str, x: PlotAxis, y: PlotAxis) -> Plot:
+        corner = number * self.cell + LEFT, 0.46
+        return Plot(self.canvas, corner, (self.width, 1.75), x, y).frame(title)
+
+
 def scatter(values: ClusterMeans, titles: Sequence[str], is_joint: bool) -> tuple[str, Canvas]:
     """Return sentences for the caption, and a figure with a panel for each cluster."""
-    ungrouped = _Covariate("", np.zeros(len(values.means), int), ["All subjects"])
-    covariates = [_Covariate.of(*column) for column in values.covariates] or [ungrouped]
+    ungrouped = Covariate("", np.zeros(len(values.means), int), ["All subjects"])
+    covariates = [Covariate.of(*column) for column in values.covariates] or [ungrouped]
     means, notes = values.means.T[:N_PLOTTED], list[str]()
     xs, groups = [covariates[0]] * len(means), ungrouped
     if len(covariates) > 1 and is_joint:
-        xs = [max(covariates, key=partial(_Covariate.mean_square, y=y)) for y in means]
+        xs = [max(covariates, key=partial(Covariate.mean_square, y=y)) for y in means]
         notes.append("Each cluster is plotted against the tested covariate that explains it best.")
     elif len(covariates) > 1:  # an interaction
         groups = covariates[1] if covariates[1].levels else covariates[1].median_split()
         groups = groups if len(groups.levels or ()) <= len(COLOURS) else ungrouped
         if left_out := [x.name for x in covariates[1 + (groups is not ungrouped) :]]:
             notes.append(f"The term also depends on {listing(left_out)}, which is not shown.")
-    legend_width = LEGEND * (groups is not ungrouped)
-    cell = (WIDTH - legend_width) / max(len(means), 2)
-    canvas, width = Canvas(cell * len(means) + legend_width, 2.5), cell - LEFT - 0.15
+    panels = Panels.of(len(means), None if groups is ungrouped else groups)
     for i, (title, x, y) in enumerate(zip(titles, xs, means, strict=False)):
-        (x_axis, note), y_axis = x.axis(width), PlotAxis.over(y, "Mean value" * (i == 0), 6)
-        plot = Plot(canvas, (i * cell + LEFT, 0.46), (width, 1.75), x_axis, y_axis).frame(title)
-        notes += _draw(plot, x, y, groups), note
-    if legend_width:
-        left, (labels, note) = canvas.width - LEGEND + 0.05, groups.labels(LEGEND - 0.3)
-        canvas.text((left, 2.1), shortened(groups.name, LEGEND - 0.1), "lm")
-        legend(canvas, (left, 1.9), dict(zip(labels, COLOURS, strict=False)))
-        notes.append(note)
-    return " ".join(filter(None, dict.fromkeys(notes))), canvas
+        (x_axis, note), y_axis = x.axis(panels.width), PlotAxis.over(y, "Mean value" * (i == 0), 6)
+        notes += _draw(panels.plot(i, title, x_axis, y_axis), x, y, groups), note
+    return " ".join(filter(None, dict.fromkeys([*notes, panels.note]))), panels.canvas
 
 
-def _draw(plot: Plot, x: _Covariate, y: NDArray, groups: _Covariate) -> str:
+def _draw(plot: Plot, x: Covariate, y: NDArray, groups: Covariate) -> str:
     """Draw one panel, and return a sentence that explains its marks."""
     n_groups = len(groups.levels or ())
     has_bins = n_groups == 1 and len(y) >= 4 * MIN_PER_BIN

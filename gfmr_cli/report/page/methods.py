@@ -4,7 +4,8 @@ from gfmr_cli.errors import count
 from gfmr_cli.model.estimators.register import ESTIMATORS
 from gfmr_cli.model.specification import choose_node_model
 from gfmr_cli.report.page.blends import blend_lines
-from gfmr_cli.results.record import BootstrapEntry, Record, TermTest
+from gfmr_cli.results.names import SCORE
+from gfmr_cli.results.record import BootstrapEntry, FactorEntry, MixedEntry, Record, TermTest
 from gfmr_cli.spaces.base import Space
 
 CITATION = (
@@ -25,14 +26,17 @@ def methods_paragraph(record: Record, space: Space) -> str:
 
 def _model(record: Record, space: Space) -> str:
     settings, kind = record.settings, space.kind
-    groups = f" in {record.n_groups:,} groups ({record.grouped_by})" if record.is_grouped else ""
+    how = ESTIMATORS[record.method if record.lam else "ols"].description
+    if record.mixed and not record.lam:
+        how = "restricted maximum likelihood (REML) at each node"
     intercepts = [term.name for term in record.terms if term.role == "intercept"]
     unpenalised = ["the intercept"] * bool(intercepts) + [settings.confounds or ""]
     text = (
-        f"We regressed {count(record.n_subjects, kind.noun)}{groups}, each of "
-        f"{kind.count_nodes(record.n_nodes)}, on the formula “{record.formula}” by "
-        f"{ESTIMATORS[record.method if record.lam else 'ols'].description}."
+        f"We regressed {count(record.n_subjects, kind.noun)}{record.relations}, each of "
+        f"{kind.count_nodes(record.n_nodes)}, on the formula “{record.formula}” by {how}."
     )
+    if record.mixed:
+        text += f" {_mixed_model(record, record.mixed, kind.node_nouns)}"
     if settings.where:
         text += f" Subjects were chosen by the condition “{settings.where}”."
     if settings.zero_is_missing:
@@ -44,6 +48,37 @@ def _model(record: Record, space: Space) -> str:
     elif any(unpenalised):
         text += f" We adjusted for {' and '.join(filter(None, unpenalised))} without a penalty."
     return text
+
+
+def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> str:
+    factors = ", and, nested within it, ".join(map(_random_effects, mixed.factors[::-1]))
+    text = f"This is a linear mixed model with {factors}."
+    if record.lam:
+        text += (
+            " For the penalised maps, the scans were whitened with one covariance of the random "
+            f"effects, relative to the residual variance, estimated by REML over the {nouns[1]}."
+        )
+    text += (
+        f" Standard errors are from REML at each {nouns[0]}, with Satterthwaite's degrees of "
+        f"freedom. That fit was singular at {record.space.count_nodes(mixed.n_singular)}"
+    )
+    if mixed.n_unconverged:
+        return f"{text}, and did not converge at {mixed.n_unconverged:,}."
+    return f"{text}, and converged at all."
+
+
+def _random_effects(factor: FactorEntry) -> str:
+    *first, last = ("intercept" if x == "Intercept" else f"slope of {x}" for x in factor.effects)
+    effects = f"a random {', '.join(first)}{' and ' * bool(first)}{last}"
+    n_blocks = len(set(factor.blocks))
+    kind = (
+        "correlated"
+        if n_blocks == 1
+        else "uncorrelated"
+        if n_blocks > len(first)
+        else "partly correlated"
+    )
+    return f"{effects}{f' ({kind})' * bool(first)} for {factor.name} ({factor.n_levels:,} levels)"
 
 
 def _penalty(record: Record, space: Space) -> list[str]:
@@ -88,6 +123,8 @@ def _intervals(record: Record, entry: BootstrapEntry) -> str:
         same = "with the same choices" if record.adaptive else "at the same λ"
         return f"{start} are percentiles of fits to {resamples}, {same}."
     unsmoothed = "the least-squares estimate" if record.adaptive else "the estimate"
+    if record.mixed:
+        unsmoothed, resamples = "the REML estimate", f"{resamples}, with the variances held fixed"
     centre = f"a less smoothed fit (λ = {entry.lam:.4g})" if entry.lam else unsmoothed
     return (
         f"{start} are centred on {centre}, and extend by a small-sample t multiple of its "
@@ -101,15 +138,21 @@ def _tests(record: Record) -> list[str]:
     for label, test in record.tests.items():
         sides = f"one-sided ({test.sign})" if test.sign else "two-sided"
         method = (
-            f"{_shuffles(test, record.is_grouped)}, {'by an F test' if test.parts else sides}, "
+            f"{_shuffles(test, record)}, {'by an F test' if test.parts else sides}, "
             "controlling the family-wise error under the null of no effect anywhere by "
-            f"{_statistic(test)}"
+            f"{_statistic(test, record)}"
         )
         by_method.setdefault(method, []).append(label)
     return [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
 
 
-def _shuffles(test: TermTest, is_grouped: bool) -> str:
+def _shuffles(test: TermTest, record: Record) -> str:
+    if record.mixed:
+        return (
+            f"{test.n_perm:,} sign flips of the scores of each {record.grouped_by} in the mixed "
+            "model without the effect"
+        )
+    is_grouped = record.is_grouped
     shuffles = "sign flips" if test.scheme == "flip" else "permutations"
     if test.rearranged != "regressor":
         return f"{test.n_perm:,} Freedman–Lane {shuffles} of the residuals"
@@ -125,11 +168,13 @@ def _shuffles(test: TermTest, is_grouped: bool) -> str:
     return text + ", by weighted least squares with a variance for each scan" * bool(test.weighted)
 
 
-def _statistic(test: TermTest) -> str:
+def _statistic(test: TermTest, record: Record) -> str:
     from gfmr_cli.inference.statistics.register import STATISTICS  # A fit need not load these.
 
     t = "z-transformed F" if test.parts and (test.lam or test.n_found_by) else test.letter
     if test.scheme == "flip" and test.rearranged != "regressor":
         t = "cluster-robust t"
+    if record.mixed:
+        t = t.removesuffix(test.letter) + SCORE
     statistic = STATISTICS[test.statistic](None, test.cluster_p or 0, test.tfce_e or 0)
     return statistic.describe("total-variation denoised " * bool(test.lam) + t)

@@ -22,6 +22,11 @@ from gfmr_cli.results.names import table_name
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.spaces.layout import Voxels
 
+TESTED_EFFECTS = (
+    "The effects here are the unpenalised estimates of the model that was tested, because the "
+    "fitted map has the opposite sign in some cluster."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class PageContent:
@@ -73,6 +78,7 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
         scans=[(row[0], *row[image : image + 2]) for row in rows],
         methods=methods_paragraph(record, stored.space),
         citation=CITATION,
+        tested_effects=TESTED_EFFECTS,
     )
     return page.encode("utf-8", "backslashreplace")
 

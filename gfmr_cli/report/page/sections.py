@@ -122,7 +122,7 @@ def _significance_figures(view: View, maps: Maps, record: Record, table: Cluster
     significant = where_significant(maps.logp, alpha)
     values, what, title = maps.effect, "The coefficient", "Coefficient"
     if maps.statistic is not None and record.shows_statistic(test):
-        values, what, title = maps.statistic, f"The ordinary {test.letter}", test.letter
+        values, what, title = maps.statistic, f"The {record.kind_of_t} {test.letter}", test.letter
     layer = style.sparse_layer(np.where(significant, values, 0), title, not test.parts)
     caption = f"{what}, where the FWE-corrected p is {alpha} or less."
     yield "significant", caption, view.overview(layer, table.points)
@@ -136,7 +136,7 @@ def _significance_figures(view: View, maps: Maps, record: Record, table: Cluster
 def _curve_caption(record: Record, maps: Maps, term: Term, any_significant: bool) -> str:
     marks = " Black marks the significant points (FWE-corrected)." * any_significant
     if term.is_joint:
-        return f"The ordinary F.{marks}"
+        return f"The {record.kind_of_t} F.{marks}"
     band = ""
     if record.bootstrap and maps.lower is not None:
         band = f", with its pointwise {100 * record.bootstrap.settings.level:g}% band"

@@ -68,7 +68,8 @@ class ViewerContent:
             layer = style.interval_layer(maps.lower, maps.upper)
             yield _MapChoice("interval", "Interval excluding 0", layer, layer.title, "includes 0")
         if self.record.permutation and section.test:
-            yield from _test_choices(section, section.test, maps, self.record.permutation.alpha)
+            alpha, kind = self.record.permutation.alpha, self.record.kind_of_t
+            yield from _test_choices(section, section.test, maps, alpha, kind)
 
     def _map(self, choice: _MapChoice) -> Json:
         layer, packer, is_p = choice.layer, self.packer, choice.key.startswith("logp")
@@ -90,12 +91,12 @@ class ViewerContent:
 
 
 def _test_choices(
-    section: Section, test: TermTest, maps: Maps, alpha: float
+    section: Section, test: TermTest, maps: Maps, alpha: float, kind_of_t: str
 ) -> Iterator[_MapChoice]:
     is_signed, not_significant, found = not test.parts, f"> {alpha}", section.significant
     if maps.statistic is not None:
         layer = style.effect_layer(maps.statistic, [], test.letter, is_signed)
-        yield _MapChoice("statistic", f"Ordinary {test.letter}", layer, test.letter)
+        yield _MapChoice("statistic", f"{kind_of_t.capitalize()} {test.letter}", layer, test.letter)
     if maps.tested is not None and test.tested_t:
         layer = style.effect_layer(maps.tested, [], "Tested", is_signed)
         yield _MapChoice("tested", "Tested statistic", layer, "Tested")

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
+from gfmr_cli.design.names import quote
 from gfmr_cli.design.term_sets import TermSet, TermSetFinder
 from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.inference.permutation.blocks import are_many_and_small
 from gfmr_cli.inference.permutation.exchangeability import Scheme, choose_scheme, kind_for_design
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis, SameWithinBlocks
+from gfmr_cli.inference.permutation.scores import are_modelled
 from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.statistics.base import Statistic
 from gfmr_cli.inference.statistics.register import STATISTICS
@@ -64,6 +66,9 @@ def permutation_specs(
     errors, grp = InputErrors(), None if options.blocks else _grp(plan, monitor)
     column = blocks_column(plan, options.blocks or grp)
     blocks = read_blocks(plan, column, monitor) if column else None
+    if plan.random and blocks is not None:
+        _check_blocks_of_mixed_model(plan, str(column), blocks, monitor)
+        column = blocks = None
     may_ignore_blocks = bool(grp) and blocks is not None and not _may_be_subjects(blocks)
     named, usual = _term_sets(plan, options, record, errors)
     term_sets = {terms.label: terms for terms in (*usual, *named)}.values()
@@ -103,6 +108,21 @@ def permutation_specs(
     if unsigned := [x.terms.label for x in specs if x.hypothesis.side != options.side]:
         monitor.notice(f"An F test has no sign, so --side does not apply to {listing(unsigned)}.")
     return specs
+
+
+def _check_blocks_of_mixed_model(plan: Plan, name: str, blocks: NDArray, monitor: Monitor) -> None:
+    """Blocks would add their means to the model that is tested, so it must have them already."""
+    assert plan.random
+    if not are_modelled(blocks, plan.random, plan.design.X):
+        raise InputError(
+            f"--blocks {name} would adjust the test for something that the mixed model lacks, so "
+            f'the two could disagree.\nGive --blocks none. To adjust for it, fit with --confounds "'
+            f'C({quote(name)})".'
+        )
+    monitor.notice(
+        f"--blocks {name} is not used, since the mixed model has {name} already. The test flips "
+        "the signs of whole groups. For an effect within subjects alone, fit within(x)."
+    )
 
 
 def choose_schemes(job: Resampling, specs: list[PermutationSpec]) -> dict[PermutationSpec, Scheme]:

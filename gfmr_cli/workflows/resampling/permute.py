@@ -11,9 +11,18 @@ from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.permutation.exchangeability import Scheme, kind_for_design
 from gfmr_cli.inference.permutation_tests import PermutationTest, run_test
 from gfmr_cli.intake.plan import Plan
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study
 from gfmr_cli.options import Options, OptionValues
-from gfmr_cli.results.names import FOUND_BY, FOUND_BY_STAT, LOGP_FDR, LOGP_FWE, TESTED
+from gfmr_cli.results.names import (
+    FOUND_BY,
+    FOUND_BY_STAT,
+    LOGP_FDR,
+    LOGP_FWE,
+    SCORE,
+    TESTED,
+    UNPENALISED,
+)
 from gfmr_cli.results.record import PermutationEntry, Record, TermTest
 from gfmr_cli.runtime.limits import format_bytes, require_memory
 from gfmr_cli.runtime.progress import SILENT, Monitor, NoticeRecorder
@@ -108,7 +117,8 @@ def _entry(
     found = {x: int(np.sum(p <= ALPHA)) for x, p in test.members.items()}
     statistic, letter = statistic_of(job.options), "F" if hypothesis.is_joint else "t"
     tested_t = _tested_t(letter, scheme, job.runner.study)
-    t = "z-transformed " * (hypothesis.is_joint and bool(test.lam or found)) + (tested_t or letter)
+    t = SCORE if job.plan.random else tested_t or letter
+    t = "z-transformed " * (hypothesis.is_joint and bool(test.lam or found)) + t
     return TermTest(
         seed=key["seed"],
         statistic=key["statistic"],
@@ -126,7 +136,7 @@ def _entry(
         tfce_e=statistic.used("tfce_e"),
         name=None if terms.is_single_term else terms.name,
         parts=None if terms.is_single_term else terms.parts,
-        df=(len(hypothesis.directions), hypothesis.df),
+        df=(len(hypothesis.directions), _denominator_df(job, spec)),
         n_found_by=found or None,
         n_fdr=int(np.count_nonzero(test.p_fdr <= ALPHA)),
         fdr_by_ranks=test.fdr_by_ranks,
@@ -134,11 +144,22 @@ def _entry(
         tested_t=tested_t,
         flips_blocks=key.get("flips_blocks"),
         stratified=key.get("stratified"),
+        has_estimate=terms.is_single_term or None,
     )
 
 
+def _denominator_df(job: Resampling, spec: PermutationSpec) -> int:
+    """In a mixed model, take each part's median over the nodes, and then the least of those."""
+    if not isinstance(fit := job.runner.study.nodewise, MixedFit):
+        return spec.hypothesis.df
+    dfs = fit.reml.dfs[:, [job.plan.labels.index(part) for part in spec.terms.parts]]
+    return round(np.median(np.nan_to_num(dfs), axis=0).min())
+
+
 def _tested_t(letter: str, scheme: Scheme, study: Study) -> str | None:
-    """Name the t or F that a test starts from, unless it is the ordinary one."""
+    """Name the t or F that a test starts from, unless it is that of the fitted model."""
+    if isinstance(study.nodewise, MixedFit):
+        return None
     if scheme.freedman_lane:
         return "cluster-robust t" if scheme.kind == "flip" else None
     name = letter
@@ -157,6 +178,8 @@ def _maps(entry: TermTest, test: PermutationTest, is_joint: bool) -> dict[str, N
         entry.letter: test.ordinary**2 if entry.parts and not is_joint else test.ordinary,
         TESTED: test.statistic,
     }
+    if entry.has_estimate and test.estimate is not None:
+        maps[UNPENALISED] = test.estimate
     if test.members:
         codes = sum(FOUND_BY[member] * (p <= ALPHA) for member, p in test.members.items())
         maps[FOUND_BY_STAT] = codes * (1 if entry.parts else np.sign(test.statistic))

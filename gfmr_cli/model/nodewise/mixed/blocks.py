@@ -69,7 +69,7 @@ class NodeBlock:
 
     def criterion(self, nodes: NDArray, thetas: NDArray) -> NDArray:
         """Return −2 log restricted likelihood, less a constant, at nodes × points × d θ."""
-        return self._evaluate(nodes, thetas, np.empty((0, len(self.design.model.gram))))[0]
+        return self._evaluate(nodes, thetas, None)[0]
 
     def solve(self, thetas: NDArray, directions: NDArray) -> Solved:
         """Fit every node at m × points × d θ. The rows of `directions` combine X's columns."""
@@ -79,6 +79,11 @@ class NodeBlock:
         estimates = np.einsum("mpjk,mpk->mpj", roots, rows[:, :, 0, :-1])
         variances = np.maximum(rows[:, :, 0, -1], 0) / np.maximum(df, 1)[:, None]
         return Solved(estimates, ~np.isnan(rows[:, 0, 1:, -1]), roots, variances, df)
+
+    def residual_variances(self, theta: NDArray) -> NDArray:
+        """Return each node's σ², at one θ or at its own."""
+        none = np.empty((0, len(self.design.model.gram)))
+        return self.solve(self._for_each(theta)[:, None], none).residual_variances[:, 0]
 
     def conditional_residuals(self, theta: NDArray) -> NDArray:
         """Return V⁻¹(y − Xβ) as m×n, for one θ or for each node's. It is 0 where y is missing."""
@@ -105,13 +110,17 @@ class NodeBlock:
         return np.broadcast_to(theta, (len(self), theta.shape[-1])).astype(float, order="C")
 
     def _evaluate(
-        self, nodes: NDArray, thetas: NDArray, directions: NDArray
+        self, nodes: NDArray, thetas: NDArray, directions: NDArray | None
     ) -> tuple[NDArray, NDArray, NDArray]:
-        (count, k), criteria = directions.shape, np.empty(thetas.shape[:2])
-        solved = np.empty((*criteria.shape, count + 1 if count else 0, k + 1))
-        given = nodes.astype(np.int64), *(np.array(x, float, order="C") for x in (thetas, directions))
+        k, criteria = len(self.design.model.gram), np.empty(thetas.shape[:2])
+        solved = np.empty(
+            (*criteria.shape, 0 if directions is None else len(directions) + 1, k + 1)
+        )
+        directions = np.empty((0, k)) if directions is None else directions
+        thetas, directions = (np.array(x, float, order="C") for x in (thetas, directions))
+        given = nodes.astype(np.int64), thetas, directions
         found = criteria, solved, np.empty(len(nodes))
-        kernels.evaluate(*self._arguments(count), *given, *found)
+        kernels.evaluate(*self._arguments(len(directions)), *given, *found)
         return found
 
     def _arguments(self, n_directions: int = 0) -> tuple[Model, Block, Workspace]:

@@ -138,7 +138,14 @@ def load(model: Model, block: Block, node: int, work: Workspace) -> int:
 def eliminate(model: Model, theta: NDArray, work: Workspace) -> float:
     """Put [X y]ᵀV⁻¹[X y] into `work.system`, and return log|V|."""
     (Q, c, width), L = work.E.shape, len(model.n_levels)
-    E, F, R, cholesky, system, log_determinant = work.E, work.F, work.R, work.cholesky, work.system, 0.0
+    E, F, R, cholesky, system, log_determinant = (
+        work.E,
+        work.F,
+        work.R,
+        work.cholesky,
+        work.system,
+        0.0,
+    )
     for i in range(len(theta)):
         cholesky[model.entries[i, 0], model.entries[i, 1]] = theta[i]
     for j in range(c - Q):

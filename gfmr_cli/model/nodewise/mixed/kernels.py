@@ -50,7 +50,7 @@ def evaluate(
 ) -> None:
     """Fill in the REML criterion, up to a constant, at nodes × points values of θ.
 
-    If there are `directions`, `solved` gets the rows of `factorise` from row k on.
+    `solved` gets as many rows of `factorise` as it has room for, from row k on.
     """
     k, system = len(model.gram), work.system
     for v in range(len(nodes)):
@@ -65,10 +65,9 @@ def evaluate(
                 total += 2 * np.log(system[j, j])
             total += df * np.log(system[k, k])
             criteria[v, point] = total if np.isfinite(total) else np.inf
-            if len(directions):
-                for i in range(len(directions) + 1):
-                    for j in range(k + 1):
-                        solved[v, point, i, j] = system[k + i, j]
+            for i in range(solved.shape[2]):
+                for j in range(k + 1):
+                    solved[v, point, i, j] = system[k + i, j]
 
 
 @kernel

@@ -59,7 +59,9 @@ class MixedModel(NodeModel):
 
         C = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U) @ C
         summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
-        fitter = _BlockFitter(pooled, work.weights @ pooled.basis.to_terms, summer, work.keeps_images)
+        fitter = _BlockFitter(
+            pooled, work.weights @ pooled.basis.to_terms, summer, work.keeps_images
+        )
         size = VALUES_AT_ONCE // (n + 4 * k * (k + len(work.weights)))
         tasks = ((x, y, offset[x], C[:, x]) for x, y in work.blocks(np.arange(M), max(size, 1)))
         sums, fits, done = summer.empty(offset, first.residual_sd), [], list[NDArray]()
@@ -97,7 +99,12 @@ def _fit_block(
     fit = RemlFit.of(block, pooled.theta, fitter.directions)
     fit.C[:] += C.T
     whitened = pooled.whiten(values)
-    return places, fit, fitter.summer.of(whitened, offset), whitened if fitter.keeps_images else None
+    return (
+        places,
+        fit,
+        fitter.summer.of(whitened, offset),
+        whitened if fitter.keeps_images else None,
+    )
 
 
 def _sample(fit: NodeFit, size: int) -> NDArray:

@@ -104,6 +104,9 @@ def _backtrack(
         tried = found.theta[some] + moves[is_stuck] / 2**halvings
         values = criterion(problems[some], tried[:, None])[:, 0]
         descends = values < found.values[some]
-        found.theta[some[descends]], found.values[some[descends]] = tried[descends], values[descends]
+        found.theta[some[descends]], found.values[some[descends]] = (
+            tried[descends],
+            values[descends],
+        )
         is_stuck[is_stuck] = ~descends
     return is_stuck

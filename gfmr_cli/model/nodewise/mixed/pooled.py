@@ -25,13 +25,17 @@ class PooledDesign:
     theta: NDArray
     whitener: Whitener
     basis: Basis  # of the whitened design
-    design: MixedDesign  # Its X is `basis.U` before whitening, so both have one set of coefficients.
+    design: (
+        MixedDesign  # Its X is `basis.U` before whitening, so both have one set of coefficients.
+    )
 
     @classmethod
     def of(cls, structure: Structure, basis: Basis, theta: NDArray) -> PooledDesign:
         whitener = Whitener.of(structure, theta)
         whitened = replace(basis, levels=None).whitened(whitener.whiten)
-        return cls(theta, whitener, whitened, MixedDesign.of(structure, whitener.unwhiten(whitened.U)))
+        return cls(
+            theta, whitener, whitened, MixedDesign.of(structure, whitener.unwhiten(whitened.U))
+        )
 
     def whiten(self, values: NDArray) -> NDArray:
         """Return n×m values whitened, with each NaN replaced by its prediction."""
@@ -56,7 +60,7 @@ class WhitenedPatterns(MissingPatterns):
     pooled: PooledDesign
 
     def grams(self, columns: NDArray, repeats: NDArray, batch: slice) -> NDArray:
-        """`columns` must be the pooled basis, and `repeats` the same within each outermost level."""
+        """`columns` must be the pooled basis, and `repeats` equal within an outermost level."""
         design, outermost = self.pooled.design, self.pooled.design.structure.levels[-1]
         counts = np.bincount(outermost, repeats) / np.bincount(outermost)
         block = NodeBlock(design, np.where(self.missing(batch), np.nan, 0.0))

@@ -117,4 +117,6 @@ def _satterthwaite(slopes: NDArray, curvatures: NDArray, residual_df: NDArray) -
     error of σ² at a fixed θ adds 2 / residual_df, and is independent of the error of θ.
     """
     weights = reciprocal(curvatures * (curvatures > FLAT))
-    return 1 / (1 / np.maximum(residual_df, 1)[:, None] + np.einsum("mi,mij->mj", weights, slopes**2))
+    return 1 / (
+        1 / np.maximum(residual_df, 1)[:, None] + np.einsum("mi,mij->mj", weights, slopes**2)
+    )

@@ -1,0 +1,74 @@
+"""A scratch file that takes scans as they are read, and gives them back by blocks of nodes.
+
+Only the nodes at which a batch of scans differs from the first image are written, so background
+takes no room. The file is read and written, and not mapped, so memory does not grow with it. It has
+no name, so not even a killed run leaves it behind.
+"""
+
+import tempfile
+import threading
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.model.nodewise.base import Blocks
+from gfmr_cli.runtime.limits import require_disk, slices
+
+MOST_IN_MEMORY = 32_000_000  # bytes
+READ_AT_ONCE = 96_000_000  # bytes
+
+
+class ScanFile:
+    def __init__(self, folder: Path, allowed: NDArray, first: NDArray) -> None:
+        """`allowed` is a mask of the nodes that may be asked for, and `first` is any one scan."""
+        self.folder, self.allowed, self.first = folder, allowed, first.copy()
+        self._file = tempfile.SpooledTemporaryFile(MOST_IN_MEMORY, dir=str(folder))  # noqa: SIM115
+        self._lock, self._size = threading.Lock(), 0
+        # Each scan and where it begins, by the packed mask of its nodes and by the type of values.
+        self._rows = defaultdict[tuple[bytes, np.dtype], list[tuple[int, int]]](list)
+
+    def add(self, scans: NDArray, images: NDArray) -> None:
+        """Write some scans, one a row. Any thread may call this."""
+        differs = self.allowed
+        if images.dtype == self.first.dtype:  # Bits are compared, so that NaN equals NaN.
+            bits = f"u{images.itemsize}"
+            differs = differs & (images.view(bits) != self.first.view(bits)).any(axis=0)
+        values, mask = images.compress(differs, axis=1), np.packbits(differs).tobytes()
+        with self._lock:
+            if self._size + values.nbytes > MOST_IN_MEMORY:
+                require_disk(self.folder, 2 * values.nbytes, "Holding more of the images")
+            starts = self._size + values[0].nbytes * np.arange(len(scans))
+            self._rows[mask, values.dtype] += zip(scans.tolist(), starts.tolist(), strict=True)
+            self._size += self._file.write(values.ravel().view(np.uint8).data)
+
+    def blocks(self, nodes: NDArray, size: int) -> Blocks:
+        """Yield all scans' values at these nodes, for at most `size` of them at a time."""
+        n, dtype = sum(map(len, self._rows.values())), np.result_type(*(x for _, x in self._rows))
+        order, step = np.argsort(nodes), max(READ_AT_ONCE // (n * dtype.itemsize * size), 1) * size
+        for some in slices(len(order), step):
+            places = order[some]
+            values = self._read(nodes[places], np.empty((n, len(places)), dtype))
+            yield from ((places[x], values[:, x]) for x in slices(len(places), size))
+
+    def _read(self, nodes: NDArray, values: NDArray) -> NDArray:
+        """Fill in n×nodes values, for rising nodes."""
+        for (mask, dtype), rows in self._rows.items():
+            is_stored = np.unpackbits(np.frombuffer(mask, np.uint8), count=nodes[-1] + 1).view(bool)
+            before, is_stored = np.count_nonzero(is_stored[: nodes[0]]), is_stored[nodes[0] :]
+            stored = nodes[0] + np.flatnonzero(is_stored)
+            # The first image's values follow the stored ones, for the nodes that are not stored.
+            row = np.concatenate([np.empty(len(stored), dtype), self.first[nodes]])
+            after = len(stored) + np.arange(len(nodes))
+            columns = np.where(is_stored[nodes - nodes[0]], np.searchsorted(stored, nodes), after)
+            read = np.empty(len(stored), dtype)
+            for scan, start in rows:
+                self._file.seek(start + int(before) * dtype.itemsize)
+                self._file.readinto(read.view(np.uint8).data)
+                row[: len(read)] = read
+                values[scan] = row.take(columns)
+        return values
+
+    def close(self) -> None:
+        self._file.close()

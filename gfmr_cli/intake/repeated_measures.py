@@ -1,0 +1,123 @@
+"""Which scans belong together, and the advice for repeated scans that have no random term."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.expression import Expression
+from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.names import quote
+from gfmr_cli.design.random.effects import RandomEffects, is_nested, level_means, varies_within
+from gfmr_cli.design.random.terms import build_random_effects
+from gfmr_cli.design.transforms import Category
+from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.intake.columns.roles import Roles
+from gfmr_cli.intake.covariates import Covariates
+from gfmr_cli.runtime.progress import Monitor
+
+FEW_LEVELS = 5  # With fewer, a variance is hardly estimated.
+LEAST_BETWEEN = 0.05  # of a covariate's variance, for it to count as varying between subjects
+
+
+def random_effects(
+    covariates: Covariates, design: Design, roles: Roles, monitor: Monitor
+) -> RandomEffects | None:
+    """Return the formulas' random effects. If they have none but should, give a notice."""
+    if not covariates.random_terms:
+        _notice_pooled(covariates, design, roles, monitor)
+        return None
+    names = [scan.name for scan in covariates.scans]
+    given = covariates.random_terms, covariates.levels, covariates.data
+    random = build_random_effects(*given, names, design.basis)
+    outermost = random.outermost
+    if not is_nested(outermost.levels, covariates.groups):
+        raise InputError(
+            f"--groups {roles.group} splits some levels of '{outermost.name}', whose scans share "
+            f"a random effect.\nLeave --groups out: the groups are then those of {outermost.name}."
+        )
+    if outermost.n_levels < FEW_LEVELS:
+        monitor.notice(
+            f"'{outermost.name}' has only {count(outermost.n_levels, 'level')}, too few to "
+            "estimate its variance well, or to resample. A few sites or scanners are better "
+            f'fitted as a fixed confound: --confounds "C({quote(outermost.name)})".'
+        )
+    return random
+
+
+def _notice_pooled(covariates: Covariates, design: Design, roles: Roles, monitor: Monitor) -> None:
+    """Say which formula to use, if least squares would pool changes and differences."""
+    subjects = covariates.subjects
+    if subjects is None or covariates.group_names is None or design.subjects or design.is_given:
+        return
+    values = {
+        x.name: x.evaluate(covariates.data) for term in covariates.formula.terms for x in term
+    }
+    if not (varying := [x for x in values if _varies(values[x], subjects)]):
+        return
+    factors = {x.name: x for term in covariates.formula.terms for x in term}
+    parts = {x: list(y) for x, y in _split(factors, values, varying, subjects)}
+    terms = (
+        ":".join(product)
+        for term in covariates.formula.terms
+        for product in itertools.product(*(parts.get(x.name, [x.written]) for x in term))
+    )
+    grouping, advice = _grouping(covariates, roles)
+    formula = " + ".join([*["0"] * (not covariates.formula.intercept), *terms, f"(1 | {grouping})"])
+    units = "subjects" if roles.subjects else "groups"
+    text = (
+        f"{listing(varying)} {'varies' if len(varying) == 1 else 'vary'} within {units}, but the "
+        f"model has no random term. Its maps mix changes within {units} with differences between "
+        f'them, and may disagree with its tests. For a mixed model, {advice}give --formula "'
+        f'{formula}".'
+    )
+    monitor.notice(text + " within() and between() separate those two slopes." * bool(parts))
+
+
+def _varies(value: Category | NDArray, subjects: NDArray) -> bool:
+    if isinstance(value, Category):
+        return not is_nested(subjects, np.unique(value.values, return_inverse=True)[1])
+    return varies_within(value, subjects)
+
+
+def _split(
+    factors: dict[str, Expression],
+    values: dict[str, NDArray],
+    varying: list[str],
+    subjects: NDArray,
+) -> Iterator[tuple[str, Iterator[str]]]:
+    """Yield each number that varies between subjects too, with its two parts.
+
+    A part is left out if earlier ones determine it, as time since baseline does age's within part.
+    """
+    known = [np.ones(len(subjects))]
+    numbers = [x for x in values if isinstance(values[x], np.ndarray) and values[x].ndim == 1]
+    means = {x: level_means(values[x], subjects) for x in numbers}
+    mixed = [
+        x for x in numbers if x in varying and means[x].var() > LEAST_BETWEEN * values[x].var()
+    ]
+    known += [values[x] for x in numbers if x not in mixed]
+
+    def parts(name: str) -> Iterator[str]:
+        for function, column in ("within", values[name] - means[name]), ("between", means[name]):
+            columns = np.transpose(known)
+            left = column - columns @ np.linalg.lstsq(columns, column, rcond=None)[0]
+            if left.std() > 1e-6 * column.std():
+                known.append(column)
+                yield f"{function}({factors[name].written})"
+
+    return ((name, parts(name)) for name in mixed)
+
+
+def _grouping(covariates: Covariates, roles: Roles) -> tuple[str, str]:
+    """Return what follows the bar, and what the user must do first."""
+    assert covariates.subjects is not None
+    persons, groups = roles.subjects, covariates.groups
+    if roles.group and (not persons or covariates.subjects.max() == groups.max()):
+        return quote(roles.group), ""
+    name, advice = "subject", "add a column 'subject' to the table, and "
+    if persons and persons.column and persons.column in (x.name for x in roles.columns):
+        name, advice = persons.column, ""
+    is_within = roles.group and is_nested(covariates.subjects, groups)
+    return f"{quote(roles.group or '')}/" * bool(is_within) + quote(name), advice

@@ -1,0 +1,81 @@
+"""What a mixed model adds to a fit: standard errors, variance components and convergence."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.names import make_labels
+from gfmr_cli.intake.plan import Plan
+from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.mixed.reml import Convergence
+from gfmr_cli.results.names import CONVERGENCE, CORRELATION, ICC, VARIANCE_COMPONENT
+from gfmr_cli.results.record import ComponentEntry, FactorEntry, MixedEntry
+from gfmr_cli.runtime.progress import Monitor
+
+Component = tuple[str, str, str, NDArray]  # its stat, its name, its meaning and its map
+
+
+@dataclass(frozen=True, eq=False)
+class MixedMaps:
+    entry: MixedEntry
+    by_stat: dict[str, dict[str, NDArray]]  # and by label
+
+    @classmethod
+    def of(cls, fit: MixedFit, plan: Plan, monitor: Monitor) -> "MixedMaps":
+        reml, components = fit.reml, list[ComponentEntry]()
+        by_stat = {
+            "variance": dict(zip(plan.labels, reml.variances.T, strict=True)),
+            "dof": dict(zip(plan.labels, reml.dfs.T, strict=True)),
+            CONVERGENCE: {MixedEntry.LABEL: reml.convergence},
+        }
+        has_noise = reml.residual_variances > 0
+        for stat, name, meaning, values in _components(fit):
+            own = by_stat.setdefault(stat, {})
+            (label,) = make_labels([name], [*own, *plan.space.reserved_labels])
+            own[label], known = values, values[has_noise & np.isfinite(values)]
+            quartiles = np.quantile(known if len(known) else 0.0, [0.25, 0.5, 0.75])
+            components.append(ComponentEntry(label, stat, meaning, tuple(quartiles.tolist())))
+        counts = np.bincount(reml.convergence, minlength=len(Convergence)).tolist()
+        entry = MixedEntry(
+            tuple(FactorEntry(x.name, x.n_levels, x.effects, x.blocks) for x in fit.random.factors),
+            tuple(components),
+            counts[Convergence.SINGULAR],
+            counts[Convergence.FAILED],
+        )
+        if entry.n_unconverged:
+            monitor.notice(
+                f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, "
+                f"which the map stat-{CONVERGENCE} marks with {Convergence.FAILED:d}. Do not trust "
+                "the standard errors or the variance components there. The usual cause is values "
+                "that hardly change within subjects."
+            )
+        return cls(entry, by_stat)
+
+    def files(self, plan: Plan, inside: NDArray) -> Iterator[tuple[str, bytes]]:
+        for stat, maps in self.by_stat.items():
+            yield from plan.space.map_files(inside, maps, stat)
+
+
+def _components(fit: MixedFit) -> Iterator[Component]:
+    structure, covariances = fit.pooled.design.structure, fit.random_covariances()
+    added = structure.mean_variances(fit.reml.theta)
+    shared = np.cumsum(added[:, ::-1], axis=1)[:, ::-1] / (1 + added.sum(axis=1, keepdims=True))
+    for f, factor in reversed(list(enumerate(fit.random.factors))):
+        own, of = slice(*structure.starts[f : f + 2]), f"of {factor.name}"
+        covariance = covariances[:, own, own]
+        words = ["intercept" if x == "Intercept" else f"slope of {x}" for x in factor.effects]
+        for a, effect in enumerate(factor.effects):
+            meaning = f"the variance of the random {words[a]}, between levels {of}"
+            yield VARIANCE_COMPONENT, f"{factor.name} {effect}", meaning, covariance[:, a, a]
+        for a, b in (y for x in factor.block_columns for y in itertools.combinations(x, 2)):
+            scales = np.sqrt(reciprocal(covariance[:, a, a] * covariance[:, b, b]))
+            name = f"{factor.name} {factor.effects[a]} {factor.effects[b]}"
+            meaning = f"the correlation of the random {words[a]} and {words[b]}, across levels {of}"
+            yield CORRELATION, name, meaning, np.where(scales, covariance[:, a, b] * scales, np.nan)
+        meaning = f"the fraction of the variance that scans share within a level {of} (ICC)"
+        yield ICC, factor.name, meaning, shared[:, f]
+    yield VARIANCE_COMPONENT, "residual", "the residual variance", fit.reml.residual_variances
