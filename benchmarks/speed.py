@@ -17,6 +17,7 @@ from benchmarks.bench import Bench, show
 from benchmarks.cluster import cluster
 from benchmarks.headline import headline
 from benchmarks.measure import Cost, heading, row
+from benchmarks.mixed_speed import mixed, mixed_subjects
 from benchmarks.public_data import WAGER_EMOREG
 from gfmr_cli import Graph
 from gfmr_cli.runtime.resources import available_threads
@@ -225,6 +226,8 @@ PARTS = {
         inference,
         tests,
         cifti,
+        mixed,
+        mixed_subjects,
     )
 }
 

@@ -1,17 +1,32 @@
 """Synthetic studies with known effects.
 
 Four follow the simulations of Liu, Yan, Merikangas and Shou (2020, arXiv:2001.04968), called "the
-paper" below. The fifth, a small brain, is gfmr's own.
+paper" below. The small brain and the trial are gfmr's own.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
 BRAIN_SHAPE, BRAIN_VOXEL_MM = (28, 34, 28), 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Repeated scans, whose subjects have independent random effects at every node."""
+
+    subjects: NDArray  # n: numbered from 0
+    sessions: NDArray  # n: numbered from 1
+    Z: NDArray  # n×q: each effect's column times its SD, in units of the noise's SD
+    seed: int
+
+    def random_part(self, rows: slice, n_nodes: int) -> NDArray:
+        generators = (np.random.default_rng([self.seed, x]) for x in self.subjects[rows])
+        each = zip(self.Z[rows], generators, strict=True)
+        return np.array([z @ rng.standard_normal((len(z), n_nodes)) for z, rng in each])
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +39,7 @@ class Simulation:
     truth: dict[str, NDArray]  # a map for each column of X, by the label that a fit gives it
     noise_sd: float | NDArray
     options: dict[str, object]  # the options to fit it with
+    visits: Visits | None = None
 
     @property
     def coefficients(self) -> NDArray:
@@ -32,7 +48,10 @@ class Simulation:
     def draw(self, rng: Generator, rows: slice = slice(None)) -> NDArray:
         """Draw the outcomes of these rows of X, as scans × nodes."""
         signal = self.X[rows] @ self.coefficients
-        return signal + np.ravel(self.noise_sd) * rng.standard_normal(signal.shape)
+        noise = rng.standard_normal(signal.shape)
+        if self.visits:
+            noise += self.visits.random_part(rows, signal.shape[1])
+        return signal + np.ravel(self.noise_sd) * noise
 
 
 def _three_groups(n: int, rng: Generator) -> dict[str, NDArray]:
@@ -143,8 +162,37 @@ def brain(n: int, rng: Generator) -> Simulation:
     )
 
 
+def trial(n: int, rng: Generator) -> Simulation:
+    study = brain(n, rng)
+    n_visits, treated = np.resize([4, 4, 3, 4, 2], n), rng.permutation(n) % 2
+    subjects = np.repeat(np.arange(n), n_visits)
+    sessions = np.concatenate([np.arange(1, count + 1) for count in n_visits])
+    years = (sessions - 1 + (sessions > 1) * rng.uniform(-0.2, 0.2, len(sessions))).round(2)
+    age, arm, known = study.covariates["age"][subjects], treated[subjects], study.truth
+    truth = {
+        "intercept": known["intercept"],
+        "armTreated": 0 * known["age"],
+        "years": -0.02 * known["intercept"] - 0.015 * (known["groupPatient"] < 0),
+        "age": known["age"],
+        "armTreatedYears": 0.015 * (known["groupPatient"] < 0),
+    }
+    Z = np.column_stack([np.full(len(years), 2.0), 0.3 * years])
+    return replace(
+        study,
+        about="A trial with up to four yearly scans. Both temporal lobes shrink faster than the "
+        "rest of the brain, except in the treated arm. Each subject has a level and a slope.",
+        covariates={"arm": np.array(["placebo", "treated"])[arm], "years": years, "age": age},
+        X=np.column_stack([np.ones(len(years)), arm, years, age, arm * years]),
+        truth=truth,
+        noise_sd=study.noise_sd / 2,
+        options={"formula": "arm * years + age + (years | participant_id)"},
+        visits=Visits(subjects, sessions, Z, int(rng.integers(2**32))),
+    )
+
+
 SCENARIOS: dict[str, Callable[[int, Generator], Simulation]] = {
     "brain": brain,
+    "trial": trial,
     "1d-1": smooth_curves,
     "1d-2": stepped_curves,
     "2d-1": large_blocks,

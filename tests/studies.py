@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -104,6 +105,14 @@ class Fitted:
 
 def run(out, *arguments, command="fit", status=0):
     return Fitted(out, gfmr(command, "--out", out, "--no-report", *arguments, status=status))
+
+
+def by_recipe(name, data, folder, *options):
+    for file in data.iterdir() if data else ():
+        (folder / file.name).symlink_to(file)
+    config = shutil.copy(ROOT / f"configs/{name}.toml", folder)
+    out = folder / "out"
+    return Fitted(out, gfmr("permute", "--config", config, "--out", out, "--n-perm", 199, *options))
 
 
 class Study:

@@ -6,7 +6,7 @@ import click
 
 from gfmr_cli.cli.console import Console
 
-SCENARIOS = ("brain", "1d-1", "1d-2", "2d-1", "2d-2")
+SCENARIOS = ("brain", "trial", "1d-1", "1d-2", "2d-1", "2d-2")
 
 
 @click.command()
@@ -26,6 +26,7 @@ def simulate(
     \b
     Scenarios:
       brain  3-D images with brain-like anatomy, local effects and site effects
+      trial  the same anatomy in a two-arm trial, with up to four scans of each subject
       1d-1   the paper's smooth curves
       1d-2   the paper's stepped curves, which repeat every 100 points
       2d-1   40×40 images with large blocks (the paper's design, our own layout)

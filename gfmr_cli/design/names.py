@@ -1,6 +1,7 @@
 """Names of columns and terms: finding them in expressions, sorting them, and making file labels."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -89,6 +90,16 @@ def quote(name: str) -> str:
     if name.isidentifier():
         return name
     return f'Q("{name}")' if "`" in name else f"`{name}`"
+
+
+def in_shell(text: str) -> str:
+    """Return a text in quotes, as it must be typed on a command line."""
+    return shlex.quote(text) if re.search(r'[`"$!\\]', text) else f'"{text}"'
+
+
+def as_confound(name: str) -> str:
+    """Return the option that adjusts for a column's levels."""
+    return f"--confounds {in_shell(f'C({quote(name)})')}"
 
 
 def normalise(text: str) -> str:

@@ -239,10 +239,10 @@ class CovariateReader:
         """Return the positions of the scans with no missing value, and the others' exclusions."""
         self._refuse_undecidable()
         scans, where, problems = self.roster.scans, self.missing_at, ""
-        reasons: dict[int, list[str]] = {}
+        noun, reasons = self.roster.roles.row_noun, dict[int, list[str]]()
         for name, positions in self._missing_scans(columns).items():
             names = listing(scans[i].name for i in positions)
-            problems += f"'{name}' is missing for {count(len(positions), 'subject')}: {names}.\n"
+            problems += f"'{name}' is missing for {count(len(positions), noun)}: {names}.\n"
             for i in positions:
                 reasons.setdefault(i, []).append(name)
         curves = {i: where[x.index] for i, x in enumerate(scans) if x.index in where}
@@ -264,7 +264,7 @@ class CovariateReader:
         elif dropped:
             left = listing((f"{x.subject} ({x.reason})" for x in dropped), 10)
             monitor.notice(
-                f"Left out for missing values: {count(len(dropped), 'subject')}: {left}."
+                f"Left out for missing values: {count(len(dropped), noun)}: {left}."
                 + hint * (len(curves) > MANY_INCOMPLETE * len(scans))
             )
         return [i for i in range(len(scans)) if i not in reasons], dropped

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.matrix import Design
-from gfmr_cli.design.names import quote
+from gfmr_cli.design.names import as_confound, in_shell, quote
 from gfmr_cli.design.random.effects import RandomEffects, is_nested, level_means, varies_within
 from gfmr_cli.design.random.terms import build_random_effects
 from gfmr_cli.design.transforms import Category
@@ -41,7 +42,16 @@ def random_effects(
         monitor.notice(
             f"'{outermost.name}' has only {count(outermost.n_levels, 'level')}, too few to "
             "estimate its variance well, or to resample. A few sites or scanners are better "
-            f'fitted as a fixed confound: --confounds "C({quote(outermost.name)})".'
+            f"fitted as a fixed confound: {as_confound(outermost.name)}."
+        )
+    subjects = covariates.subjects if covariates.n_people else None
+    if subjects is not None and not is_nested(random.factors[0].levels, subjects):
+        grouping, advice = _grouping(covariates, replace(roles, group=None))
+        risk = "" if is_nested(subjects, covariates.groups) else ", and so may the p values"
+        monitor.notice(
+            f"Subjects repeat, by {roles.subjects}, but no random term groups the scans by "
+            f"subject. The standard errors may be too small{risk}. To allow for that, {advice}add "
+            f"(1 | {grouping}) to the formula."
         )
     return random
 
@@ -69,8 +79,8 @@ def _notice_pooled(covariates: Covariates, design: Design, roles: Roles, monitor
     text = (
         f"{listing(varying)} {'varies' if len(varying) == 1 else 'vary'} within {units}, but the "
         f"model has no random term. Its maps mix changes within {units} with differences between "
-        f'them, and may disagree with its tests. For a mixed model, {advice}give --formula "'
-        f'{formula}".'
+        f"them, and may disagree with its tests. For a mixed model, {advice}give --formula "
+        f"{in_shell(formula)}."
     )
     monitor.notice(text + " within() and between() separate those two slopes." * bool(parts))
 

@@ -16,10 +16,10 @@ from gfmr_cli.results.record import Record
 from gfmr_cli.results.subjects import ClusterMeans, ClusterRequest, Column
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
+from gfmr_cli.workflows.mixed.trajectories import trajectories
 from gfmr_cli.workflows.planning import make_plan
 from gfmr_cli.workflows.record import covariates_digest
 from gfmr_cli.workflows.resuming import inherited_options, recorded_roles
-from gfmr_cli.workflows.trajectories import trajectories
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, unmask
 from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
 from gfmr_cli.workflows.cluster_means import ClusterMeanReader
-from gfmr_cli.workflows.mixed_maps import MixedMaps
+from gfmr_cli.workflows.mixed.maps import MixedMaps
 from gfmr_cli.workflows.node_scales import comparable, scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_rows, make_record

@@ -53,14 +53,20 @@ def _clear(out: Path, force: bool) -> None:
 
 def _files(study: Simulation, rng: Generator, command: str) -> Iterator[tuple[str, bytes]]:
     n, shape = len(study.X), next(iter(study.truth.values())).shape
-    ids = [f"sub-{i + 1:0{max(3, len(str(n)))}}" for i in range(n)]
+    subjects = study.visits.subjects if study.visits else range(n)
+    ids = [f"sub-{i + 1:0{max(3, len(str(n)))}}" for i in subjects]
+    keys = {"participant_id": ids}
+    if study.visits:
+        keys["session_id"] = [f"ses-{number}" for number in study.visits.sessions]
     readme = (
         f"# Synthetic study\n\n{_MARK} `{command}`. No real person is in it.\n\n{study.about}\n\n"
         "`truth/` holds the true coefficients. Fit it with `gfmr fit --config fit.toml`.\n"
     )
     yield "README.md", readme.encode()
-    rows = zip(ids, *(values.tolist() for values in study.covariates.values()), strict=True)
-    yield "covariates.csv", table_bytes(["participant_id", *study.covariates], rows, ",")
+    rows = zip(
+        *keys.values(), *(values.tolist() for values in study.covariates.values()), strict=True
+    )
+    yield "covariates.csv", table_bytes([*keys, *study.covariates], rows, ",")
     if len(shape) == 1:
         source = {"curves": "curves.csv"}
         header = ["participant_id", *(f"t{i + 1}" for i in range(shape[0]))]
@@ -71,7 +77,7 @@ def _files(study: Simulation, rng: Generator, command: str) -> Iterator[tuple[st
             yield f"truth/{name}", content
     else:
         source = {"images": _OWN_MAPS[0]}
-        for i, name in enumerate(ids):
+        for i, name in enumerate(map("_".join, zip(*keys.values(), strict=True))):
             image = study.draw(rng, slice(i, i + 1)).reshape(shape)
             yield f"images/{name}_synthetic.nii.gz", _nifti(image, compact=len(shape) == 3)
         for label, values in study.truth.items():

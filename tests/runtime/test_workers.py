@@ -104,6 +104,21 @@ def test_the_commands_write_the_same_maps(study, address):
     assert folders[0] == folders[1]
 
 
+@pytest.mark.parametrize("command, count", [("bootstrap", "--n-boot"), ("permute", "--n-perm")])
+def test_a_mixed_model_gives_the_local_maps(tmp_path, address, monkeypatch, command, count):
+    monkeypatch.setattr("gfmr_cli.model.nodewise.mixed.model.VALUES_AT_ONCE", 4000)
+    study = Study(tmp_path, 36)
+    study.Y[::5, 0] = np.nan
+    study.write_images("imgs/sub-{:02}_gm.nii.gz")
+    study.write_table(study.table.assign(family=np.arange(36) // 3))
+    options = "--formula", "age + sex + (age | family)", "--min-coverage", 0.5, count, 39
+    here, there = (
+        outcome(study.fit(*options, *where, "--method", "adaptive", lam="auto", command=command))[1]
+        for where in ([], ["--scheduler", address])
+    )
+    assert here == there
+
+
 def outcome(fitted):
     record = fitted.record
     del record["options"]

@@ -1,24 +1,14 @@
 """The recipes in configs/ on public data, where GFMR_REAL_DATA names a folder of it."""
 
-import shutil
-
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 from reference import available_cases
-from studies import ROOT, Fitted, gfmr, run, save
+from studies import by_recipe, run, save
 
 import gfmr_cli
 from benchmarks.grayordinates import cifti_study
-
-
-def by_recipe(name, data, folder, *options):
-    for file in data.iterdir() if data else ():
-        (folder / file.name).symlink_to(file)
-    config = shutil.copy(ROOT / f"configs/{name}.toml", folder)
-    out = folder / "out"
-    return Fitted(out, gfmr("permute", "--config", config, "--out", out, "--n-perm", 199, *options))
 
 
 def clusters(fitted, label):
@@ -42,7 +32,8 @@ def test_als_lowers_anisotropy_in_the_corticospinal_tracts(real, tmp_path):
 
 
 def test_the_spinal_cord_with_all_its_scans(real, tmp_path):
-    fitted = by_recipe("spinal_cord", real / "spinal_cord", tmp_path, "--no-report")
+    options = "--formula", "age + sex", "--no-report"  # with no random term
+    fitted = by_recipe("spinal_cord", real / "spinal_cord", tmp_path, *options)
     sizes = [fitted.record[x] for x in ("n_subjects", "n_groups", "n_nodes")]
     assert sizes == [951, 463, 118] and (fitted.curves().age < 0).all()
     area = pd.read_csv(tmp_path / "area.csv").filter(like="slice_")

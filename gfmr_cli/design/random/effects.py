@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.design.names import quote
+from gfmr_cli.design.names import as_confound, quote
 from gfmr_cli.errors import InputError, count, listing
 
 MOST_EFFECTS = 8  # for one level of a factor
@@ -36,6 +36,11 @@ class RandomFactor:
         """The columns of Z in each set of correlated effects."""
         return [np.flatnonzero(np.equal(self.blocks, x)) for x in dict.fromkeys(self.blocks)]
 
+    def can_join(self, other: RandomFactor) -> bool:
+        """Whether another term is on this factor, perhaps by another name, as id and family:id."""
+        is_alike = self.n_levels == other.n_levels and is_nested(self.levels, other.levels)
+        return self.name == other.name or (is_alike and not {*self.effects} & {*other.effects})
+
     def joined(self, other: RandomFactor) -> RandomFactor:
         """Add the effects of another term on the same factor. They are independent of these."""
         blocks = *self.blocks, *(max(self.blocks) + 1 + x for x in other.blocks)
@@ -52,10 +57,11 @@ class RandomEffects:
     @classmethod
     def of(cls, terms: Sequence[RandomFactor], basis: Basis) -> RandomEffects:
         """Join and order the terms. `basis` is that of the fixed effects."""
-        by_name: dict[str, RandomFactor] = {}
-        for term in terms:
-            by_name[term.name] = by_name[term.name].joined(term) if term.name in by_name else term
-        factors = sorted(by_name.values(), key=lambda factor: -factor.n_levels)
+        factors = list[RandomFactor]()
+        for term in sorted(terms, key=lambda factor: -factor.n_levels):
+            if factors and factors[-1].can_join(term):
+                term = factors.pop().joined(term)
+            factors.append(term)
         for factor in factors:
             _check_levels(factor)
             _check_effects(factor)
@@ -152,8 +158,8 @@ def _check_nested(inner: RandomFactor, outer: RandomFactor) -> None:
         raise InputError(
             f"The grouping factors '{inner.name}' and '{outer.name}' are crossed: some "
             f"{inner.name} has scans in more than one {outer.name}. gfmr fits only nested "
-            f'factors.\nFit {outer.name} as a fixed confound instead, with --confounds "C('
-            f'{quote(outer.name)})". If labels are merely reused in each {outer.name}, write '
+            f"factors.\nFit {outer.name} as a fixed confound instead, with "
+            f"{as_confound(outer.name)}. If labels are merely reused in each {outer.name}, write "
             f"(1 | {quote(outer.name)}/{quote(inner.name)})."
         )
     if inner.n_levels == outer.n_levels:

@@ -76,6 +76,12 @@ class Roles:
         return self.persons or self.repeats
 
     @property
+    def row_noun(self) -> str:
+        """What messages call a row of the study."""
+        is_grouped = self.subjects or any(x.role is Role.GROUP for x in self.columns)
+        return "scan" if is_grouped else "subject"
+
+    @property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(x.name for x in self.columns if x.role is Role.COVARIATE))
 

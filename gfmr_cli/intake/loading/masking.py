@@ -36,7 +36,8 @@ def final_mask(
         most = coverage.counts[screen.allowed].max()
         fault = (
             f"has --min-coverage {min_coverage:g}, with subjects enough for the design and values "
-            f"that differ.\nThe best covered has {most:,} of the {len(plan.scans):,} subjects."
+            f"that differ.\nThe best covered has {most:,} of the {len(plan.scans):,} "
+            f"{plan.roles.row_noun}s."
         )
     if not (inside & coverage.varies).any():
         raise InputError(f"The mask is empty: no {node}{where} {fault}")
@@ -99,8 +100,8 @@ def _notice_uncovered(
     nodes = plan.space.kind.count_nodes
     if few := int(np.count_nonzero(wanted & ~coverage.is_covered)):
         monitor.notice(
-            f"Outside the mask, since fewer than {100 * min_coverage:g}% of the subjects have a "
-            f"value there: {nodes(few)}."
+            f"Outside the mask, since fewer than {100 * min_coverage:g}% of the "
+            f"{plan.roles.row_noun}s have a value there: {nodes(few)}."
         )
     if alike := int(np.count_nonzero(wanted & coverage.is_covered & ~coverage.is_fittable)):
         monitor.notice(

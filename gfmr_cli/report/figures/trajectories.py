@@ -47,7 +47,8 @@ def _draw_fitted(plot: Plot, time: NDArray, fitted: NDArray, curves: NDArray) ->
     for curve, colour in enumerate(COLOURS):
         if (rows := (curves == curve) & np.isfinite(fitted)).any():
             times, first = np.unique(time[rows], return_index=True)
-            heights = fitted[rows][first]
+            some = np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], 25)))
+            times, heights = times[some], fitted[rows][first[some]]  # Short pieces look ragged.
             if len(times) == 1:
                 plot.dots(times, heights, colour, 6)
             plot.line(times, heights, "white", 8)

@@ -12,7 +12,7 @@ from gfmr_cli.solvers.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SOLVERS = "gfmr_cli.solvers"
+SOLVERS = "gfmr_cli.solvers", "gfmr_cli.model.nodewise.mixed"  # whose compiling takes long
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

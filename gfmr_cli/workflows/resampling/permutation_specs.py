@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.design.names import quote
+from gfmr_cli.design.names import as_confound
 from gfmr_cli.design.term_sets import TermSet, TermSetFinder
 from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.inference.permutation.blocks import are_many_and_small
@@ -116,8 +116,8 @@ def _check_blocks_of_mixed_model(plan: Plan, name: str, blocks: NDArray, monitor
     if not are_modelled(blocks, plan.random, plan.design.X):
         raise InputError(
             f"--blocks {name} would adjust the test for something that the mixed model lacks, so "
-            f'the two could disagree.\nGive --blocks none. To adjust for it, fit with --confounds "'
-            f'C({quote(name)})".'
+            "the two could disagree.\nGive --blocks none. To adjust for it, fit with "
+            f"{as_confound(name)}."
         )
     monitor.notice(
         f"--blocks {name} is not used, since the mixed model has {name} already. The test flips "

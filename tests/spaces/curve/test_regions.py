@@ -226,11 +226,13 @@ def test_few_and_many_regions_are_drawn(fit, size):
     assert ("lowest are drawn" in page(fitted)) == (size > 450)
 
 
-def test_the_twins_recipe(real, tmp_path):
+def test_the_twins_without_a_random_term(real, tmp_path):
     for name in "thickness.csv", "covariates.csv":
         shutil.copy(real / "qtim_twins" / name, tmp_path)
     config = shutil.copy(ROOT / "configs/regions.toml", tmp_path)
-    fitted = run(tmp_path / "out", "--config", config)
+    fitted = run(
+        tmp_path / "out", "--config", config, "--formula", "age + sex", "--groups", "family"
+    )
     joined = pd.read_csv(tmp_path / "covariates.csv").merge(pd.read_csv(tmp_path / "thickness.csv"))
     design = np.c_[np.ones(1200), joined.age, joined.sex == "M", joined.acquisition == "sagittal"]
     found = fitted.curves().set_index("region")
@@ -239,5 +241,5 @@ def test_the_twins_recipe(real, tmp_path):
         seen = joined[name].notna()
         expected = np.linalg.lstsq(design[seen], joined[name][seen], None)[0]
         np.testing.assert_allclose([row.age, row.sexM], expected[1:3], atol=1e-6)
-    assert not fitted.notices
+    assert len(fitted.record["notices"]) == 1 and "(1 | family/subject)" in fitted.notices
     assert "regions at p" in gfmr("permute", "--out", fitted.folder, "--n-perm", 39, "--no-report")

@@ -48,7 +48,11 @@ class MixedModel(NodeModel):
         return self.fixed.accumulator(basis, np.zeros_like(folds), allowed, False)
 
     def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
-        structure, (n, k), M = Structure.of(self.random), first.basis.U.shape, len(first.ranks)
+        structure, (n, k), M = (
+            Structure.of(self.random),
+            first.basis.U.shape,
+            len(first.sums.offset),
+        )
         offset, C = first.sums.offset, first.sums.total
         sample = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // n, 20)))
         by_block = [(x, y - offset[sample[x]]) for x, y in work.blocks(sample, len(sample))]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 Criterion = Callable[[NDArray, NDArray], NDArray]
 
 DIFFERENCE = 3e-4  # the step of the finite differences, in the units of a large step
-TOLERANCE = 1e-5  # A problem has converged once a step is expected to gain less than this.
+TOLERANCE = 1e-5  # A search ends with a step that is expected to gain about this little.
 FLAT = 1e-3  # Smaller curvatures are taken for 0.
 MOST_STEPS, MOST_HALVINGS = 60, 12
 LARGEST = 1e4  # Beyond this θ, the residual variance is lost in rounding.
@@ -62,7 +62,7 @@ def minimise(
         moves = np.einsum("mij,mj->mi", found.axes[active], steps)
         # Near a variance of 0 the least curvature changes fast, and the df depend on it.
         flatness = curvatures[:, 0] ** 2 / np.maximum(curvatures[:, -1], 1)
-        found.converged[active] = is_done = gains < tolerance * np.clip(flatness, 1e-4, 1)
+        found.converged[active] = is_done = gains < tolerance * np.clip(flatness, 1e-4, 30)
         theta[active[is_done]] += moves[is_done] * (curvatures[is_done, :1] > 1)
         active, moves, gains = active[~is_done], moves[~is_done], gains[~is_done]
         is_stuck = _backtrack(criterion, problems, found, active, moves)

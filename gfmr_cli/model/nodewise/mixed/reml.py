@@ -17,6 +17,7 @@ LEAST_START = 0.3  # on the diagonal of Λ, since the criterion has no slope at 
 # With few scans a subject, the criterion can have a second minimum, mostly at a large θ. The search
 # is repeated from each other start whose criterion is within this much of the best so far.
 REACH = 50
+STEEP = 200  # A minimum whose curvatures all exceed this is taken to be the only one.
 NEARLY_ZERO = 0.1  # A smaller entry of that diagonal is tried at exactly 0.
 DIFFERENCE = 1e-5  # for the slope of a variance in θ
 
@@ -90,6 +91,7 @@ def pooled_theta(block: NodeBlock) -> NDArray:
 def _search_again(block: NodeBlock, found: Minima, nodes: NDArray) -> None:
     """Search from larger variances, and from smaller ones, where those are within reach."""
     structure = block.design.structure
+    nodes = nodes[(found.curvatures[nodes, 0] < STEEP) | ~found.converged[nodes]]
     for sizes in 3 * structure.step_units(found.theta[nodes]), 8, NEARLY_ZERO:
         starts = np.ones((len(nodes), 1)) * sizes * structure.is_diagonal
         rises = block.criterion(nodes, starts[:, None])[:, 0] - found.values[nodes]
