@@ -64,7 +64,7 @@ def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> s
     )
     if mixed.n_unconverged:
         return f"{text}, and did not converge at {mixed.n_unconverged:,}."
-    return f"{text}, and converged at all."
+    return f"{text}, and converged everywhere."
 
 
 def _random_effects(factor: FactorEntry) -> str:
