@@ -89,8 +89,8 @@ def _mixed_lines(record: Record) -> list[str]:
     iccs = [x.quartiles[1] for x in mixed.components if x.stat == ICC]
     lines = [
         f"Random effects of {x.name} ({count(x.n_levels, 'level')}): {listing(x.effects)}. The "
-        f"median ICC is {icc:.2f}."
-        for x, icc in zip(mixed.factors[::-1], iccs, strict=True)
+        f"median ICC is {icc:.2f}{', with the factors above' * bool(i)}."
+        for i, (x, icc) in enumerate(zip(mixed.factors[::-1], iccs, strict=True))
     ]
     if mixed.n_singular:
         lines.append(

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gfmr_cli.errors import InputError
+from gfmr_cli.errors import InputError, count
 from gfmr_cli.inference.bootstrap.intervals import Intervals, bootstrap_intervals, require_enough
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import choose_scheme
@@ -241,6 +241,12 @@ def _study(
         raise InputError(f"The model was fitted {advice} here.")
     with one_blas_thread() if random is not None else nullcontext():
         study = model.study(X, Y, confounds, groups, True, may_round, random)
+    if isinstance(fit := study.nodewise, MixedFit) and hasattr(model, "coef_"):
+        r = len(getattr(model, "random_covariance_", ()))
+        if r != len(fit.pooled.design.structure.Z):
+            raise InputError(
+                f"The model was fitted with {count(r, 'random effect')}; give the same ones here."
+            )
     if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
         raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
     return study

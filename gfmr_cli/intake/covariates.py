@@ -11,6 +11,7 @@ from gfmr_cli.design.formula import Formula, RandomTerm, parse_formula
 from gfmr_cli.design.names import quote
 from gfmr_cli.design.transforms import SUBJECTS
 from gfmr_cli.errors import InputError, InputErrors, count, listing
+from gfmr_cli.intake.pairing.ids import in_one_spelling
 from gfmr_cli.intake.pairing.roster import Exclusion, Roster, Scan
 from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
@@ -138,6 +139,8 @@ class CovariateReader:
             return None
         complete = tuple(scans[i] for i in kept)
         cells = {column.name: column.as_groups(kept, monitor) for column in labels}
+        if random:
+            cells = {name: in_one_spelling(labels) for name, labels in cells.items()}
         levels = {x.factor: _numbered(*map(cells.__getitem__, x.grouping)) for x in random}
         people = self._subject_ids(complete)
         if group:

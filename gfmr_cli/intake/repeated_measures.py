@@ -19,7 +19,8 @@ from gfmr_cli.intake.covariates import Covariates
 from gfmr_cli.runtime.progress import Monitor
 
 FEW_LEVELS = 5  # With fewer, a variance is hardly estimated.
-LEAST_BETWEEN = 0.05  # of a covariate's variance, for it to count as varying between subjects
+LEAST_NEW = 0.25  # of a part's SD must be left by the others; rounded ages leave a little
+LEAST_BETWEEN = 0.1  # of a covariate's variance, for it to count as varying between subjects
 
 
 def random_effects(
@@ -113,7 +114,7 @@ def _split(
         for function, column in ("within", values[name] - means[name]), ("between", means[name]):
             columns = np.transpose(known)
             left = column - columns @ np.linalg.lstsq(columns, column, rcond=None)[0]
-            if left.std() > 1e-6 * column.std():
+            if left.std() > LEAST_NEW * column.std():
                 known.append(column)
                 yield f"{function}({factors[name].written})"
 

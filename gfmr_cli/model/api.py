@@ -154,7 +154,7 @@ class GFMR:
         groups : array_like of shape (n,), optional
             A label for each scan, such as its subject. Folds keep each group whole. With
             `random`, it may have a column for each of some nested factors, outermost first, such as
-            the family and the subject.
+            the family and the subject. A label counts only within the columns before it.
         random : array_like of shape (n, r), optional
             Fit a linear mixed model in which each group has correlated random effects on these
             columns: ones for an intercept, and any slopes' covariates. Of nested factors, the
@@ -297,10 +297,7 @@ class GFMR:
         others = np.empty((n, 0)) if confounds is None else _matrix(confounds, "confounds")
         Z, factors = np.empty((n, 0)) if random is None else _matrix(random, "random"), []
         if groups is not None:
-            require_labels(groups, "groups")
-            factors = (
-                _nested_levels(groups) if random is not None else [number_groups(np.ravel(groups))]
-            )
+            factors = _numbered_factors(groups, may_be_nested=random is not None)
         elif random is not None:
             raise InputError("random needs groups, which say whose effects they are.")
         group = factors[0] if factors else np.arange(n)
@@ -323,12 +320,21 @@ class GFMR:
         return build_study(dataset, basis, group, spec, keep_images, workers=workers)
 
 
-def _nested_levels(groups: ArrayLike) -> list[NDArray]:
-    """Number the levels of each column of labels within those of the columns before it."""
-    labels, factors = np.asarray(groups), list[NDArray]()
-    for column in np.atleast_1d(labels).reshape(len(labels), -1).T:
+def _numbered_factors(groups: ArrayLike, may_be_nested: bool) -> list[NDArray]:
+    """Number the levels of each column of labels, within those of the columns before it."""
+    if not may_be_nested or np.ndim(groups) != 2:
+        require_labels(groups, "groups")
+        return [number_groups(np.ravel(groups))]
+    factors = list[NDArray]()
+    for j, column in enumerate(np.asanyarray(groups).T):
+        require_labels(column, f"groups[:, {j}]")
         own = number_groups(column)
-        factors.append(number_groups(factors[-1] * len(own) + own) if factors else own)
+        factors.append(number_groups(factors[-1] * len(own) + own) if j else own)
+        if j and np.array_equal(factors[-1], factors[-2]):
+            raise InputError(
+                f"groups[:, {j}] splits no level of the column before it.\nGive the outermost "
+                "factor first, as in (family, subject)."
+            )
     return factors
 
 

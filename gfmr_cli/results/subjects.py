@@ -19,6 +19,7 @@ Column = tuple[str, list[str] | list[float]]
 
 
 SUBJECT, TIME, CURVE = "subject_number", "time: ", "curve: "  # the columns of the trajectories
+ALL = "one for all"  # in place of a covariate, if there is one fitted line
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Trajectories:
         return [
             (SUBJECT, self.subjects),
             (TIME + self.time[0], self.time[1]),
-            (CURVE + self.curves[0], self.curves[1]),
+            (CURVE + (self.curves[0] or ALL), self.curves[1]),
             *((f"fitted_{i}", values) for i, values in enumerate(fitted, 1)),
         ]
 
@@ -49,7 +50,7 @@ class Trajectories:
         return cls(
             list(map(int, subjects)),
             (time, _parse_column(times, references.get(time))),
-            (curve.removeprefix(CURVE), list(map(unescape, curves))),
+            (curve.removeprefix(CURVE) * any(curves), list(map(unescape, curves))),
             _parse_numbers(fitted),
         )
 

@@ -155,12 +155,15 @@ def _check_not_fixed(factor: RandomFactor, basis: Basis) -> None:
 
 def _check_nested(inner: RandomFactor, outer: RandomFactor) -> None:
     if not is_nested(inner.levels, outer.levels):
+        nested = f"(1 | {quote(outer.name)}/{quote(inner.name)})"
+        pairs = np.unique(inner.levels * outer.n_levels + outer.levels)
         raise InputError(
             f"The grouping factors '{inner.name}' and '{outer.name}' are crossed: some "
             f"{inner.name} has scans in more than one {outer.name}. gfmr fits only nested "
             f"factors.\nFit {outer.name} as a fixed confound instead, with "
-            f"{as_confound(outer.name)}. If labels are merely reused in each {outer.name}, write "
-            f"(1 | {quote(outer.name)}/{quote(inner.name)})."
+            f"{as_confound(outer.name)}."
+            + f" If labels are merely reused in each {outer.name}, write {nested}."
+            * (len(pairs) < len(inner.levels))
         )
     if inner.n_levels == outer.n_levels:
         raise InputError(

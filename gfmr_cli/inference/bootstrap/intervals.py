@@ -23,6 +23,7 @@ from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.runner import PILOTS, Runner, generator
 from gfmr_cli.model.estimators.graph_fused import GraphFused
 from gfmr_cli.model.estimators.refitting import Refitter, Resample
+from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import require_groups
 from gfmr_cli.runtime.limits import slices
 from gfmr_cli.runtime.progress import SILENT
@@ -30,6 +31,9 @@ from gfmr_cli.runtime.threads import ordered_map
 from gfmr_cli.solvers.problem import SolverSettings
 
 VALUES_AT_ONCE = 4_000_000
+# A mixed model is calibrated under the pooled θ. Where a node's resamples show less than this
+# fraction of the true variance, that is too rough to correct them, and the node gets no interval.
+LEAST_SEEN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +125,8 @@ def bootstrap_intervals(
     else:
         centre = GraphFused(study).fit(lam, SolverSettings(), runner.workers.local(), SILENT)
         ratio, df = calibrate(study, directions[maps], n_boot, runner.seed)
+        if isinstance(study.nodewise, MixedFit):
+            ratio = np.where(ratio < LEAST_SEEN, np.nan, ratio)
         se[maps] /= np.sqrt(ratio)
         middle, margin = weights[maps] @ centre.coefficients, se[maps] * stdtrit(df, tails[1])
         lower[maps], upper[maps] = middle - margin, middle + margin

@@ -66,6 +66,10 @@ def kind_for_design(hypothesis: Hypothesis, groups: NDArray, wanted: str) -> str
         return "permute"
     if against_flips := _why_not_flip(hypothesis, groups):
         advice = "Choose other terms with --term, or merge rare categories."
+        if groups.max() + 1 < min(FEWEST_TO_FLIP, len(groups)):
+            advice = (
+                "A few sites belong among the confounds, and not in the groups or random terms."
+            )
         if for_visits:
             advice = (
                 "--scheme permute exchanges the scans within each block, but it is valid only if "

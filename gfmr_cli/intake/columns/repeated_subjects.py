@@ -13,7 +13,7 @@ from gfmr_cli.intake.columns.person_columns import (
     without_visits,
 )
 from gfmr_cli.intake.columns.roles import Origin, Persons, Role, Roles
-from gfmr_cli.intake.pairing.ids import id_key, needs_exact
+from gfmr_cli.intake.pairing.ids import in_one_spelling
 from gfmr_cli.intake.pairing.sessions import path_label
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.reading import Table
@@ -133,8 +133,7 @@ def subject_ids(
     elif persons.origin is Origin.COVARIATES and table:
         cells = table.cells(persons.column)
         labels = ["" if row is None else cells[row] for row in rows]
-    exact, spelling = needs_exact(labels), dict[object, str]()
-    return [spelling.setdefault(id_key(label, exact) or label, label) for label in labels]
+    return in_one_spelling(labels)
 
 
 def subjects_in_paths(files: FileNames) -> list[str]:

@@ -48,12 +48,20 @@ def crosscheck(pairing: Pairing, rows: Mapping[int, int], monitor: Monitor) -> N
                 for i, row in rows.items()
                 if seen and seen[i] and cells[row] and not same_session(seen[i], cells[row])
             }
-            notice(name, wrong, "Check that the covariates are from these sessions.")
+            pairs = {(seen[i], cells[row]) for i, row in rows.items()} if wrong else set()
+            if not (len(keys) > 1 and _are_names_of_sessions(pairs)):
+                notice(name, wrong, "Check that the covariates are from these sessions.")
         elif column.role is Role.ID and isinstance(evidence, FileNames) and not are_serial(cells):
             hits = evidence.by_id(table, name).hits
             wrong = {i: cells[min(hits[i])] for i, x in rows.items() if x not in hits.get(i, [x])}
             if wrong and len(hits) > len(names) / 2 and not are_counted(table, evidence, name):
                 notice(name, wrong, "Check the pairing in design.tsv.")
+
+
+def _are_names_of_sessions(pairs: set[tuple[str, str]]) -> bool:
+    """Return whether each numbered session has a word of its own, such as pre or post."""
+    are_unlike = all(x[-1:].isdigit() and not any(map(str.isdigit, y)) for x, y in pairs)
+    return are_unlike and len(pairs) == len({x for x, _ in pairs}) == len({y for _, y in pairs})
 
 
 def _outcome_sessions(evidence: Evidence, name: str, word: str, example: str) -> Sequence[str]:

@@ -79,3 +79,9 @@ def are_serial(ids: Sequence[str]) -> bool:
     """Return whether the IDs may be mere row numbers, which would match any numbered files."""
     numbers = [re.fullmatch(r"(\d{1,9})(\.0)?", x) for x in ids if x]
     return all(number and int(number[1]) <= 2 * len(ids) for number in numbers)
+
+
+def in_one_spelling(labels: Sequence[str]) -> list[str]:
+    """Return each label as its ID is first written, so that 03 and 3.0 are one subject."""
+    exact, spelling = needs_exact(labels), dict[object, str]()
+    return [spelling.setdefault(id_key(label, exact) or label, label) for label in labels]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ImageColor
 
-from gfmr_cli.report.figures.canvas import Canvas
+from gfmr_cli.report.figures.canvas import MUTED, Canvas
 from gfmr_cli.report.figures.plot import Plot, PlotAxis
 from gfmr_cli.report.figures.scatter import COLOURS, N_PLOTTED, Covariate, Panels
 from gfmr_cli.results.subjects import Trajectories
@@ -22,7 +22,8 @@ def trajectory_plot(
     time, curves = Covariate.of(*values.time), Covariate.of(*values.curves)
     order = np.lexsort((time.values, np.array(values.subjects)))
     subjects = np.split(order, np.flatnonzero(np.diff(np.take(values.subjects, order))) + 1)
-    shown = subjects[:: -(-len(subjects) // MOST_SUBJECTS)]
+    shown = [x for x in subjects if len(x) > 1 or len(subjects) <= MOST_SUBJECTS]
+    shown = shown[:: -(-len(shown) // MOST_SUBJECTS)]
     panels = Panels.of(min(means.shape[1], N_PLOTTED), curves if curves.name else None)
     notes = [f"{len(shown):,} of the {len(subjects):,} subjects are drawn."] * (
         len(shown) < len(subjects)
@@ -35,12 +36,17 @@ def trajectory_plot(
         plot = panels.plot(i, title, x_axis, PlotAxis.over(drawn, "Mean value" * (i == 0), 6))
         for scans in (x[np.isfinite(y[x])] for x in shown):
             if len(scans):
-                colour = _paler(COLOURS[curves.values[scans[0]]])
-                plot.dots(time.values[scans], y[scans], colour, 2)
-                plot.line(time.values[scans], y[scans], colour, 1)
+                _draw_subject(plot, time.values[scans], y[scans], curves.values[scans])
         _draw_fitted(plot, time.values, fitted, curves.values)
         notes.append(note)
     return " ".join(filter(None, dict.fromkeys([*notes, panels.note]))), panels.canvas
+
+
+def _draw_subject(plot: Plot, time: NDArray, values: NDArray, curves: NDArray) -> None:
+    """A subject who belongs to several curves, as in a crossover trial, gets a grey line."""
+    plot.line(time, values, _paler(MUTED if np.ptp(curves) else COLOURS[curves[0]]), 1)
+    for curve in np.unique(curves):
+        plot.dots(time[curves == curve], values[curves == curve], _paler(COLOURS[curve]), 2)
 
 
 def _draw_fitted(plot: Plot, time: NDArray, fitted: NDArray, curves: NDArray) -> None:

@@ -32,11 +32,12 @@ class MixedMaps:
             "dof": dict(zip(plan.labels, reml.dfs.T, strict=True)),
             CONVERGENCE: {MixedEntry.LABEL: reml.convergence},
         }
-        has_noise = reml.residual_variances > 0
+        is_known = (reml.residual_variances > 0) & (reml.convergence != Convergence.FAILED)
         for stat, name, meaning, values in _components(fit):
             own = by_stat.setdefault(stat, {})
             (label,) = make_labels([name], [*own, *plan.space.reserved_labels])
-            own[label], known = values, values[has_noise & np.isfinite(values)]
+            own[label] = np.where(is_known, values, np.nan)
+            known = values[np.isfinite(own[label])]
             quartiles = np.quantile(known if len(known) else 0.0, [0.25, 0.5, 0.75])
             components.append(ComponentEntry(label, stat, meaning, tuple(quartiles.tolist())))
         counts = np.bincount(reml.convergence, minlength=len(Convergence)).tolist()
@@ -50,8 +51,8 @@ class MixedMaps:
             monitor.notice(
                 f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, "
                 f"which the map stat-{CONVERGENCE} marks with {Convergence.FAILED:d}. Do not trust "
-                "the standard errors or the variance components there. The usual cause is values "
-                "that hardly change within subjects."
+                "the standard errors there; the variance components are NaN. The usual causes are "
+                "values that hardly change within subjects, and too few repeated scans."
             )
         return cls(entry, by_stat)
 

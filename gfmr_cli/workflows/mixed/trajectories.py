@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.coding import Factor, FactorColumn, product_values
+from gfmr_cli.design.names import natural_key
 from gfmr_cli.design.random.effects import level_means, varies_within
 from gfmr_cli.graph import Graph
 from gfmr_cli.intake.plan import Plan
@@ -21,7 +22,8 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
     """Return those for the term with these weights; or None if nothing changes within subjects.
 
     Time is a covariate of the term that varies within subjects, or else one of the model's. Each
-    level of the term's next covariate gets a curve. All other covariates are averaged over.
+    level of the term's next covariate gets a curve, or else of one that interacts with time. All
+    other covariates are averaged over.
     """
     subjects, products = plan.covariates.subjects, plan.design.products
     if plan.random is None or subjects is None:
@@ -39,7 +41,8 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
     if not changing:
         return None
     time = min(changing, key=lambda x: (x not in own, bool(x.levels) or x.is_binary))
-    by = next((x for x in own if x != time and len(x.levels) <= MOST_CURVES), None)
+    interacting = _covariates(x for y in products if time in _covariates(y) for x in y)
+    by = next((x for x in (*own, *interacting) if x != time and len(x.levels) <= MOST_CURVES), None)
     curves = _labels(by) if by else [""] * len(subjects)
     X = [
         _column(product, time, by, np.unique(curves, return_inverse=True)[1])
@@ -47,7 +50,7 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
     ]
     return Trajectories(
         (subjects + 1).tolist(),
-        (time.short_name, (time.value.values if time.levels else time.value).tolist()),
+        (time.short_name, _in_order(time) if time.levels else time.value.tolist()),
         (by.short_name if by else "", curves),
         np.transpose(X) @ _coefficients(plan, means),
     )
@@ -67,6 +70,14 @@ def _numbers(factor: Factor) -> NDArray:
     if factor.levels:
         return np.unique(factor.value.values, return_inverse=True)[1]
     return factor.value
+
+
+def _in_order(factor: Factor) -> list[str]:
+    """Return each scan's level, after its number if the levels would otherwise sort differently."""
+    levels, values = list(factor.levels), factor.value.values.tolist()
+    if levels == sorted(levels, key=natural_key):
+        return values
+    return [f"{levels.index(x) + 1}. {x}" for x in values]
 
 
 def _labels(factor: Factor) -> list[str]:

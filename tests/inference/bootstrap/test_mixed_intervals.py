@@ -52,6 +52,16 @@ def test_it_covers_when_the_slopes_are_left_out_of_the_model(method):
     assert missed <= 52
 
 
+def test_a_slope_that_rests_on_one_subject_gets_no_interval():
+    trial = Trial.draw(3)
+    is_first = np.diff(trial.subject, prepend=-1) > 0
+    trial.X[is_first, ::2] = 0
+    trial.Y[~is_first & (trial.subject > 1), 0] = np.nan
+    model = trial.model().set_params(min_coverage=0.1)
+    found = bootstrap(model, trial.X, trial.Y, 50, **trial.effects(1))
+    assert np.isnan(found.lower[2, 0]) and np.isfinite(found.lower[:, 1:]).all()
+
+
 def test_percentiles_of_adaptive_refits_surround_the_map():
     trial = Trial.draw(2, 30, 30, effect=1.5, missing=0.1)
     fitted = trial.fit("adaptive")

@@ -28,7 +28,7 @@ class Files:
                 "time": trial.X[:, 2],
                 "family": trial.subject // 2,
                 "scanner": np.array(["A", "B"])[visit % 2],
-                "age": 40 + trial.subject + trial.X[:, 2],
+                "age": (40 + trial.subject + trial.X[:, 2]).round(1),
             }
         )
         self.names = self.table.id + "_" + self.table.session
@@ -186,13 +186,41 @@ def test_the_report_states_the_model_and_draws_the_fitted_trajectories(files):
     assert contents(fitted.folder / "figures") == before
 
 
+def test_a_main_effect_is_drawn_for_each_arm_with_the_visits_in_their_order(files):
+    formula = "arm * C(scanner, levels=['B', 'A']) + (1 | id)"
+    fitted = files.run(formula, "--lam", 0, "--report")
+    table = pd.read_csv(fitted.folder / "contrast-scannerA_subjects.tsv", sep="\t")
+    assert set(table["time: scanner"]) == {"1. B", "2. A"}
+    assert table["curve: arm"].equals(files.table.arm)
+
+
+def test_names_for_the_numbered_sessions_raise_no_alarm(files):
+    names = dict(
+        zip(sorted(set(files.table.session)), ["pre", "post", "mid", "late", "end"], strict=True)
+    )
+    table = files.table.assign(visit=files.table.session.map(names))
+    table.to_csv(files.folder / "cov.csv", index=False)
+    assert not files.run("visit + (1 | id)", "--lam", 0).notices
+    table.assign(visit=["post", *table.visit[1:]]).to_csv(files.folder / "cov.csv", index=False)
+    assert "from these sessions" in files.run("visit + (1 | id)", "--lam", 0).notices
+
+
+def test_numbered_levels_match_by_value(files):
+    numbers = files.table.family.astype(str)
+    numbers[[0, len(numbers) - 1]] = "00", "9.0"
+    files.table.assign(family=numbers).to_csv(files.folder / "cov.csv", index=False)
+    assert files.run("time + (1 | family/id)", "--lam", 0).record["n_groups"] == 10
+
+
 def test_nodes_that_do_not_converge_are_named(files):
     curves = pd.read_csv(files.folder / "curves.csv").assign(point3=np.sin(files.trial.subject))
+    curves.loc[curves.session != "ses-1", "point5"] = np.nan
     curves.to_csv(files.folder / "curves.csv", index=False)
-    fitted = files.run("time + (1 | id)", "--report")
-    assert "REML did not converge at 1 point" in fitted.notices
-    assert np.flatnonzero(fitted.curves("_convergence").reml == 2).tolist() == [3]
-    assert "did not converge at 1." in (fitted.folder / "report.html").read_text()
+    fitted = files.run("time + (1 | id)", "--min-coverage", 0.2, "--report")
+    assert "REML did not converge at 2 points" in fitted.notices
+    assert np.flatnonzero(fitted.curves("_convergence").reml == 2).tolist() == [3, 5]
+    assert np.flatnonzero(fitted.curves("_icc").id.isna()).tolist() == [3, 5]
+    assert "did not converge at 2." in (fitted.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ LEAST_START = 0.3  # on the diagonal of Λ, since the criterion has no slope at 
 REACH = 50
 STEEP = 200  # A minimum whose curvatures all exceed this is taken to be the only one.
 NEARLY_ZERO = 0.1  # A smaller entry of that diagonal is tried at exactly 0.
+LARGE = 100  # A shallow minimum beyond this θ is on the way to a residual variance of 0.
 DIFFERENCE = 1e-5  # for the slope of a variance in θ
 
 
@@ -27,7 +28,7 @@ class Convergence(IntEnum):
 
     CONVERGED = 0
     SINGULAR = 1  # It converged to a variance of 0, or to a correlation of ±1.
-    FAILED = 2
+    FAILED = 2  # It did not converge, or the node's scans do not determine the variances.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class RemlFit:
         convergence = np.full(len(block), Convergence.CONVERGED, np.int8)
         _search_again(block, found, nodes)
         convergence[_onto_boundary(block, found, nodes)] = Convergence.SINGULAR
-        convergence[nodes[~found.converged[nodes]]] = Convergence.FAILED
+        convergence[nodes[_has_failed(block, found)[nodes]]] = Convergence.FAILED
         k, theta = directions.shape[1], found.theta[:, None]
         solved = block.solve(theta, np.vstack([np.eye(k), directions]))
         variances = np.where(solved.is_estimable, solved.variances[:, 0], np.nan)[:, k:]
@@ -110,6 +111,14 @@ def _onto_boundary(block: NodeBlock, found: Minima, nodes: NDArray) -> NDArray:
         is_as_good = block.criterion(some, theta[:, None])[:, 0] <= found.values[some] + 1e-8
         found.theta[some[is_as_good], entry] = 0
     return nodes[(found.theta[np.ix_(nodes, diagonal)] == 0).any(axis=1)]
+
+
+def _has_failed(block: NodeBlock, found: Minima) -> NDArray:
+    """Return where there is no minimum, or a flat one that no variance near 0 explains."""
+    diagonal = np.abs(found.theta[:, block.design.structure.is_diagonal])
+    is_flat = (found.curvatures[:, 0] < FLAT) & (diagonal.min(axis=1) >= NEARLY_ZERO)
+    is_unbounded = (found.curvatures[:, 0] < 1) & (np.abs(found.theta).max(axis=1) > LARGE)
+    return ~found.converged | is_flat | is_unbounded
 
 
 def _satterthwaite(slopes: NDArray, curvatures: NDArray, residual_df: NDArray) -> NDArray:

@@ -142,6 +142,8 @@ def test_a_model_pickles_and_forgets_its_random_effects_when_refitted():
         (lambda x: {"groups": None}, "random needs groups"),
         (lambda x: {"groups": 0 * x.subject}, "only one level"),
         (lambda x: {"groups": np.arange(len(x.X))}, "No level of the grouping factor"),
+        (lambda x: {"groups": []}, "but groups has 0"),
+        (lambda x: {"groups": np.c_[x.subject, x.subject // 2]}, "outermost factor first"),
         (lambda x: {"random": x.Z[1:]}, "but random has"),
         (lambda x: {"random": x.X[:, 1:]}, r"'random\[:, 0\]' never varies within"),
         (lambda x: {"random": x.Z[:, [0, 1, 1]]}, "linearly dependent"),
