@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -193,7 +192,7 @@ def permutation_test(
         threads = runner.workers.threads
         needed = method.memory_needed(hypothesis, study.graph.n_nodes, threads)
         require_memory(needed, "This test", "Use fewer nodes, or fewer threads.")
-        variances = partial(ScanVariances.of, study, hypothesis, threads)
+        variances = ScanVariances.of(study, hypothesis, threads)
         freedman_lane = kind.supports_freedman_lane
         chosen = choose_scheme(study, hypothesis, scheme, freedman_lane, variances)
         test = run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)

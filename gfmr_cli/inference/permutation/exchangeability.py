@@ -4,7 +4,6 @@ Permuting needs exchangeable errors, and sign flipping needs independent, symmet
 al., 2014, NeuroImage 92:381). The limits here come from simulated null studies.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,6 @@ from gfmr_cli.inference.permutation.lesion_load import load_strata
 from gfmr_cli.inference.permutation.whitening import (
     NEGLIGIBLE_EXCESS,
     ScanVariances,
-    is_sparse,
     variance_excess,
 )
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
@@ -86,14 +84,15 @@ def choose_scheme(
     hypothesis: Hypothesis,
     wanted: str,
     supports_freedman_lane: bool,
-    scan_variances: Callable[[], ScanVariances],
+    variances: ScanVariances,
 ) -> Scheme:
     """Return a scheme that is valid for these images. It refuses only as `kind_for_design` does."""
     groups, X, blocks = study.groups, hypothesis.X, hypothesis.blocks
     kind = kind_for_design(hypothesis, groups, wanted)
-    if isinstance(study.nodewise, MixedFit):  # Its test adds nothing to the model.
-        return Scheme(kind, False, is_sparse=is_sparse(study))
-    variances = scan_variances()
+    in_total = variance_excess(X, blocks, variances.total, NEGLIGIBLE_EXCESS) > BEYOND_CHANCE
+    if isinstance(study.nodewise, MixedFit):  # Its test adds no weights to the model.
+        is_doubtful = in_total and not _enough_signs(hypothesis, groups, variances)
+        return Scheme(kind, False, is_doubtful, is_sparse=variances.is_sparse)
     freedman_lane = supports_freedman_lane and not hypothesis.is_joint and blocks is None
     freedman_lane &= variances.shares_design  # A local design cannot follow shuffled residuals.
     scheme = Scheme(kind, freedman_lane, has_visits=_has_visits(hypothesis, groups))
@@ -103,7 +102,6 @@ def choose_scheme(
         else:
             flips = wanted != "permute"
             scheme = Scheme("flip" if flips else kind, False, has_visits=True, flips_blocks=flips)
-    in_total = variance_excess(X, blocks, variances.total, NEGLIGIBLE_EXCESS) > BEYOND_CHANCE
     if variances.is_sparse:  # Weights would remove the effect, and flips need symmetric errors.
         if scheme.kind == "flip":
             return replace(scheme, is_sparse=True, unequal_variances=in_total and freedman_lane)

@@ -51,8 +51,8 @@ def false_discovery(runner: Runner, smith: Smith, t: NDArray) -> tuple[NDArray, 
     """
     study, hypothesis = runner.study, smith.hypothesis
     correlations = smith.fit(study, [None]).correlations[0]
-    is_whitened = smith.reduced.whitener is not None or smith.scores is not None
-    if not smith.is_ordinary:
+    is_whitened = smith.reduced.whitener is not None or smith.has_scores
+    if is_whitened or smith.local:
         t = t_or_f(correlations.astype(float), hypothesis.df)
     p = _p_values(t, hypothesis)
     n_false, ranks = _check_by_shuffling(

@@ -21,8 +21,9 @@ from scipy import sparse
 
 from gfmr_cli.design.random.effects import RandomEffects, is_nested
 from gfmr_cli.inference.permutation.exchangeability import Scheme
+from gfmr_cli.inference.permutation.group_rows import on_kept_rows
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
-from gfmr_cli.inference.permutation.smith import Smith
+from gfmr_cli.inference.permutation.smith import Shuffles, Smith
 from gfmr_cli.model.dataset import EFFECT, ArrayDataset
 from gfmr_cli.model.linalg import inverse_root, reciprocal
 from gfmr_cli.model.nodewise.fit import NodeFit
@@ -31,6 +32,7 @@ from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import search
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
 from gfmr_cli.model.nodewise.sums import Sums
+from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.threads import Workers, ordered_map
 
@@ -82,9 +84,33 @@ class GroupScores:
         return cls(hypothesis, shared, scores, wald, estimate)
 
     def smith(self, scheme: Scheme, threads: int) -> Smith:
-        """Return what flips the scores. Its t is near their standardised sum."""
-        smith = Smith.of(self.study, self.hypothesis, scheme, threads, whiten=False)
-        return replace(smith, scores=self.scores)
+        kept = on_kept_rows(self.hypothesis, self.study.groups)
+        smith = Smith.of(self.study, kept, scheme, threads, whiten=False)
+        return ScoreFlips(**vars(smith), whole=self.hypothesis, scores=self.scores)
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreFlips(Smith):
+    """Its correlations come from the scores. Its products, for focal, are those of the kept rows."""
+
+    whole: Hypothesis  # on all rows
+    scores: NDArray
+
+    has_scores = True
+
+    def fit(self, study: Study, rngs: Generators) -> Shuffles:
+        shuffles, (n, q) = super().fit(study, rngs), self.whole.X.shape
+        signs = shuffles.drawn[1]
+        flipped = (signs.T[:, :, None] * self.whole.X[:, None]).reshape(n, -1)
+        adjusted = self.whole.Z.residuals(flipped).reshape(n, -1, q)
+        roots = inverse_root(np.einsum("nbi,nbj->bij", adjusted, adjusted)).astype(np.float32)
+        by_group = signs[:, np.unique(self.units, return_index=True)[1]].astype(np.float32)
+        correlations = roots @ np.tensordot(by_group, self.scores, 1)
+        # They are rescaled to give the same t or F on the fewer degrees of freedom of those rows.
+        ratio = np.float32(max(self.hypothesis.df, 1) / self.whole.df)
+        explained = np.einsum("bqm,bqm->bm", correlations, correlations)[:, None]
+        correlations /= np.sqrt(ratio + (1 - ratio) * explained)
+        return shuffles._replace(correlations=correlations)
 
 
 def _study_of(residuals: NDArray, study: Study) -> Study:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.transforms import t_or_f, t_or_z
 from gfmr_cli.inference.permutation.whitening import whitened_model
-from gfmr_cli.model.linalg import inverse_root, orthonormalised, reciprocal
+from gfmr_cli.model.linalg import orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.fit import LocalRegression
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
@@ -44,7 +44,8 @@ class Smith:
     local: LocalRegression | None  # at the nodes that have a design of their own
     units: NDArray  # n: Scans with the same number have one sign in a flip.
     blocks: NDArray | None  # n: Scans are permuted only among those with the same number.
-    scores: NDArray | None = None  # units×q×M: a mixed model's, which then give the correlations
+
+    has_scores: ClassVar[bool] = False  # The correlations are not those of the `reduced` model.
 
     @classmethod
     def of(
@@ -76,11 +77,6 @@ class Smith:
         """The number of rows that one shuffle has in the matrix product."""
         return self.reduced.X.shape[1]
 
-    @property
-    def is_ordinary(self) -> bool:
-        """Whether the correlations are those of ordinary least squares on all scans."""
-        return self.reduced.whitener is None and not self.local and self.scores is None
-
     def fit(self, study: Study, rngs: Generators) -> Shuffles:
         """Draw a shuffle from each generator, and fit it at every node."""
         (orders, signs), n = self._draw(rngs), len(study.groups)
@@ -90,10 +86,6 @@ class Smith:
         products = self.reduced.times_residuals(study, X.reshape(-1, n))
         products *= reciprocal(self.norms).astype(products.dtype)
         correlations = products = products.reshape(len(rngs), self.rows, -1)
-        if self.scores is not None:
-            by_unit = signs[:, np.unique(self.units, return_index=True)[1]].astype(np.float32)
-            roots = inverse_root(np.einsum("nbi,nbj->bij", adjusted, adjusted)).astype(np.float32)
-            correlations = roots @ np.tensordot(by_unit, self.scores, 1)
         if local := self.local:
             rows, nodes = X.reshape(-1, n).astype(np.float32), study.nodewise.local_nodes
             products[..., nodes] = (rows @ local.residuals.T).reshape(*X.shape[:2], -1)

@@ -49,7 +49,7 @@ class ScanVariances:
         """Estimate them under the full model, so that an effect is not taken for noise."""
         full, whitener = model.Z.with_columns(model.X), getattr(model, "whitener", None)
         found = _variances(study, ReducedModel(model.X[:, :0], full, whitener), threads)
-        return cls(*found, is_sparse(study), study.nodewise.shares_design)
+        return cls(*found, _is_sparse(study), study.nodewise.shares_design)
 
 
 def variance_excess(
@@ -110,7 +110,7 @@ def _weighted(
     return reduced, variances
 
 
-def is_sparse(study: Study) -> bool:
+def _is_sparse(study: Study) -> bool:
     """Return whether most of the variance is at nodes where most scans have the lowest value.
 
     In such data, as in lesion masks, more variance means a higher mean. So it is the effect.

@@ -163,7 +163,7 @@ class EnhancedMaxima(Replicator):
         largest = np.abs(maps).max(axis=1)
         if self.components:
             heights = self._without_leakage(self.components, X, products, focal)
-            if self.smith.scores is not None:  # The sign must be that of the node's own model too.
+            if self.smith.has_scores:  # The sign must be that of the node's own model too.
                 heights *= self._agreeing(plain[0], focal[0]) != 0
             maps[-1] = self._focal(heights)
         return maps, largest

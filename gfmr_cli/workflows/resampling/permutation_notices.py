@@ -21,6 +21,11 @@ def notice_scheme(plan: Plan, spec: PermutationSpec, scheme: Scheme, monitor: Mo
     unequal = f"Residual variance is larger in the scans with most leverage on {label}, so its test"
     if scheme.weighted:
         monitor.notice(f"{unequal} uses weighted least squares.")
+    elif scheme.unequal_variances and plan.random and not scheme.is_sparse:
+        monitor.notice(
+            f"{unequal} may give p values that are somewhat too small. The mixed model has one "
+            "residual variance, and sign flips allow for more only when there are many subjects."
+        )
     elif scheme.unequal_variances and not scheme.is_sparse:
         monitor.status(f"{unequal} uses sign flips, which allow for that.")
     if scheme.is_sparse and scheme.kind == "flip" and not spec.hypothesis.involves_mean:

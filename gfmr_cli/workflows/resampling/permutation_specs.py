@@ -1,7 +1,6 @@
 """The tests that a run of permute is asked for, and the way in which each is shuffled."""
 
 from dataclasses import dataclass
-from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -130,7 +129,7 @@ def choose_schemes(job: Resampling, specs: list[PermutationSpec]) -> dict[Permut
     study, threads, wanted = job.runner.study, job.runner.workers.threads, job.options.scheme
     supports_freedman_lane = statistic_of(job.options).supports_freedman_lane
     first = {x.blocks: x.hypothesis for x in reversed(specs)}  # Its full model is the others' too.
-    variances = {x: cache(partial(ScanVariances.of, study, first[x], threads)) for x in first}
+    variances = {blocks: ScanVariances.of(study, x, threads) for blocks, x in first.items()}
     return {
         x: choose_scheme(study, x.hypothesis, wanted, supports_freedman_lane, variances[x.blocks])
         for x in specs

@@ -5,6 +5,9 @@ import pytest
 from mixed_reference import Gls, Trial, reml
 
 from gfmr_cli import InputError, permutation_test
+from gfmr_cli.design.basis import Basis
+from gfmr_cli.inference.permutation.group_rows import on_kept_rows
+from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 
 
 def flip_test(trial, term=0, n_perm=99, q=2, seed=0, **options):
@@ -63,6 +66,21 @@ def test_the_level_holds_with_twelve_subjects(q, missing):
     trials = (Trial.draw(seed, 12, 8, slope_sd=1, missing=missing) for seed in range(120))
     tests = (flip_test(x, 0, 19, q, i, statistic="tfce") for i, x in enumerate(trials))
     assert 15 <= sum(test.p_fwe.min() <= 0.25 for test in tests) <= 46
+
+
+def test_focal_learns_from_no_row_that_the_other_terms_have_changed():
+    """Of a subject's rows, the slope and all that is not a straight line in time are kept."""
+    trial = Trial.draw(5)
+    basis = Basis.of(trial.design, np.ones(4, bool), "abcd")
+    whole = Hypothesis.of("", basis, np.eye(4)[:1])
+    kept = on_kept_rows(whole, trial.subject)
+    projection = kept.Z.residuals(np.eye(len(trial.X)))
+    np.testing.assert_allclose(projection @ whole.X, whole.X, atol=1e-10)
+    assert np.trace(projection) == pytest.approx(kept.df + 1)
+    for scans in np.equal.outer(range(20), trial.subject):
+        x, line = whole.X * scans[:, None], trial.Z * scans[:, None]
+        np.testing.assert_allclose(projection @ (line - x @ np.linalg.pinv(x) @ line), 0, atol=1e-9)
+    assert len(trial.X) - 24 <= kept.df < len(trial.X) - 20
 
 
 def test_it_takes_no_model_but_the_fitted_one():

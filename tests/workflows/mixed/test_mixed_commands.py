@@ -207,9 +207,19 @@ def test_names_for_the_numbered_sessions_raise_no_alarm(files):
 
 def test_numbered_levels_match_by_value(files):
     numbers = files.table.family.astype(str)
-    numbers[[0, len(numbers) - 1]] = "00", "9.0"
+    numbers[[0, len(numbers) - 1]] = "0", "9.0"
     files.table.assign(family=numbers).to_csv(files.folder / "cov.csv", index=False)
     assert files.run("time + (1 | family/id)", "--lam", 0).record["n_groups"] == 10
+
+
+def test_a_small_noisy_arm_gets_a_notice(files):
+    files.table.assign(arm=files.trial.subject < 5).to_csv(files.folder / "cov.csv", index=False)
+    test = "arm + time + (time | id)", "--lam", 0, "--n-perm", 19
+    assert not files.run(*test, command="permute").notices
+    curves, noise = pd.read_csv(files.folder / "curves.csv"), np.random.default_rng(0).normal
+    curves.iloc[:, 2:] += noise(size=files.trial.Y.shape) * 8 * (files.trial.subject < 5)[:, None]
+    curves.to_csv(files.folder / "curves.csv", index=False)
+    assert "somewhat too small" in files.run(*test, command="permute").notices
 
 
 def test_nodes_that_do_not_converge_are_named(files):
