@@ -1,10 +1,10 @@
 """The part of each group's scans from which focal may learn the noise, in a mixed model.
 
 Fitting the other terms removes some combinations of the groups' rows. One of them may follow the
-signs of the tested regressor, as the arms' difference follows arm × time. If its noise is correlated
-with the effect's, focal cancels that noise in every shuffle but not in the observed study, and
-errs too often. So each group keeps only its rows along the tested regressor, and those that no term
-touches. The rule is gfmr's own.
+signs of the tested regressor, as the arms' difference follows arm × time. If its noise is
+correlated with the effect's, focal cancels that noise in every shuffle but not in the observed
+study, and errs too often. So each group keeps only its rows along the tested regressor, and those
+that no term touches. The rule is gfmr's own.
 """
 
 from __future__ import annotations

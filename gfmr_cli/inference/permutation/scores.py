@@ -91,7 +91,7 @@ class GroupScores:
 
 @dataclass(frozen=True, eq=False)
 class ScoreFlips(Smith):
-    """Its correlations come from the scores. Its products, for focal, are those of the kept rows."""
+    """Its correlations come from the scores, and its products, for focal, from the kept rows."""
 
     whole: Hypothesis  # on all rows
     scores: NDArray
@@ -149,5 +149,5 @@ def _own_regressors(whole: NodeBlock, theta: NDArray, directions: NDArray) -> ND
     solved = whole.solve(theta[:, None], np.vstack([directions, np.eye(k)]))
     tested, every = np.split(solved.roots[:, 0], [q], axis=1)
     weights = inverse_root(tested @ np.swapaxes(tested, 1, 2)) @ tested @ np.swapaxes(every, 1, 2)
-    weights *= solved.is_estimable[:, :q].all(axis=1)[:, None, None]
+    weights *= np.all(solved.is_estimable[:, :q, None], axis=1, keepdims=True)
     return (weights.reshape(-1, k) @ whole.design.X.T).reshape(len(whole), q, -1)

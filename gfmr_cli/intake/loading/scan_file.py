@@ -1,8 +1,8 @@
 """A scratch file that takes scans as they are read, and gives them back by blocks of nodes.
 
-Only the nodes at which a batch of scans differs from the first image are written, so background
-takes no room. The file is read and written, and not mapped, so memory does not grow with it. It has
-no name, so not even a killed run leaves it behind.
+Only the nodes at which some scan so far has differed from the first image are written, so
+background takes no room. The file is read and written, and not mapped, so memory does not grow with
+it. It has no name, so not even a killed run leaves it behind.
 """
 
 import tempfile
@@ -26,16 +26,22 @@ class ScanFile:
         self.folder, self.allowed, self.first = folder, allowed, first.copy()
         self._file = tempfile.SpooledTemporaryFile(MOST_IN_MEMORY, dir=str(folder))  # noqa: SIM115
         self._lock, self._size = threading.Lock(), 0
+        self._has_nan = np.isnan(first).any()
+        self._stored = self._layout(np.zeros(len(allowed), bool))
         # Each scan and where it begins, by the packed mask of its nodes and by the type of values.
         self._rows = defaultdict[tuple[bytes, np.dtype], list[tuple[int, int]]](list)
 
     def add(self, scans: NDArray, images: NDArray) -> None:
         """Write some scans, one a row. Any thread may call this."""
-        differs = self.allowed
-        if images.dtype == self.first.dtype:  # Bits are compared, so that NaN equals NaN.
-            bits = f"u{images.itemsize}"
-            differs = differs & (images.view(bits) != self.first.view(bits)).any(axis=0)
-        values, mask = images.compress(differs, axis=1), np.packbits(differs).tobytes()
+        is_new = images != self.first
+        if self._has_nan:
+            is_new &= ~(np.isnan(images) & np.isnan(self.first))
+        differs = self.allowed & is_new.any(axis=0)
+        with self._lock:
+            if (differs > self._stored[0]).any():
+                self._stored = self._layout(differs | self._stored[0])
+            _, nodes, mask = self._stored
+        values = images.take(nodes, axis=1)
         with self._lock:
             if self._size + values.nbytes > MOST_IN_MEMORY:
                 require_disk(self.folder, 2 * values.nbytes, "Holding more of the images")
@@ -43,9 +49,16 @@ class ScanFile:
             self._rows[mask, values.dtype] += zip(scans.tolist(), starts.tolist(), strict=True)
             self._size += self._file.write(values.ravel().view(np.uint8).data)
 
+    @staticmethod
+    def _layout(is_stored: NDArray) -> tuple[NDArray, NDArray, bytes]:
+        return is_stored, np.flatnonzero(is_stored), np.packbits(is_stored).tobytes()
+
     def blocks(self, nodes: NDArray, size: int) -> Blocks:
         """Yield all scans' values at these nodes, for at most `size` of them at a time."""
-        n, dtype = sum(map(len, self._rows.values())), np.result_type(*(x for _, x in self._rows))
+        n, dtype = (
+            sum(map(len, self._rows.values())),
+            np.result_type(self.first, *(x for _, x in self._rows)),
+        )
         order, step = np.argsort(nodes), max(READ_AT_ONCE // (n * dtype.itemsize * size), 1) * size
         for some in slices(len(order), step):
             places = order[some]
@@ -58,16 +71,16 @@ class ScanFile:
             is_stored = np.unpackbits(np.frombuffer(mask, np.uint8), count=nodes[-1] + 1).view(bool)
             before, is_stored = np.count_nonzero(is_stored[: nodes[0]]), is_stored[nodes[0] :]
             stored = nodes[0] + np.flatnonzero(is_stored)
-            # The first image's values follow the stored ones, for the nodes that are not stored.
-            row = np.concatenate([np.empty(len(stored), dtype), self.first[nodes]])
-            after = len(stored) + np.arange(len(nodes))
-            columns = np.where(is_stored[nodes - nodes[0]], np.searchsorted(stored, nodes), after)
-            read = np.empty(len(stored), dtype)
+            is_read, row = is_stored[nodes - nodes[0]], np.empty(len(stored), dtype)
+            columns = np.flatnonzero(np.isin(stored, nodes, kind="table"))
             for scan, start in rows:
                 self._file.seek(start + int(before) * dtype.itemsize)
-                self._file.readinto(read.view(np.uint8).data)
-                row[: len(read)] = read
-                values[scan] = row.take(columns)
+                self._file.readinto(row.view(np.uint8).data)
+                if len(columns) == len(nodes):
+                    values[scan] = row if len(row) == len(nodes) else row.take(columns)
+                else:
+                    values[scan] = self.first[nodes]
+                    values[scan, is_read] = row.take(columns)
         return values
 
     def close(self) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.model.nodewise.mixed import kernels
 from gfmr_cli.model.nodewise.mixed.elimination import Block, Model, Workspace
+from gfmr_cli.model.nodewise.mixed.merging import MergedLevels
 from gfmr_cli.model.nodewise.mixed.structure import Structure
 
 
@@ -27,6 +29,10 @@ class MixedDesign:
             sums[:-1] = [np.bincount(structure.levels[f], z * x, width) for x in columns]
         layout = [getattr(structure, name).astype(np.int64) for name in Model._fields[:5]]
         return cls(structure, Model._make([*layout, columns, by_level, X.T @ X]))
+
+    @cached_property
+    def merged(self) -> MergedLevels | None:
+        return MergedLevels.of(self.model)
 
     @property
     def X(self) -> NDArray:
@@ -112,20 +118,50 @@ class NodeBlock:
     def _evaluate(
         self, nodes: NDArray, thetas: NDArray, directions: NDArray | None
     ) -> tuple[NDArray, NDArray, NDArray]:
-        k, criteria = len(self.design.model.gram), np.empty(thetas.shape[:2])
-        solved = np.empty(
-            (*criteria.shape, 0 if directions is None else len(directions) + 1, k + 1)
+        """Return what `kernels.evaluate` fills in. Complete nodes take any shortcut."""
+        model, merged = self.design.model, self.design.merged
+        k, n_rows = len(model.gram), 0 if directions is None else len(directions) + 1
+        directions = np.array(
+            np.empty((0, k)) if directions is None else directions, float, order="C"
         )
-        directions = np.empty((0, k)) if directions is None else directions
-        thetas, directions = (np.array(x, float, order="C") for x in (thetas, directions))
-        given = nodes.astype(np.int64), thetas, directions
-        found = criteria, solved, np.empty(len(nodes))
-        kernels.evaluate(*self._arguments(len(directions)), *given, *found)
+
+        def run(model: Model, block: Block, some: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+            points, work = (
+                np.array(thetas[some], float, order="C"),
+                _workspace(model, len(directions)),
+            )
+            found = _results(points, n_rows, k)
+            kernels.evaluate(
+                model, block, work, nodes[some].astype(np.int64), points, directions, *found
+            )
+            return found
+
+        is_merged = (self._block.n_missing[nodes] == 0) & bool(merged)
+        if not merged or not is_merged.any():
+            return run(model, self._block, ~is_merged)
+        found = _results(thetas, n_rows, k)
+        parts = run(merged.model, self._merged, is_merged), run(model, self._block, ~is_merged)
+        for whole, of_complete, of_others in zip(found, *parts, strict=True):
+            whole[is_merged], whole[~is_merged] = of_complete, of_others
+        found[0][is_merged] += merged.log_determinant(thetas[is_merged])
         return found
 
-    def _arguments(self, n_directions: int = 0) -> tuple[Model, Block, Workspace]:
-        model = self.design.model
-        (Q, c, width), k = model.by_level.shape, len(model.gram)
-        shapes = *[(Q, c, width)] * 3, *[(Q, Q, width)] * 2, (Q, Q), (k + 1, k + 1)
-        arrays = map(np.zeros, (*shapes, (k + 1 + n_directions, k + 1)))
-        return model, self._block, Workspace._make([*arrays, np.ones(k, bool), np.zeros(1, bool)])
+    @cached_property
+    def _merged(self) -> Block:
+        assert self.design.merged
+        return self.design.merged.block(self._block)
+
+    def _arguments(self) -> tuple[Model, Block, Workspace]:
+        return self.design.model, self._block, _workspace(self.design.model)
+
+
+def _results(thetas: NDArray, n_rows: int, k: int) -> tuple[NDArray, NDArray, NDArray]:
+    m, n_points, _ = thetas.shape
+    return np.empty((m, n_points)), np.empty((m, n_points, n_rows, k + 1)), np.empty(m)
+
+
+def _workspace(model: Model, n_directions: int = 0) -> Workspace:
+    (Q, c, width), k = model.by_level.shape, len(model.gram)
+    shapes = *[(Q, c, width)] * 3, *[(Q, Q, width)] * 2, (Q, Q), (k + 1, k + 1)
+    arrays = map(np.zeros, (*shapes, (k + 1 + n_directions, k + 1)))
+    return Workspace._make([*arrays, np.ones(k, bool), np.zeros(1, bool)])

@@ -137,56 +137,24 @@ def load(model: Model, block: Block, node: int, work: Workspace) -> int:
 @subroutine
 def eliminate(model: Model, theta: NDArray, work: Workspace) -> float:
     """Put [X y]ᵀV⁻¹[X y] into `work.system`, and return log|V|."""
-    (Q, c, width), L = work.E.shape, len(model.n_levels)
-    E, F, R, cholesky, system, log_determinant = (
-        work.E,
-        work.F,
-        work.R,
-        work.cholesky,
-        work.system,
-        0.0,
-    )
+    (Q, c, width), L, E, log_determinant = work.E.shape, len(model.n_levels), work.E, 0.0
     for i in range(len(theta)):
-        cholesky[model.entries[i, 0], model.entries[i, 1]] = theta[i]
+        work.cholesky[model.entries[i, 0], model.entries[i, 1]] = theta[i]
     for j in range(c - Q):
-        _copy(system[j], work.gram[j], j + 1)
+        _copy(work.system[j], work.gram[j], j + 1)
     for a in range(model.starts[1], Q):
         for j in range(model.starts[1], c):
             _copy(work.reduced[a, j], work.by_level[a, j], width)
     for f in range(L):
         first, last, size = model.starts[f], model.starts[f + 1], model.n_levels[f]
         products = work.reduced if f else work.by_level
+        if last - first == 2:
+            log_determinant += _solve_two(products, first, size, work)
+        else:
+            log_determinant += _solve_any(products, first, last, size, work)
         for a in range(first, last):
-            for b in range(first, a + 1):  # Row a of R, by Cholesky's method.
-                entry = R[a, b]
-                _fill(entry, 1.0 if a == b else 0.0, size)
-                for i in range(a, last):
-                    for j in range(b, last):
-                        weight = cholesky[i, a] * cholesky[j, b]
-                        if weight != 0:
-                            _add_scaled(entry, weight, products[i, j], size)
-                for h in range(first, b):
-                    _add_product(entry, -1.0, R[a, h], R[b, h], size)
-                if a == b:
-                    log_determinant += _log_product(entry, size)
-                    for u in range(size):
-                        entry[u] = 1 / np.sqrt(entry[u])
-                else:
-                    _scale(entry, R[b, b], size)
-            for b in range(first, last):
-                _fill(F[a, b], cholesky[b, a], size)
-                for h in range(first, a):
-                    _add_product(F[a, b], -1.0, R[a, h], F[h, b], size)
-                _scale(F[a, b], R[a, a], size)
-            for j in range(last, c):
-                row, weights, values = E[a, j], F[a, first], products[first, j]
-                for u in range(size):
-                    row[u] = weights[u] * values[u]
-                for b in range(first + 1, last):
-                    _add_product(row, 1.0, F[a, b], products[b, j], size)
             for j in range(Q, c):
-                for h in range(Q, j + 1):
-                    system[j - Q, h - Q] -= dot(E[a, j], E[a, h], size)
+                _subtract_dots(work.system[j - Q], E[a, j], E[a, Q : j + 1], size)
             for outer in range(f + 1, L):
                 holders = model.ancestors[f, outer]
                 for b in range(model.starts[outer], model.starts[outer + 1]):
@@ -194,6 +162,83 @@ def eliminate(model: Model, theta: NDArray, work: Workspace) -> float:
                         for u in range(size):
                             work.reduced[b, j, holders[u]] -= E[a, b, u] * E[a, j, u]
     return log_determinant
+
+
+@inlined_fast_sums
+def _subtract_dots(totals: NDArray, row: NDArray, rows: NDArray, length: int) -> None:
+    """Take one row's products with some others from the totals. Pairs share its loads."""
+    for h in range(0, len(rows) - 1, 2):
+        one, other, first, second = rows[h], rows[h + 1], 0.0, 0.0
+        for u in range(length):
+            first += row[u] * one[u]
+            second += row[u] * other[u]
+        totals[h] -= first
+        totals[h + 1] -= second
+    if len(rows) % 2:
+        totals[len(rows) - 1] -= dot(row, rows[len(rows) - 1], length)
+
+
+@subroutine
+def _solve_any(products: NDArray, first: int, last: int, size: int, work: Workspace) -> float:
+    """Fill in F and E for the levels of a factor with these effects, and return Σ log|RRᵀ|."""
+    E, F, R, cholesky, log_determinant = work.E, work.F, work.R, work.cholesky, 0.0
+    for a in range(first, last):
+        for b in range(first, a + 1):  # Row a of R, by Cholesky's method.
+            entry = R[a, b]
+            _fill(entry, 1.0 if a == b else 0.0, size)
+            for i in range(a, last):
+                for j in range(b, last):
+                    weight = cholesky[i, a] * cholesky[j, b]
+                    if weight != 0:
+                        _add_scaled(entry, weight, products[i, j], size)
+            for h in range(first, b):
+                _add_product(entry, -1.0, R[a, h], R[b, h], size)
+            if a == b:
+                log_determinant += _log_product(entry, size)
+                for u in range(size):
+                    entry[u] = 1 / np.sqrt(entry[u])
+            else:
+                _scale(entry, R[b, b], size)
+        for b in range(first, last):
+            _fill(F[a, b], cholesky[b, a], size)
+            for h in range(first, a):
+                _add_product(F[a, b], -1.0, R[a, h], F[h, b], size)
+            _scale(F[a, b], R[a, a], size)
+        for j in range(last, E.shape[1]):
+            row, weights, values = E[a, j], F[a, first], products[first, j]
+            for u in range(size):
+                row[u] = weights[u] * values[u]
+            for b in range(first + 1, last):
+                _add_product(row, 1.0, F[a, b], products[b, j], size)
+    return log_determinant
+
+
+@subroutine
+def _solve_two(products: NDArray, a: int, size: int, work: Workspace) -> float:
+    """Do the same for two effects, such as an intercept and a slope, in far fewer loops."""
+    b, F, determinants = a + 1, work.F, work.R[a, a]
+    l11, l21, l22 = work.cholesky[a, a], work.cholesky[b, a], work.cholesky[b, b]
+    A11, A12, A22 = products[a, a], products[a, b], products[b, b]
+    F11, F12, F21, F22 = F[a, a], F[a, b], F[b, a], F[b, b]
+    for u in range(size):
+        lower = l11 * A12[u] + l21 * A22[u]
+        m11, m21 = 1 + l11 * (l11 * A11[u] + l21 * A12[u]) + l21 * lower, l22 * lower
+        determinant = determinants[u] = m11 * (1 + l22 * l22 * A22[u]) - m21 * m21
+        root = np.sqrt(determinant)
+        inverse = 1 / (np.sqrt(m11) * root)
+        F11[u], F12[u] = l11 * root * inverse, l21 * root * inverse
+        F21[u], F22[u] = -m21 * l11 * inverse, (m11 * l22 - m21 * l21) * inverse
+    for j in range(b + 1, work.E.shape[1]):
+        one, other = products[a, j], products[b, j]
+        _combine(work.E[a, j], F11, one, F12, other, size)
+        _combine(work.E[b, j], F21, one, F22, other, size)
+    return _log_product(determinants, size)
+
+
+@inlined_fast_sums
+def _combine(total: NDArray, v: NDArray, x: NDArray, w: NDArray, y: NDArray, length: int) -> None:
+    for i in range(length):
+        total[i] = v[i] * x[i] + w[i] * y[i]
 
 
 @inlined_fast_sums

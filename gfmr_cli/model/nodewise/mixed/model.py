@@ -26,7 +26,7 @@ from gfmr_cli.model.nodewise.mixed.structure import Structure
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 
 SAMPLED_NODES, SAMPLED_VALUES = 1000, 8_000_000  # for the pooled θ, at most
-VALUES_AT_ONCE = 500_000
+VALUES_AT_ONCE = 1_500_000
 
 
 class MixedModel(NodeModel):
@@ -55,10 +55,11 @@ class MixedModel(NodeModel):
         )
         offset, C = first.sums.offset, first.sums.total
         sample = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // n, 20)))
-        by_block = [(x, y - offset[sample[x]]) for x, y in work.blocks(sample, len(sample))]
-        places, values = (np.concatenate(x, axis=-1) for x in zip(*by_block, strict=True))
-        residuals = _residuals(values, first.basis.U, C[:, sample[places]])
-        theta = pooled_theta(NodeBlock(MixedDesign.of(structure, first.basis.U), residuals))
+        parts = zip(*work.blocks(sample, len(sample)), strict=True)
+        places, values = (np.concatenate(x, axis=-1) for x in parts)
+        sample, design = sample[places], MixedDesign.of(structure, first.basis.U)
+        values = _centred(values, offset[sample])
+        theta = pooled_theta(_residuals(design, values, offset[sample], C[:, sample]))
         pooled = PooledDesign.of(structure, first.basis, theta)
 
         C = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U) @ C
@@ -97,9 +98,8 @@ def _fit_block(
 ) -> tuple[NDArray, RemlFit, Sums, NDArray | None]:
     """Fit some nodes, given their places, values, offset and least-squares coefficients."""
     (places, values, offset, C), pooled = task, fitter.pooled
-    values = np.subtract(values, offset, dtype=float)
-    values[np.isinf(values)] = np.nan
-    block = NodeBlock(pooled.design, _residuals(values, pooled.design.X, C))
+    values = _centred(values, offset)
+    block = _residuals(pooled.design, values, offset, C)
     fit = RemlFit.of(block, pooled.theta, fitter.directions)
     fit.C[:] += C.T
     whitened = pooled.whiten(values)
@@ -118,10 +118,17 @@ def _sample(fit: NodeFit, size: int) -> NDArray:
     return nodes[np.linspace(0, len(nodes) - 1, min(size, len(nodes))).round().astype(int)]
 
 
-def _residuals(values: NDArray, X: NDArray, C: NDArray) -> NDArray:
-    """Return the m×n residuals of n×m values. They are 0 at a node where they are mere rounding."""
-    residuals = values.T - C.T @ X.T
-    residuals[np.isinf(residuals)] = np.nan
-    sizes = np.fmax.reduce(np.abs(residuals), axis=1)
-    residuals[sizes <= 1e-11 * np.fmax.reduce(np.abs(values), axis=0)] *= 0
-    return residuals
+def _centred(values: NDArray, offset: NDArray) -> NDArray:
+    """Return n×m values less the offset, with NaN for any that is infinite."""
+    centred = np.subtract(values, offset, dtype=float)
+    centred[np.isinf(values)] = np.nan
+    return centred
+
+
+def _residuals(design: MixedDesign, centred: NDArray, offset: NDArray, C: NDArray) -> NodeBlock:
+    """Return the block of the residuals from X·C. They are 0 where they are mere rounding."""
+    residuals = C.T @ design.X.T
+    block = NodeBlock(design, np.subtract(centred.T, residuals, out=residuals))
+    sizes = np.einsum("km,km->m", design.model.gram @ C, C) + len(centred) * offset**2
+    is_rounding = (block.squares > 0) & (block.squares < 1e-24 * sizes)
+    return NodeBlock(design, residuals * ~is_rounding[:, None]) if is_rounding.any() else block

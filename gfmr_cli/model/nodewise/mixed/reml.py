@@ -73,7 +73,8 @@ def search(block: NodeBlock, start: NDArray, tolerance: float = TOLERANCE) -> Mi
     starts = np.broadcast_to(start, (len(block), start.shape[-1]))
     is_small = structure.is_diagonal & (np.abs(starts) < LEAST_START)
     starts = np.where(is_small, LEAST_START, starts) * (block.squares > 0)[:, None]
-    return minimise(block.criterion, np.arange(len(block)), starts, structure.step_units, tolerance)
+    nodes = np.arange(len(block))
+    return minimise(block.criterion, nodes, starts, structure.step_units, tolerance)
 
 
 def pooled_theta(block: NodeBlock) -> NDArray:

@@ -42,8 +42,18 @@ def test_slopes_reach_the_least_criterion(missing):
         assert fitted.singular_[node] == is_flat
 
 
+def test_merging_levels_of_one_size_changes_nothing(monkeypatch):
+    trial = Trial.draw(1, n=70, M=8, missing=0.1)
+    study = trial.model().study(trial.X, trial.Y, None, keep_images=False, **trial.effects(1))
+    assert study.nodewise.pooled.design.merged
+    merged = trial.fit(q=1)
+    monkeypatch.setattr("gfmr_cli.model.nodewise.mixed.merging.MergedLevels.of", lambda _: None)
+    for name in "coef_", "variance_", "dof_", "random_covariance_":
+        np.testing.assert_allclose(getattr(merged, name), getattr(trial.fit(q=1), name), 1e-5)
+
+
 def test_it_agrees_with_statsmodels():
-    trial = Trial.draw(2, n=60, M=3, slope_sd=0.8)
+    trial = Trial.draw(2, n=90, M=3, slope_sd=0.8)
     fitted = trial.fit()
     for node, y in enumerate(trial.Y.T):
         with warnings.catch_warnings(action="ignore"):
