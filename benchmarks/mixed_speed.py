@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter
 from benchmarks import cases
 from benchmarks.bench import Bench, show
 from benchmarks.measure import heading, row
+from gfmr_cli.runtime.threads import one_blas_thread
 
 FIXED = "arm * time + age"
 RANDOM = {"Intercept": "(1 | participant_id)", "Slope": "(time | participant_id)"}
@@ -138,7 +139,7 @@ def _statsmodels(case: cases.Case, Y: np.ndarray, name: str) -> tuple[float, np.
     table, start, found = pd.read_csv(case.table), time.process_time(), []
     how = {"groups": "participant_id", "re_formula": "time" if name == "Slope" else "1"}
     for y in Y.T:
-        with warnings.catch_warnings(record=True):
+        with warnings.catch_warnings(record=True), one_blas_thread():
             fit = mixedlm(f"y ~ {FIXED}", table.assign(y=y), **how).fit()
         found.append([fit.params["arm:time"], fit.bse["arm:time"], np.nan])
     return time.process_time() - start, np.array(found)

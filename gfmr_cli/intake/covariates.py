@@ -43,6 +43,22 @@ class CovariateSpec:
     groups: str | None
 
 
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Which of the fitted scans belong together."""
+
+    names: list[str] | None  # of each scan's group, if there are groups
+    levels: dict[str, NDArray]  # each scan's level of each random term's grouping factor
+    subjects: NDArray | None  # each scan's subject; or else its innermost factor, or its group
+    are_people: bool = False  # whether `subjects` are known to be subjects
+
+    @property
+    def n_people(self) -> int | None:
+        if self.subjects is None or not self.are_people:
+            return None
+        return int(self.subjects.max()) + 1
+
+
 @dataclass(frozen=True)
 class Covariates:
     """The formulas, and the values of their columns (`data`) for the scans that are fitted."""
@@ -52,18 +68,15 @@ class Covariates:
     scans: tuple[Scan, ...]  # the complete cases
     dropped: tuple[Exclusion, ...]
     data: dict[str, Any]
-    group_names: list[str] | None
-    levels: dict[str, NDArray]  # each scan's level of each random term's grouping factor
-    n_people: int | None  # if subjects are known to repeat
+    grouping: Grouping
 
     @property
     def random_terms(self) -> tuple[RandomTerm, ...]:
         return _random_terms(self.formula, self.confounds)
 
     @property
-    def subjects(self) -> NDArray | None:
-        """Each scan's subject, if some repeat; or else its innermost grouping factor or group."""
-        return self.data.get(SUBJECTS)
+    def group_names(self) -> list[str] | None:
+        return self.grouping.names
 
     @property
     def groups(self) -> NDArray:
@@ -127,10 +140,9 @@ class CovariateReader:
                     "term.\nLeave one of them out."
                 )
             columns = [self._column(name, only) for name, only in used.items()]
-            grouping = dict.fromkeys(
-                [*filter(None, [group]), *(y for x in random for y in x.grouping)]
-            )
-            needed = [*columns, *(labels := [self._column(name, True) for name in grouping])]
+            named = [*filter(None, [group]), *(name for x in random for name in x.grouping)]
+            labels = [self._column(name, True) for name in dict.fromkeys(named)]
+            needed = [*columns, *labels]
             kept, dropped = self._complete_cases(needed, spec.drop_missing, errors, monitor)
             for column in columns:
                 with errors.collect():
@@ -139,25 +151,34 @@ class CovariateReader:
             return None
         complete = tuple(scans[i] for i in kept)
         cells = {column.name: column.as_groups(kept, monitor) for column in labels}
+        grouping = self._grouping(complete, cells, random, monitor)
+        data[SUBJECTS] = grouping.subjects
+        return Covariates(formula, confounds, complete, dropped, data, grouping)
+
+    def _grouping(
+        self,
+        scans: Sequence[Scan],
+        cells: dict[str, list[str]],
+        random: Sequence[RandomTerm],
+        monitor: Monitor,
+    ) -> Grouping:
+        """`cells` holds the labels in the columns that --groups and the random terms name."""
         if random:
             cells = {name: in_one_spelling(labels) for name, labels in cells.items()}
-        levels = {x.factor: _numbered(*map(cells.__getitem__, x.grouping)) for x in random}
-        people = self._subject_ids(complete)
+        columns = {x.factor: [cells[name] for name in x.grouping] for x in random}
+        levels = {factor: _numbered(*labels) for factor, labels in columns.items()}
+        inwards = sorted(levels, key=lambda factor: levels[factor].max())
+        people, group = self._subject_ids(scans), self.roster.roles.group
         if group:
             names: list[str] | None = cells[group]
         elif random:
-            outermost = min(random, key=lambda term: levels[term.factor].max())
-            names = list(
-                map(":".join, zip(*map(cells.__getitem__, outermost.grouping), strict=True))
-            )
+            names = [":".join(labels) for labels in zip(*columns[inwards[0]], strict=True)]
         elif names := people:
             self._notice_repeats(names, monitor)
-        if people or names:
-            innermost = max(levels.values(), key=np.max, default=None)
-            is_known = people or innermost is None
-            data[SUBJECTS] = _numbered(people or names or ()) if is_known else innermost
-        n_people = int(data[SUBJECTS].max()) + 1 if people else None
-        return Covariates(formula, confounds, complete, dropped, data, names, levels, n_people)
+        if people:
+            return Grouping(names, levels, _numbered(people), are_people=True)
+        subjects = levels[inwards[-1]] if random else _numbered(names) if names else None
+        return Grouping(names, levels, subjects)
 
     def _column(self, name: str, as_category: bool = False) -> Column:
         assert self.table

@@ -31,7 +31,7 @@ def random_effects(
         _notice_pooled(covariates, design, roles, monitor)
         return None
     names = [scan.name for scan in covariates.scans]
-    given = covariates.random_terms, covariates.levels, covariates.data
+    given = covariates.random_terms, covariates.grouping.levels, covariates.data
     random = build_random_effects(*given, names, design.basis)
     outermost = random.outermost
     if not is_nested(outermost.levels, covariates.groups):
@@ -45,7 +45,7 @@ def random_effects(
             "estimate its variance well, or to resample. A few sites or scanners are better "
             f"fitted as a fixed confound: {as_confound(outermost.name)}."
         )
-    subjects = covariates.subjects if covariates.n_people else None
+    subjects = covariates.grouping.subjects if covariates.grouping.n_people else None
     if subjects is not None and not is_nested(random.factors[0].levels, subjects):
         grouping, advice = _grouping(covariates, replace(roles, group=None))
         risk = "" if is_nested(subjects, covariates.groups) else ", and so may the p values"
@@ -59,7 +59,7 @@ def random_effects(
 
 def _notice_pooled(covariates: Covariates, design: Design, roles: Roles, monitor: Monitor) -> None:
     """Say which formula to use, if least squares would pool changes and differences."""
-    subjects = covariates.subjects
+    subjects = covariates.grouping.subjects
     if subjects is None or covariates.group_names is None or design.subjects or design.is_given:
         return
     values = {
@@ -123,12 +123,12 @@ def _split(
 
 def _grouping(covariates: Covariates, roles: Roles) -> tuple[str, str]:
     """Return what follows the bar, and what the user must do first."""
-    assert covariates.subjects is not None
+    assert covariates.grouping.subjects is not None
     persons, groups = roles.subjects, covariates.groups
-    if roles.group and (not persons or covariates.subjects.max() == groups.max()):
+    if roles.group and (not persons or covariates.grouping.subjects.max() == groups.max()):
         return quote(roles.group), ""
     name, advice = "subject", "add a column 'subject' to the table, and "
     if persons and persons.column and persons.column in (x.name for x in roles.columns):
         name, advice = persons.column, ""
-    is_within = roles.group and is_nested(covariates.subjects, groups)
+    is_within = roles.group and is_nested(covariates.grouping.subjects, groups)
     return f"{quote(roles.group or '')}/" * bool(is_within) + quote(name), advice

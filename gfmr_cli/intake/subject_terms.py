@@ -52,7 +52,7 @@ class SubjectColumns:
             n_values, category = len(np.unique(values)), f"C({quote(name)})"
             if n_values > 2 and (name in self._declared or self._is_numbering(name, values)):
                 advice = f"To give each its own mean, write {category}."
-                if name in self.covariates.levels:
+                if name in self.covariates.grouping.levels:
                     advice = "Leave it out of the fixed terms: its random term is enough."
                 elif n_values == len(values):
                     advice = f"Leave it out: {category} is only for subjects with several scans."

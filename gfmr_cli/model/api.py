@@ -313,10 +313,8 @@ class GFMR:
         spec.check(basis, group)
         if random is not None:
             spec = spec.with_random(_random_effects(Z, factors, basis))
-        dataset, workers = (
-            ArrayDataset(self.graph, {EFFECT: Y}, may_round),
-            workers or Workers(self.threads),
-        )
+        dataset = ArrayDataset(self.graph, {EFFECT: Y}, may_round)
+        workers = workers or Workers(self.threads)
         return build_study(dataset, basis, group, spec, keep_images, workers=workers)
 
 

@@ -40,7 +40,7 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     lines += _aligned([[exclusion.subject, exclusion.reason] for exclusion in plan.excluded])
     space, mask = plan.space, plan.domain.mask
     noun = space.kind.noun if space.kind.plural else space.kind.name
-    people = plan.covariates.n_people
+    people = plan.covariates.grouping.n_people
     masked = "" if mask is None else f", {int(mask.sum()):,} in the mask"
     lines += [
         "",

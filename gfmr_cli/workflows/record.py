@@ -66,7 +66,7 @@ def make_record(
         roles=without_points(plan.roles),
         adaptive=blends_by_label(plan, fit) or None,
         meanings=describe_terms(plan.design, plan.contrasts),
-        n_distinct_subjects=plan.covariates.n_people,
+        n_distinct_subjects=plan.covariates.grouping.n_people,
     )
 
 

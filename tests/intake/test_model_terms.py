@@ -124,10 +124,10 @@ def test_numbered_subjects_as_a_quantity_get_a_notice(trial, name, numbers, more
 
 
 def test_an_age_that_differs_for_every_subject_is_not_taken_for_their_number(trial):
-    assert not notices(trial, "--formula", "time + age")
-    for table in trial.table.drop(columns="subject"), trial.table.sort_values("age"):
+    for table in trial.table, trial.table.drop(columns="subject"), trial.table.sort_values("age"):
         trial.write_table(table)
-        assert not notices(trial, "--formula", "time + age")
+        said = notices(trial, "--formula", "time + age").splitlines()
+        assert all("the model has no random term" in line for line in said)
 
 
 @pytest.mark.parametrize(

@@ -72,9 +72,8 @@ class GroupScores:
             null = block.conditional_residuals(theta)
             null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
             own = _own_regressors(whole, theta, hypothesis.directions) * null[:, None]
-            scores[..., nodes] = (
-                (members @ own.reshape(-1, n).T).reshape(-1, len(own), q).swapaxes(1, 2)
-            )
+            by_group = members @ own.reshape(-1, n).T
+            scores[..., nodes] = by_group.reshape(-1, len(own), q).swapaxes(1, 2)
             if images is not None:
                 null = block.conditional_residuals(pooled.theta).T
                 images[:, nodes] = pooled.whitener.from_conditional(null)
@@ -116,9 +115,7 @@ class ScoreFlips(Smith):
 def _study_of(residuals: NDArray, study: Study) -> Study:
     """Return the study of the reduced model's whitened residuals, in which none is missing."""
     (n, M), dataset = residuals.shape, ArrayDataset(study.graph, {EFFECT: residuals})
-    squares = np.hstack(
-        [np.sum(dataset.block(x) ** 2, axis=0, dtype=float) for x in dataset.blocks()]
-    )
+    squares = np.einsum("nm,nm->m", residuals, residuals, dtype=float)
     totals = dataset.weighted_sums(study.basis.U.T).astype(float)
     sums = Sums(totals[None], squares, np.zeros(M), np.zeros(n, int))
     return replace(study, nodewise=NodeFit(study.basis, sums), kept_images=dataset)

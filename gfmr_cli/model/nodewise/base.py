@@ -33,10 +33,6 @@ class SecondPass:
     workers: Workers
     monitor: Monitor
 
-    @property
-    def keeps_images(self) -> bool:
-        return self.images is not None
-
 
 class NodeModel(ABC):
     """The regression at each node, as it is specified before any image is read."""

@@ -25,7 +25,7 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
     level of the term's next covariate gets a curve, or else of one that interacts with time. All
     other covariates are averaged over.
     """
-    subjects, products = plan.covariates.subjects, plan.design.products
+    subjects, products = plan.covariates.grouping.subjects, plan.design.products
     if plan.random is None or subjects is None:
         return None
     own = _covariates(x for j in np.flatnonzero(weights.any(axis=0)) for x in products[j])

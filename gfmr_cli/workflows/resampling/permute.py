@@ -56,6 +56,9 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     statistic = statistic_of(options, plan.space, plan.domain.mask)
     threads = options.threads or available_threads()
     own = max(statistic.memory_needed(x.hypothesis, plan.most_nodes, threads) for x in specs)
+    if plan.random:  # for the groups' scores
+        q = max(len(x.hypothesis.directions) for x in specs)
+        own += 4 * q * (plan.covariates.groups.max() + 1) * plan.most_nodes
     needed = plan.memory_held(fit_spec(options).n_folds) + own + 16 * len(specs) * plan.most_nodes
     require_memory(needed, "Testing", "Give a --mask, --downsample, or fewer --threads.")
     tests = []

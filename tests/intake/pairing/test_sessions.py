@@ -25,6 +25,11 @@ def is_grouped_by_subject(fitted):
     return design.groupby("group_id").ngroup().tolist() == people.groupby(people).ngroup().tolist()
 
 
+def has_only_the_notices_of_repeats(fitted):
+    grouped, pooled = fitted.notices.splitlines()
+    return grouped.startswith("Subjects repeat") and "the model has no random term" in pooled
+
+
 @pytest.mark.parametrize(
     "name, columns",
     [
@@ -46,7 +51,7 @@ def test_two_columns_identify_a_scan(study, name, columns):
     two_visits(study, name, **columns)
     fitted = study.check(study.fit())
     assert fitted.record["n_groups"] == 6 and is_grouped_by_subject(fitted)
-    assert fitted.notices.startswith("Subjects repeat") and len(fitted.record["notices"]) == 1
+    assert has_only_the_notices_of_repeats(fitted)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +68,7 @@ def test_two_columns_identify_a_scan(study, name, columns):
 )
 def test_events_are_found_without_their_separators(study, events, labels):
     two_visits(study, "sub-{:02}_ses-{}_con", eventname=events * 6, in_path=labels * 6)
-    assert len(study.check(study.fit()).record["notices"]) == 1
+    assert has_only_the_notices_of_repeats(study.check(study.fit()))
     curves = study.table[["participant_id"]].assign(session_id=[f"ses-{x}" for x in labels] * 6)
     curves[["t0", "t1", "t2", "t3"]] = study.Y[:, 0, 0]
     curves.to_csv(file := study.folder / "curves.csv", index=False)
@@ -197,7 +202,7 @@ def test_repeats_are_grouped_by_a_column_or_by_the_paths(study, column):
     fitted = study.check(study.fit("--report"))
     assert is_grouped_by_subject(fitted) and "--groups none" in fitted.notices
     page = (fitted.folder / "report.html").read_text(encoding="utf-8")
-    assert "Subjects repeat" in page and f"in 6 groups ({column or 'sub- in the paths'})" in page
+    assert f"people, by {column or 'sub- in the paths'}" in page and "scans of 6 subjects" in page
     apart = study.check(study.fit("--groups", "none"))
     assert apart.record["n_groups"] == 12 and not apart.notices
 

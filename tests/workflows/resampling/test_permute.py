@@ -132,7 +132,8 @@ def test_within_blocks_the_table_has_the_sign_that_was_tested(study):
     options = "--formula", "x", "--blocks", "site", "--n-perm", 19, "--report"
     fitted = study.fit(*options, command="permute")
     table = pd.read_csv(fitted.folder / "contrast-x_desc-significant_clusters.tsv", sep="\t")
-    assert table.sign.tolist() == ["positive"] and table.peak_t[0] > 0 > table.mean_effect[0]
+    assert table.sign.tolist() == ["positive"] and table.peak_t[0] > 0 > fitted.map("x").max()
+    assert table.mean_effect[0] == pytest.approx(9, abs=1)
 
 
 def test_terms_that_blocks_explain_are_skipped_unless_named(study):

@@ -48,25 +48,12 @@ class MixedModel(NodeModel):
         return self.fixed.accumulator(basis, np.zeros_like(folds), allowed, False)
 
     def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
-        structure, (n, k), M = (
-            Structure.of(self.random),
-            first.basis.U.shape,
-            len(first.sums.offset),
-        )
-        offset, C = first.sums.offset, first.sums.total
-        sample = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // n, 20)))
-        parts = zip(*work.blocks(sample, len(sample)), strict=True)
-        places, values = (np.concatenate(x, axis=-1) for x in parts)
-        sample, design = sample[places], MixedDesign.of(structure, first.basis.U)
-        values = _centred(values, offset[sample])
-        theta = pooled_theta(_residuals(design, values, offset[sample], C[:, sample]))
-        pooled = PooledDesign.of(structure, first.basis, theta)
-
-        C = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U) @ C
+        pooled, (n, k), offset = self._pool(first, work), first.basis.U.shape, first.sums.offset
+        to_pooled, M = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U), len(offset)
+        C = to_pooled @ first.sums.total
         summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
-        fitter = _BlockFitter(
-            pooled, work.weights @ pooled.basis.to_terms, summer, work.keeps_images
-        )
+        directions = work.weights @ pooled.basis.to_terms
+        fitter = _BlockFitter(pooled, directions, summer, work.images is not None)
         size = VALUES_AT_ONCE // (n + 4 * k * (k + len(work.weights)))
         tasks = ((x, y, offset[x], C[:, x]) for x, y in work.blocks(np.arange(M), max(size, 1)))
         sums, fits, done = summer.empty(offset, first.residual_sd), [], list[NDArray]()
@@ -83,6 +70,15 @@ class MixedModel(NodeModel):
         x = first.patterns
         patterns = WhitenedPatterns(x.n_scans, x.n_nodes, x.bits, x.nodes, x.which, pooled)
         return IncompleteMixedFit(pooled.basis, sums, patterns, self.random, pooled, reml)
+
+    def _pool(self, first: NodeFit, work: SecondPass) -> PooledDesign:
+        structure, sums, basis = Structure.of(self.random), first.sums, first.basis
+        nodes = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // len(basis.U), 20)))
+        parts = zip(*work.blocks(nodes, len(nodes)), strict=True)
+        places, values = (np.concatenate(x, axis=-1) for x in parts)
+        offset, C = sums.offset[nodes[places]], sums.total[:, nodes[places]]
+        block = _residuals(MixedDesign.of(structure, basis.U), _centred(values, offset), offset, C)
+        return PooledDesign.of(structure, basis, pooled_theta(block))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +99,8 @@ def _fit_block(
     fit = RemlFit.of(block, pooled.theta, fitter.directions)
     fit.C[:] += C.T
     whitened = pooled.whiten(values)
-    return (
-        places,
-        fit,
-        fitter.summer.of(whitened, offset),
-        whitened if fitter.keeps_images else None,
-    )
+    sums = fitter.summer.of(whitened, offset)
+    return places, fit, sums, whitened if fitter.keeps_images else None
 
 
 def _sample(fit: NodeFit, size: int) -> NDArray:
