@@ -57,7 +57,7 @@ def _errors(data: Path, name: str, shape: str, slopes: bool, seed: int) -> list[
 
 
 def mixed_power(data: Path, fraction: float) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + max(2, round(200 * fraction)))
+    seeds = range(FIRST_SEED, FIRST_SEED + max(2, round(100 * fraction)))
     columns = [f"`{x}`, {y}" for x in ("max", "combined") for y in ("groups", "mixed")]
     heading(f"Mixed models: planted patches found, of {len(seeds)}", "Study", "Random", *columns)
     for name in CURVES:

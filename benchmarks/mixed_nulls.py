@@ -60,7 +60,7 @@ def p_values(drawn: RepeatedStudy, shuffles: dict[str, int], seed: int) -> list[
 
 
 def mixed_coverage(data: Path, fraction: float) -> None:
-    seeds = range(FIRST_SEED, FIRST_SEED + max(2, round(150 * fraction)))
+    seeds = range(FIRST_SEED, FIRST_SEED + max(2, round(80 * fraction)))
     columns = "Satterthwaite's t", "Bootstrap, `ols` or `adaptive`", "Bootstrap, `gfmr`"
     heading(f"Mixed models: coverage at 95%, {len(seeds)} studies each", "Study", *columns)
     for name in (x for x in NULLS if "F test" not in x):

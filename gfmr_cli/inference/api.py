@@ -231,21 +231,16 @@ def _study(
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    if hasattr(model, "coef_") and (random is None) != (getattr(model, "dof_", None) is None):
-        advice = (
-            "with random effects; give the same ones"
-            if random is None
-            else "without random effects; give none"
-        )
-        raise InputError(f"The model was fitted {advice} here.")
     with one_blas_thread() if random is not None else nullcontext():
         study = model.study(X, Y, confounds, groups, True, may_round, random)
-    if isinstance(fit := study.nodewise, MixedFit) and hasattr(model, "coef_"):
-        r = len(getattr(model, "random_covariance_", ()))
-        if r != len(fit.pooled.design.structure.Z):
-            raise InputError(
-                f"The model was fitted with {count(r, 'random effect')}; give the same ones here."
-            )
+    fit, covariance = study.nodewise, getattr(model, "random_covariance_", None)
+    given = len(fit.pooled.design.structure.Z) if isinstance(fit, MixedFit) else 0
+    fitted = 0 if covariance is None else len(covariance)
+    if hasattr(model, "coef_") and given != fitted:
+        raise InputError(
+            f"The model was fitted with {count(fitted, 'random effect')}, but has {given} here; "
+            "give the same ones."
+        )
     if (p := len(getattr(model, "coef_", ()))) not in (0, study.basis.n_penalised):
         raise InputError(f"The model was fitted to {p} columns of X; give the same ones here.")
     return study

@@ -1,13 +1,12 @@
 """Which scans belong together, and the advice for repeated scans that have no random term."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.names import as_confound, in_shell, quote
 from gfmr_cli.design.random.effects import RandomEffects, is_nested, level_means, varies_within
@@ -62,13 +61,14 @@ def _notice_pooled(covariates: Covariates, design: Design, roles: Roles, monitor
     subjects = covariates.grouping.subjects
     if subjects is None or covariates.group_names is None or design.subjects or design.is_given:
         return
-    values = {
-        x.name: x.evaluate(covariates.data) for term in covariates.formula.terms for x in term
-    }
+    factors = {x.name: x for term in covariates.formula.terms for x in term}
+    values = {name: x.evaluate(covariates.data) for name, x in factors.items()}
     if not (varying := [x for x in values if _varies(values[x], subjects)]):
         return
-    factors = {x.name: x for term in covariates.formula.terms for x in term}
-    parts = {x: list(y) for x, y in _split(factors, values, varying, subjects)}
+    parts = {
+        name: [f"{function}({factors[name].written})" for function in functions]
+        for name, functions in _split(values, varying, subjects).items()
+    }
     terms = (
         ":".join(product)
         for term in covariates.formula.terms
@@ -92,33 +92,24 @@ def _varies(value: Category | NDArray, subjects: NDArray) -> bool:
     return varies_within(value, subjects)
 
 
-def _split(
-    factors: dict[str, Expression],
-    values: dict[str, NDArray],
-    varying: list[str],
-    subjects: NDArray,
-) -> Iterator[tuple[str, Iterator[str]]]:
-    """Yield each number that varies between subjects too, with its two parts.
+def _split(values: dict[str, Any], varying: list[str], subjects: NDArray) -> dict[str, list[str]]:
+    """Return the functions that should replace each number that varies between subjects too.
 
     A part is left out if earlier ones determine it, as time since baseline does age's within part.
     """
-    known = [np.ones(len(subjects))]
-    numbers = [x for x in values if isinstance(values[x], np.ndarray) and values[x].ndim == 1]
-    means = {x: level_means(values[x], subjects) for x in numbers}
-    mixed = [
-        x for x in numbers if x in varying and means[x].var() > LEAST_BETWEEN * values[x].var()
-    ]
-    known += [values[x] for x in numbers if x not in mixed]
-
-    def parts(name: str) -> Iterator[str]:
-        for function, column in ("within", values[name] - means[name]), ("between", means[name]):
+    numbers = {name: x for name, x in values.items() if isinstance(x, np.ndarray) and x.ndim == 1}
+    means = {name: level_means(numbers[name], subjects) for name in varying if name in numbers}
+    means = {name: x for name, x in means.items() if x.var() > LEAST_BETWEEN * numbers[name].var()}
+    known = [np.ones(len(subjects)), *(x for name, x in numbers.items() if name not in means)]
+    functions: dict[str, list[str]] = {name: [] for name in means}
+    for name, mean in means.items():
+        for function, part in ("within", numbers[name] - mean), ("between", mean):
             columns = np.transpose(known)
-            left = column - columns @ np.linalg.lstsq(columns, column, rcond=None)[0]
-            if left.std() > LEAST_NEW * column.std():
-                known.append(column)
-                yield f"{function}({factors[name].written})"
-
-    return ((name, parts(name)) for name in mixed)
+            left = part - columns @ np.linalg.lstsq(columns, part, rcond=None)[0]
+            if left.std() > LEAST_NEW * part.std():
+                known.append(part)
+                functions[name].append(function)
+    return functions
 
 
 def _grouping(covariates: Covariates, roles: Roles) -> tuple[str, str]:

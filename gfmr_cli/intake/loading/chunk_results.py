@@ -64,6 +64,8 @@ class ChunkSummariser:
     ) -> ChunkSummariser:
         n, allowed = len(accumulator.folds), accumulator.allowed
         accumulator.start(first)
+        if scan_file:
+            scan_file.start(first)
         screen = ScanScreen(n, allowed, first, misalignments_in(space))
         return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed), scan_file)
 

@@ -55,32 +55,21 @@ class ChunkReader:
         self._has_warned = False
         self._first: Image | None = None  # kept, so that its file is read once
 
-    def first_image(self) -> NDArray:
-        """Return the first scan's values. If it cannot be read, refuse every file that cannot."""
-        if self._first is None:
-            threads = 1 if self.source.read_task else self.workers.threads
-            self._all = self._images(np.arange(len(self.indices)), threads)
-            self._first = next(self._all)
-        if isinstance(self._first, InputError):
-            images = itertools.chain([self._first], self._all)
-            _refuse(str(x) for x in images if isinstance(x, InputError))
-        assert isinstance(self._first, tuple)
-        return self._first[0]
-
     def read(self, accumulator: Accumulator, scan_file: ScanFile | None = None) -> ChunkResult:
         """Add every scan to the accumulator. All files that cannot be read are refused together."""
         every_scan, are_files = np.arange(len(self.indices)), self.source.read_task is not None
-        summariser = ChunkSummariser.of(
-            accumulator, self.first_image(), self.source.space, scan_file
-        )
+        images = self._images(every_scan, 1 if are_files else self.workers.threads)
+        first = self._first = next(images)
+        if isinstance(first, InputError):
+            _refuse(str(x) for x in itertools.chain([first], images) if isinstance(x, InputError))
+        assert isinstance(first, tuple)
+        summariser = ChunkSummariser.of(accumulator, first[0], self.source.space, scan_file)
+        stays_here = accumulator.store is not None or scan_file is not None
         total, work = summariser.empty(every_scan, accumulator.partial_sums), summariser.summarise
-        assert self._first
         for result in (
-            self.by_chunk(
-                work, accumulator.best_order, accumulator.store is not None or bool(scan_file)
-            )
+            self.by_chunk(work, accumulator.best_order, stays_here)
             if are_files
-            else [work(every_scan, itertools.chain([self._first], self._all))]
+            else [work(every_scan, itertools.chain([first], images))]
         ):
             total.merge(result)
         _refuse(total.faults[scan] for scan in sorted(total.faults))

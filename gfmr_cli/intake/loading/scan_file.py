@@ -21,15 +21,18 @@ READ_AT_ONCE = 96_000_000  # bytes
 
 
 class ScanFile:
-    def __init__(self, folder: Path, allowed: NDArray, first: NDArray) -> None:
-        """`allowed` is a mask of the nodes that may be asked for, and `first` is any one scan."""
-        self.folder, self.allowed, self.first = folder, allowed, first.copy()
+    def __init__(self, folder: Path, allowed: NDArray) -> None:
+        """`allowed` is a mask of the nodes that may be asked for."""
+        self.folder, self.allowed = folder, allowed
         self._file = tempfile.SpooledTemporaryFile(MOST_IN_MEMORY, dir=str(folder))  # noqa: SIM115
         self._lock, self._size = threading.Lock(), 0
-        self._has_nan = np.isnan(first).any()
         self._stored = self._layout(np.zeros(len(allowed), bool))
         # Each scan and where it begins, by the packed mask of its nodes and by the type of values.
         self._rows = defaultdict[tuple[bytes, np.dtype], list[tuple[int, int]]](list)
+
+    def start(self, first: NDArray) -> None:
+        """Set the image that the others are compared with."""
+        self.first, self._has_nan = first.copy(), np.isnan(first).any()
 
     def add(self, scans: NDArray, images: NDArray) -> None:
         """Write some scans, one a row. Any thread may call this."""

@@ -57,10 +57,8 @@ class FileDataset(Dataset):
     def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
         if self.keep_images and not again:
             accumulator.store = self.empty_images(self.plan.most_nodes)
-        reader = ChunkReader(self.plan, self.workers, self.monitor)
-        if again:
-            self.scan_file = ScanFile(self.scratch, self.allowed, reader.first_image())
-        total = reader.read(accumulator, self.scan_file)
+        self.scan_file = ScanFile(self.scratch, self.allowed) if again else None
+        total = ChunkReader(self.plan, self.workers, self.monitor).read(accumulator, self.scan_file)
         self.screen, self.zeros = total.screen, total.zeros
         self.checksums = [checksum for _, checksum in sorted(total.checksums.items())]
         mean = np.nan_to_num(accumulator.mean(), posinf=0, neginf=0)

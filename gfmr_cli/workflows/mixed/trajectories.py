@@ -1,5 +1,6 @@
 """The subjects' and the fitted trajectories of some clusters' means, under a mixed model."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
@@ -30,12 +31,8 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
         return None
     own = _covariates(x for j in np.flatnonzero(weights.any(axis=0)) for x in products[j])
     slopes = {name for factor in plan.random.factors for name in factor.effects}
-    parts = [
-        x
-        for term, y in zip(plan.design.terms, products, strict=True)
-        for x in y
-        if term.is_of_interest
-    ]
+    of_interest = itertools.compress(products, (x.is_of_interest for x in plan.design.terms))
+    parts = itertools.chain.from_iterable(of_interest)
     others = _covariates(sorted(parts, key=lambda part: part.name not in slopes))
     changing = [x for x in (*own, *others) if varies_within(_numbers(x), subjects)]
     if not changing:
@@ -44,10 +41,8 @@ def trajectories(plan: Plan, weights: NDArray, means: NDArray) -> Trajectories |
     interacting = _covariates(x for y in products if time in _covariates(y) for x in y)
     by = next((x for x in (*own, *interacting) if x != time and len(x.levels) <= MOST_CURVES), None)
     curves = _labels(by) if by else [""] * len(subjects)
-    X = [
-        _column(product, time, by, np.unique(curves, return_inverse=True)[1])
-        for product in products
-    ]
+    numbered = np.unique(curves, return_inverse=True)[1]
+    X = [_column(product, time, by, numbered) for product in products]
     return Trajectories(
         (subjects + 1).tolist(),
         (time.short_name, _in_order(time) if time.levels else time.value.tolist()),

@@ -92,9 +92,9 @@ def test_it_takes_no_model_but_the_fitted_one():
         flip_test(trial, blocks=trial.subject // 5)
     with pytest.raises(InputError, match="cannot be tested by permuting"):
         flip_test(trial, scheme="permute")
-    with pytest.raises(InputError, match="fitted with random effects; give the same"):
+    with pytest.raises(InputError, match="2 random effects, but has 0"):
         permutation_test(trial.fit(), trial.X, trial.Y, groups=trial.subject)
     with pytest.raises(InputError, match="fitted with 2 random effects"):
         permutation_test(trial.fit(), trial.X, trial.Y, **trial.effects(1))
-    with pytest.raises(InputError, match="fitted without random effects"):
+    with pytest.raises(InputError, match="0 random effects, but has 2"):
         permutation_test(trial.model().fit(trial.X, trial.Y), trial.X, trial.Y, **trial.effects())

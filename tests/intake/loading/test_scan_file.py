@@ -14,7 +14,8 @@ def test_blocks_give_back_what_was_written(tmp_path_factory, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scan_file, "MOST_IN_MEMORY", 200)
         patch.setattr(scan_file, "READ_AT_ONCE", 500)
-        file = scan_file.ScanFile(folder, allowed, Y[0].astype(np.float32))
+        file = scan_file.ScanFile(folder, allowed)
+        file.start(Y[0].astype(np.float32))
         for scans in np.array_split(rng.permutation(9), 5):
             file.add(scans, Y[scans].astype(rng.choice(["f4", "f4", "f8"])))
         for places, values in file.blocks(nodes, 4):
