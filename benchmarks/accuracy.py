@@ -5,9 +5,11 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from benchmarks.bands import bands
 from benchmarks.detection import detection
 from benchmarks.envelope import envelope
 from benchmarks.estimation import estimation, real_coverage
+from benchmarks.families import family_nulls, region_power
 from benchmarks.faults import faults
 from benchmarks.inference import coverage, errors, power
 from benchmarks.missing_values import missing_maps, missing_nulls
@@ -23,6 +25,7 @@ REAL = {
     for x in (estimation, real_coverage, detection, nulls, missing_nulls, missing_maps)
 }
 REAL |= {x.__name__: x for x in (mixed_nulls, mixed_coverage, mixed_maps, mixed_power)}
+REAL |= {x.__name__: x for x in (family_nulls, region_power, bands)}
 REAL["prediction"] = lambda data, fraction: prediction(data)
 REAL["faults"] = faults
 

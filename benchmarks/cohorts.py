@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from benchmarks import public_data
 from gfmr_cli import Graph
@@ -38,6 +38,24 @@ class Cohort:
         M, edges = self.graph.n_nodes, self.graph.edges
         links = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), (M, M))
         return np.isin(np.arange(M), breadth_first_order(links, centre, False, False)[:size])
+
+    def parcels(self, count: int) -> np.ndarray:
+        """Number the nodes from 1 by the nearest of `count` centres, which lie far apart.
+
+        Each large piece of the graph, such as a tract, has at least one centre.
+        """
+        M, edges = self.graph.n_nodes, self.graph.edges
+        links = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), (M, M))
+        pieces = connected_components(links, directed=False)[1]
+        _, first, sizes = np.unique(pieces, return_index=True, return_counts=True)
+        centres = first[sizes >= 20].tolist()
+        while True:
+            steps, _, nearest = dijkstra(links, False, centres, True, True, min_only=True)
+            if len(centres) >= count:
+                return np.unique(np.maximum(nearest, -1), return_inverse=True)[1] + (
+                    nearest.min() >= 0
+                )
+            centres.append(int(np.argmax(np.where(np.isfinite(steps), steps, -1))))
 
     def random_ball(self, rng: np.random.Generator) -> np.ndarray:
         """Return a ball of a few percent of the nodes.

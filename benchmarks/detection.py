@@ -55,7 +55,7 @@ def detection(data: Path, fraction: float) -> None:
     _table("Their Dice overlap with what was found", weak, 1, "{:.2f}")
     strong = measured({x: (x, partial(_planted, (6, 12))) for x in cohorts}, studies)
     _table("Nodes found outside a strong planted effect", strong, 2, "{:.1%}")
-    real = {f"{x}, {term}, n = {n}": (x, partial(_subsample, term, n)) for x, term, n in REAL}
+    real = {f"{x}, {term}, n = {n}": (x, partial(subsample, term, n)) for x, term, n in REAL}
     _table(f"Real effects found, {studies} subsamples each", measured(real, studies), 0, "{:.2f}")
 
 
@@ -79,7 +79,7 @@ def _planted(strength: tuple[float, float], cohort: Cohort, rng: Generator) -> D
     return x, cohort.Y[rng.permutation(n_subjects)[:n]] + np.outer(x, height * ball), ball
 
 
-def _subsample(term: str, n: int, cohort: Cohort, rng: Generator) -> DrawnStudy:
+def subsample(term: str, n: int, cohort: Cohort, rng: Generator) -> DrawnStudy:
     x = cohort.covariates[term]
     while np.ptp(x[rows := rng.permutation(len(x))[:n]]) == 0:
         pass

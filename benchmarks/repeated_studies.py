@@ -130,14 +130,14 @@ def with_holes(study: RepeatedStudy, rng: Generator) -> RepeatedStudy:
 
 
 @cache
-def _twins(data: Path) -> tuple[pd.DataFrame, np.ndarray]:
+def twins(data: Path) -> tuple[pd.DataFrame, np.ndarray]:
     table, values = (pd.read_csv(data / f"qtim_twins/{x}.csv") for x in ("covariates", "thickness"))
     return table, values.select_dtypes("number").to_numpy()
 
 
 def families(data: Path, rng: Generator) -> RepeatedStudy:
     """Draw 60 families of twins, some scanned twice, and a score that relatives partly share."""
-    (table, Y), repeats = _twins(data), 0
+    (table, Y), repeats = twins(data), 0
     while repeats < 4:
         rows = table.family.isin(rng.choice(table.family.unique(), 60, replace=False))
         family, subject = (pd.factorize(table[x][rows])[0] for x in ("family", "subject"))
@@ -149,15 +149,15 @@ def families(data: Path, rng: Generator) -> RepeatedStudy:
 
 
 NULLS = {
-    "Real scans, random intercept": lambda data, rng: real(data, rng, _either(rng)),
-    "Real scans, random slope": lambda data, rng: real(data, rng, _either(rng), slopes=True),
+    "Real scans, random intercept": lambda data, rng: real(data, rng, either(rng)),
+    "Real scans, random slope": lambda data, rng: real(data, rng, either(rng), slopes=True),
     "Real scans, the arms at baseline": lambda data, rng: between_arms(
-        real(data, rng, _either(rng))
+        real(data, rng, either(rng))
     ),
     "Real scans, F test of both": lambda data, rng: replace(
-        real(data, rng, _either(rng)), n_tested=2
+        real(data, rng, either(rng)), n_tested=2
     ),
-    "12 real subjects, random slope": lambda data, rng: real(data, rng, _either(rng), 12, True),
+    "12 real subjects, random slope": lambda data, rng: real(data, rng, either(rng), 12, True),
     "Real families": families,
     "Slopes": lambda _, rng: simulated(rng),
     "Slopes left out of the model": lambda _, rng: simulated(rng, slopes=False),
@@ -169,5 +169,5 @@ NULLS = {
 }
 
 
-def _either(rng: Generator) -> str:
+def either(rng: Generator) -> str:
     return rng.choice(["cca", "rcst", "spinal_cord"])

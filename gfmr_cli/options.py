@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from gfmr_cli.errors import InputError, nearest
 
 ANALYSES = ("fit", "bootstrap", "permute")
+SIMULTANEOUS = "simultaneous"  # the value of --interval that gives a band
 
 OptionValues = Mapping[str, Any]  # checked values, by the names of their options
 Settings = TypeVar("Settings")
@@ -25,6 +26,13 @@ Exponents = float | tuple[float, ...]  # one for all nodes, or one for each part
 def as_paths(paths: Paths | None) -> tuple[Path, ...]:
     """Return no path, one path or several as a tuple."""
     return (paths,) if isinstance(paths, Path) else paths or ()
+
+
+def map_paths(function: Callable[[Path], Path], value: Any) -> Any:
+    """Return an option's value with `function` applied to each path in it."""
+    if isinstance(value, tuple):
+        return tuple(map_paths(function, item) for item in value)
+    return function(value) if isinstance(value, Path) else value
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,14 @@ def _path_or_paths(value: Any) -> Paths:
     """Return a single path by itself, as fit.json stores it, and several as a tuple."""
     paths = _require(_paths(value), bool)
     return paths[0] if len(paths) == 1 else paths
+
+
+def _named_paths(value: Any) -> tuple[tuple[str, Path], ...]:
+    """Parse NAME=FILE. A config file may also give a table, and fit.json stores pairs."""
+    if isinstance(value, Mapping):
+        value = [(name, path) for name, paths in value.items() for path in _as_list(paths)]
+    pairs = (x.split("=", 1) if isinstance(x, str) else _as_list(x) for x in _as_list(value))
+    return tuple((_text(name).strip(), _path(path)) for name, path in pairs)
 
 
 def _lam(value: Any) -> float | str:
@@ -163,6 +179,7 @@ def path(metavar: str = "FILE") -> ValueType:
 SWITCH = ValueType("", "true or false", lambda value: _of_type(value, bool), is_text=False)
 PATHS = ValueType("FILE...", "paths", _paths, repeats=True, is_path=True)
 HEMI_PATHS = ValueType("FILE", "a path, or several", _path_or_paths, repeats=True, is_path=True)
+NAMED_PATHS = ValueType("NAME=FILE", "of the form NAME=FILE", _named_paths, True, is_path=True)
 COLUMNS = ValueType("COLUMN", "names of columns", _texts, repeats=True)
 TERMS = ValueType("TERM", "names of terms", _texts, repeats=True)
 CONTRASTS = ValueType("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, repeats=True)
@@ -265,6 +282,12 @@ class Options:
         None, HEMI_PATHS, "Where to fit. Default: where the values are all finite, and vary."
     )
     mask_threshold: float | None = _input(None, NUMBER, "Fit only where --mask is above X.")
+    resample_mask: bool = _input(
+        False, SWITCH, "Resample a --mask or --roi on another grid, by nearest neighbour."
+    )
+    min_overlap: int | None = _input(
+        None, integer(1), "Fit only the nodes that are non-zero in N or more scans, as for lesions."
+    )
     downsample: int = _input(1, integer(1), "Average blocks of N×N×N voxels while reading.")
     transform: str = _input("none", choice("none", "log1p"), "For curves: log1p is log(1 + value).")
     window: int = _input(1, integer(1), "For curves: then take a moving mean of N points.")
@@ -279,7 +302,10 @@ class Options:
         None, text("TEXT"), 'Terms to adjust for without a penalty, such as "C(site)".'
     )
     contrast: tuple[str, ...] = _model(
-        (), CONTRASTS, 'A contrast to map, such as "aVsB=groupA - groupB". Repeatable.'
+        (),
+        CONTRASTS,
+        'A contrast to map, such as "aVsB=groupA - groupB", a fitted mean "at70=mean(age=70)", or '
+        'a slope "women=slope(age, sex=F)". Repeatable. It can be added to an existing fit.',
     )
     contrast_file: Path | None = _model(None, path(), "FSL's design.con, for a design.mat.")
     demean: bool = _model(
@@ -327,8 +353,9 @@ class Options:
     level: float = _bootstrap(0.95, LEVEL, "The intervals' nominal coverage.")
     interval: str = _bootstrap(
         "calibrated",
-        choice("calibrated", "percentile"),
-        "calibrated allows for the bias from smoothing. percentile, as published, does not.",
+        choice("calibrated", "percentile", SIMULTANEOUS),
+        "calibrated allows for the bias from smoothing. percentile, as published, does not. "
+        "simultaneous is a band around the unpenalised estimate that holds at all nodes at once.",
     )
 
     n_perm: int = _permute(999, integer(1), "The number of permutations. Raise it to extend a run.")
@@ -343,6 +370,12 @@ class Options:
     )
     f_test_file: Path | None = _permute(
         None, path(), "FSL's design.fts. Default: the one beside --contrast-file."
+    )
+    across_terms: bool = _permute(
+        False, SWITCH, "Also correct over all the terms and contrasts that the folder has tests of."
+    )
+    roi: tuple[tuple[str, Path], ...] = _permute(
+        (), NAMED_PATHS, "Also correct within this mask alone, chosen beforehand. Repeatable."
     )
     statistic: str = _permute(
         "max",
@@ -371,7 +404,9 @@ class Options:
     )
 
     background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")
-    atlas: Paths | None = _report(None, HEMI_PATHS, "An atlas, to name the regions of clusters.")
+    atlas: Paths | None = _report(
+        None, HEMI_PATHS, "An atlas, to name clusters and peaks. permute also tests its regions."
+    )
     atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or XML.")
 
     out: Path = _run(Path("gfmr_out"), path("DIR"), "The results folder.")

@@ -47,7 +47,7 @@ def _volumes(folder, table, Y):
             save(folder / name / f"{subject}.nii.gz", volume)
     save(folder / "all.nii.gz", np.moveaxis(volumes, 0, 3))
     save(folder / "T1.nii.gz", volumes.mean(axis=0))
-    for name in "mask", "aal":
+    for name in "mask", "aal", "roi":
         save(folder / f"{name}.nii.gz", np.ones(SHAPE, np.uint8))
     (folder / "aal.txt").write_text("1 Everywhere\n")
 

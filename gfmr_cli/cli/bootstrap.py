@@ -7,7 +7,7 @@ from gfmr_cli.cli.summary import interval_lines
 
 @command(leading=("out", "n_boot", "level", "interval", "threads", "force"))
 def bootstrap(given: GivenOptions) -> None:
-    """Add pointwise confidence intervals to a fit.
+    """Add confidence intervals to a fit: pointwise, or as simultaneous bands.
 
     With only --out, it uses the inputs and the model of the fit in that folder. With inputs, it
     fits them first, unless that fit is already there. To resume an interrupted run, repeat the
@@ -17,6 +17,7 @@ def bootstrap(given: GivenOptions) -> None:
     Examples:
       gfmr bootstrap --out results
       gfmr bootstrap --out results --n-boot 1000
+      gfmr bootstrap --out results --interval simultaneous --n-boot 1000
       gfmr bootstrap --images imgs/*.nii.gz --covariates cov.csv --groups family
     """
     from gfmr_cli.workflows.resampling.bootstrap import BOOTSTRAP

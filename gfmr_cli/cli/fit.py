@@ -13,6 +13,7 @@ def fit(given: GivenOptions) -> None:
 
     The maps and report.html go into --out. Then `gfmr bootstrap` adds intervals, and `gfmr permute`
     adds tests. A node is a voxel, vertex, region or point of a curve. Defaults are in [brackets].
+    With only --out and --contrast, it adds that contrast to the fit in that folder.
 
     \b
     Examples:
@@ -26,5 +27,11 @@ def fit(given: GivenOptions) -> None:
       gfmr fit --images maps/*.dscalar.nii --mesh lh.surf.gii --mesh rh.surf.gii \\
           --covariates cov.csv
       gfmr fit --images all.nii.gz --covariates design.mat --contrast-file design.con
+      gfmr fit --out results --contrast "at70=mean(age=70)"
     """
-    run_command(given, fit_lines)
+    addition = None
+    if given.get("contrast"):  # Other fits need not load the modules for resampling.
+        from gfmr_cli.workflows.resampling.contrasts import as_addition
+
+        addition = as_addition(given)
+    run_command(given, fit_lines, addition)

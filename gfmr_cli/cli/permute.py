@@ -5,9 +5,11 @@ from gfmr_cli.cli.running import run_command
 from gfmr_cli.cli.summary import permutation_lines
 
 
-@command(leading=("out", "statistic", "term", "side", "blocks", "n_perm", "force"))
+@command(
+    leading=("out", "statistic", "term", "side", "blocks", "across_terms", "roi", "n_perm", "force")
+)
 def permute(given: GivenOptions) -> None:
-    """Add permutation tests to a fit: FWE-corrected p, and t or F maps.
+    """Add permutation tests to a fit: FWE-corrected p, t or F, and effect sizes.
 
     With only --out, it uses the inputs and the model of the fit in that folder. With inputs, it
     fits them first, unless that fit is already there. To resume an interrupted run, repeat the
@@ -18,6 +20,7 @@ def permute(given: GivenOptions) -> None:
       gfmr permute --out results --statistic combined
       gfmr permute --out results --term age --side negative --blocks site --n-perm 4999
       gfmr permute --out results --term diagnosis --f-test scores=iq,memory
+      gfmr permute --out results --across-terms --roi insula=roi.nii.gz --atlas aal.nii.gz
       gfmr permute --images contrasts/*.nii.gz --formula 1 --statistic combined
     """
     from gfmr_cli.workflows.resampling.permute import PERMUTE

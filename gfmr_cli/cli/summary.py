@@ -16,7 +16,7 @@ from gfmr_cli.report.page.blends import blend_lines
 from gfmr_cli.results.names import ICC, RECORD, REPORT
 
 if TYPE_CHECKING:
-    from gfmr_cli.results.record import Record
+    from gfmr_cli.results.record import Record, TermTest
 
 NOT_CONVERGED = 3
 MAX_EXPLAINED = 8  # terms
@@ -25,6 +25,12 @@ MAX_EXPLAINED = 8  # terms
 def interval_lines(record: Record) -> list[str]:
     assert record.bootstrap
     settings = record.bootstrap.settings
+    if settings.is_simultaneous:
+        return [
+            f"Simultaneous {100 * settings.level:g}% bands around the unpenalised estimates, from "
+            f"{settings.n_boot:,} sign flips. Each holds at all nodes of its term at once. The "
+            "intervals of r and d are pointwise."
+        ]
     refits, meaning = f"refits at λ = {record.bootstrap.lam:.4g}", []
     if record.adaptive and settings.interval == "percentile":
         refits = "refits of the same blends"
@@ -56,11 +62,25 @@ def permutation_lines(record: Record) -> list[str]:
             f"{record.space.count_nodes(test.n_significant)} at p ≤ {alpha}"
             + _bracketed(found if len(found) > 1 and test.n_significant else [])
         )
+        lines += _family_lines(record, test, alpha)
     if record.options.get("contrast_file") and not any(x.sign for x in record.tests.values()):
         lines.append("Hint: these tests are two-sided. To match randomise, give --side positive.")
     if record.permutation.options.get("statistic") == "max":
         lines.append("Hint: --statistic combined usually has more power. Add --force to rerun.")
     return lines
+
+
+def _family_lines(record: Record, test: TermTest, alpha: float) -> list[str]:
+    """Give a test's results under each other correction."""
+    nodes, found = record.space.count_nodes, []
+    if terms := test.across_terms:
+        found.append((f"over {count(terms.size, 'term')} too", terms, nodes(terms.n_significant)))
+    for name, roi in (test.rois or {}).items():
+        found.append((f"within the ROI {name}", roi, nodes(roi.n_significant)))
+    if regions := test.regions:
+        family = f"the means of {count(regions.size, 'region')}"
+        found.append((family, regions, count(regions.n_significant, "region")))
+    return [f"    {x}: smallest p = {y.smallest_p:.3g}; {n} at p ≤ {alpha}" for x, y, n in found]
 
 
 def _meaning_lines(record: Record) -> list[str]:
@@ -89,7 +109,7 @@ def _mixed_lines(record: Record) -> list[str]:
     iccs = [x.quartiles[1] for x in mixed.components if x.stat == ICC]
     lines = [
         f"Random effects of {x.name} ({count(x.n_levels, 'level')}): {listing(x.effects)}. The "
-        f"median ICC is {icc:.2f}{', with the factors above' * bool(i)}."
+        f"median ICC is {icc:.2f}{', counting the variance of the outer factors too' * bool(i)}."
         for i, (x, icc) in enumerate(zip(mixed.factors[::-1], iccs, strict=True))
     ]
     if mixed.n_singular:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.expression import Expression
-from gfmr_cli.design.transforms import Category
+from gfmr_cli.design.transforms import Category, State
 
 TREATMENT, SUM = "T.", "S."  # as they are printed before a level
 
@@ -25,12 +25,20 @@ class Factor:
     function: str = field(default="", compare=False)  # the outermost transform
     # What `function` is applied to; or for I(a * b), the factors that are multiplied.
     operands: tuple[Factor, ...] = field(default=(), compare=False)
+    expression: Expression | None = field(default=None, compare=False)
+    states: dict[str, State] = field(default_factory=dict, compare=False)  # of its transforms
 
     @classmethod
     def of(cls, expression: Expression, data: Mapping[str, Any]) -> Factor:
-        value = expression.evaluate(data)
+        value = expression.evaluate(data, states := dict[str, State]())
         operands = tuple(cls.of(operand, data) for operand in expression.operands)
-        return cls(expression.name, expression.short_name, value, expression.function, operands)
+        names = expression.name, expression.short_name
+        return cls(*names, value, expression.function, operands, expression, states)
+
+    def on(self, data: Mapping[str, Any]) -> Factor:
+        """Return the factor on other data, with the centres, knots and levels that it has now."""
+        assert self.expression
+        return replace(self, value=self.expression.evaluate(data, self.states))
 
     @property
     def levels(self) -> tuple[str, ...]:

@@ -1,53 +1,70 @@
-"""Linear combinations of terms, written as NAME=EXPRESSION."""
+"""Linear combinations of terms, fitted means and slopes, written as NAME=EXPRESSION."""
 
 import ast
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.marginal.margins import Margins
+from gfmr_cli.design.marginal.syntax import split_calls
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.meaning.coefficients import Coefficients
 from gfmr_cli.design.names import Aliases, make_labels
 from gfmr_cli.design.terms import Contrast
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.runtime.limits import MAX_FORMULA
+from gfmr_cli.runtime.progress import SILENT, Monitor
+
+_NO_WEIGHT = "It must give some term a finite weight that is not zero."
 
 
 def parse_contrasts(
-    texts: Sequence[str], design: Design, reserved: Sequence[str] = ()
+    texts: Sequence[str], design: Design, reserved: Sequence[str] = (), monitor: Monitor = SILENT
 ) -> tuple[Contrast, ...]:
     """Parse each NAME=EXPRESSION into weights on the terms. Labels avoid the `reserved` ones."""
-    terms, known = design.terms, Coefficients(design)
-    names, weights = [text.partition("=")[0].strip() for text in texts], []
+    terms, known, margins = design.terms, Coefficients(design), Margins(design, monitor)
+    names, contrasts = [text.partition("=")[0].strip() for text in texts], []
     for i, (name, text) in enumerate(zip(names, texts, strict=True)):
         try:
             if not name or name in names[:i] or any(name in (x.name, x.label) for x in terms):
                 raise InputError("Give it a name that no term or other contrast has.")
             if len(text) > MAX_FORMULA:
                 raise InputError(f"It is longer than the limit of {MAX_FORMULA:,} characters.")
-            weights.append(tuple(_weights(text.partition("=")[2], known).tolist()))
+            contrasts.append(_contrast(name, text.partition("=")[2], known, margins))
         except (InputError, SyntaxError, RecursionError, MemoryError, OverflowError) as error:
             cause = error if isinstance(error, InputError) else "It cannot be read."
             labels = listing((term.label for term in terms), 40)
             raise InputError(f"In --contrast {text[:200]!r}:\n{cause}\nTerms: {labels}.") from None
     new_labels = make_labels(names, [*reserved, *(term.label for term in terms)])
-    rows = zip(names, new_labels, weights, strict=True)
-    return tuple(Contrast(name, label, "contrast", row) for name, label, row in rows)
+    return tuple(replace(x, label=label) for x, label in zip(contrasts, new_labels, strict=True))
 
 
-def _weights(expression: str, known: Coefficients) -> NDArray:
-    index = known.spellings_in(unicodedata.normalize("NFC", expression))
-    aliases = Aliases(list(index), "term", operators="-+*/")
+def _contrast(name: str, expression: str, known: Coefficients, margins: Margins) -> Contrast:
+    """Return the contrast, without a label yet."""
+    expression = unicodedata.normalize("NFC", expression)
+    index = known.spellings_in(expression)
+    expression, calls = split_calls(expression, index)
+    aliases = Aliases([*index, *calls], "term", operators="-+*/")
     tree = ast.parse(aliases.encode(expression).strip(), mode="eval").body
     with np.errstate(all="ignore"):
-        value = _evaluate(tree, aliases, np.eye(len(index)))
-    if np.ndim(value) and np.isfinite(value).all():
-        weights = known.fitted_weights(np.bincount(list(index.values()), value))
-        if weights.any():
-            return weights
-    raise InputError("It must give some term a finite weight that is not zero.")
+        value = _evaluate(tree, aliases, np.eye(len(aliases.names)))
+    if not (np.ndim(value) and np.isfinite(value).all()):
+        raise InputError(_NO_WEIGHT)
+    of_terms, of_calls = np.split(value, [len(index)])
+    weights = np.bincount(list(index.values()), of_terms)
+    if parts := [(x, call) for x, call in zip(of_calls, calls.values(), strict=True) if x]:
+        row = margins.combined(parts)
+        weights[: len(row)] += row
+    if not (weights := known.fitted_weights(weights)).any():
+        raise InputError(_NO_WEIGHT)
+    contrast = Contrast(name, "", "contrast", tuple(weights.tolist()))
+    if not parts or of_terms.any():
+        return contrast
+    of_means = all(call.slope_of is None for _, call in parts)
+    return replace(contrast, meaning=margins.describe(parts), of_means=of_means or None)
 
 
 def _evaluate(node: ast.AST, aliases: Aliases, vectors: NDArray) -> NDArray:

@@ -7,13 +7,22 @@ passed to `eval`.
 import ast
 import copy
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from gfmr_cli.design.names import Aliases, quote
-from gfmr_cli.design.transforms import BY_SUBJECT, CODINGS, SUBJECTS, TRANSFORMS, Category
+from gfmr_cli.design.transforms import (
+    BY_SUBJECT,
+    CODINGS,
+    IMAGE_SUMMARIES,
+    STATEFUL,
+    SUBJECTS,
+    TRANSFORMS,
+    Category,
+    State,
+)
 from gfmr_cli.errors import InputError
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -33,7 +42,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _READ_TEXT = ("C", "days")  # Their first argument need not be a number.
 _NOT_IN_LABELS = ("C", "I", "cut", "poly", "bs")  # They take their first argument's label.
+_AS_VARIABLES = (*BY_SUBJECT, "days")  # Their results can be set in place of their arguments.
 _MAX_POWER = 9  # A higher power is not described as a product.
+
+
+def call_key(text: str) -> str:
+    """Return the key under which data may hold a call's values. No column has such a name."""
+    return "\0" + text
 
 
 class Expression:
@@ -50,7 +65,7 @@ class Expression:
             raise InputError(f"'{aliases.decode(code)}' is not a column or a transform.") from None
         self._check(self.tree)
         self.name = self._show(self.tree)
-        if not self.columns:
+        if not (self.columns or self.image_summaries):
             raise InputError(f"'{self.name}' uses no column.")
 
     @property
@@ -67,6 +82,33 @@ class Expression:
         return self.aliases.decode(ast.unparse(self.tree), quote)
 
     @property
+    def key(self) -> str:
+        """The key of one of the `variables` in the data."""
+        return call_key(self.name) if self.function else self.name
+
+    @property
+    def image_summaries(self) -> list[str]:
+        """Those of the IMAGE_SUMMARIES that it uses."""
+        calls = [ast.unparse(x) for x in ast.walk(self.tree) if isinstance(x, ast.Call)]
+        return [name for name in IMAGE_SUMMARIES if name in calls]
+
+    @property
+    def variables(self) -> dict[str, "Expression"]:
+        """What can be set to other values, by name: columns, and calls such as within(age)."""
+
+        def found(node: ast.AST) -> Iterator[ast.expr]:
+            if isinstance(node, ast.Name | ast.Attribute):
+                yield from [node] * (ast.unparse(node) not in CODINGS)
+            elif not isinstance(node, ast.Call):
+                yield from (y for x in ast.iter_child_nodes(node) for y in found(x))
+            elif ast.unparse(node.func) in _AS_VARIABLES or ast.unparse(node) in IMAGE_SUMMARIES:
+                yield node
+            else:
+                yield from (y for x in (*node.args, *node.keywords) for y in found(x))
+
+        return {x.name: x for x in map(self._part, found(self.tree))}
+
+    @property
     def function(self) -> str:
         """The name of the outermost transform, or "" if there is none."""
         return ast.unparse(self.tree.func) if isinstance(self.tree, ast.Call) else ""
@@ -79,10 +121,13 @@ class Expression:
         nodes = self.tree.args[:1] if self.function in ("center", "scale", "poly", "bs") else []
         if self.function == "I" and len(multiplied := self._multiplied(self.tree.args[0])) > 1:
             nodes = multiplied
-        operands = [copy.copy(self) for _ in nodes]
-        for operand, node in zip(operands, nodes, strict=True):
-            operand.tree, operand.name = node, self._show(node)
-        return operands
+        return list(map(self._part, nodes))
+
+    def _part(self, node: ast.expr) -> "Expression":
+        part, used = copy.copy(self), self.aliases.names_in(ast.unparse(node))
+        part.tree, part.name = node, self._show(node)
+        part.columns = {name: x for name, x in self.columns.items() if name in used}
+        return part
 
     def _multiplied(self, node: ast.expr) -> list[ast.expr]:
         """Return the factors of a product or a power, leaving out those that are constants."""
@@ -95,13 +140,16 @@ class Expression:
                 base = self._multiplied(node.left)
                 if len(base) * power <= _MAX_POWER:
                     return base * power
-        return [node] if self._show(node) != ast.unparse(node) else []
+        return [node] if self._part(node).variables else []
 
-    def evaluate(self, data: Mapping[str, Any]) -> Any:
-        """Return a `Category`, or an array of floats with one row for each scan."""
+    def evaluate(self, data: Mapping[str, Any], states: dict[str, State] | None = None) -> Any:
+        """Return a `Category`, or an array of floats with one row for each scan.
+
+        Each call's state is taken from `states`, by its text; or else it is learnt, and put there.
+        """
         try:
             with np.errstate(all="ignore"):
-                value = self._evaluate(self.tree, data)
+                value = self._evaluate(self.tree, data, {} if states is None else states)
             return value if isinstance(value, Category) else np.asarray(value, float)
         except (ArithmeticError, AttributeError, TypeError, ValueError) as error:
             raise InputError(f"'{self.name}' cannot be computed. {error}") from None
@@ -122,6 +170,9 @@ class Expression:
                 self.aliases.name_of(self._show(node))
             case ast.Constant(value=int() | float() | str()):
                 pass
+            case ast.Call(func=function) if f"{ast.unparse(function)}()" in IMAGE_SUMMARIES:
+                if node.args or node.keywords:
+                    raise InputError(f"{ast.unparse(function)}() takes no argument.")
             case ast.Call(func=function) if ast.unparse(function) in TRANSFORMS:
                 parts = [*node.args, *(keyword.value for keyword in node.keywords)]
                 if ast.unparse(function) in _READ_TEXT and parts:
@@ -135,7 +186,7 @@ class Expression:
             case ast.Compare(ops=[op]) if type(op) in _OPERATORS:
                 parts = [node.left, *node.comparators]
             case _:
-                allowed = ", ".join(name for name in TRANSFORMS if "." not in name)
+                allowed = ", ".join(x for x in (*TRANSFORMS, *IMAGE_SUMMARIES) if "." not in x)
                 raise InputError(
                     f"'{self._show(node)}' is not allowed. A formula may use columns, numbers, "
                     f"arithmetic, comparisons and these functions: {allowed}."
@@ -143,9 +194,9 @@ class Expression:
         for part in parts:
             self._check(part)
 
-    def _evaluate(self, node: ast.AST, data: Mapping[str, Any]) -> Any:
+    def _evaluate(self, node: ast.AST, data: Mapping[str, Any], states: dict[str, State]) -> Any:
         def value(part: ast.AST) -> Any:
-            return self._evaluate(part, data)
+            return self._evaluate(part, data, states)
 
         def number(part: ast.AST) -> Any:
             result = value(part)
@@ -160,6 +211,8 @@ class Expression:
                 return data[self.aliases.name_of(identifier)]
             case ast.Constant(value=constant):
                 return constant
+            case ast.Call() if call_key(self._show(node)) in data:
+                return data[call_key(self._show(node))]
             case ast.Call():
                 name = ast.unparse(node.func)
                 read = value if name in _READ_TEXT or name in CODINGS else number
@@ -169,6 +222,8 @@ class Expression:
                     if len(arguments) != 1 or keywords:
                         raise InputError(f"{name}() takes one argument.")
                     arguments.append(data.get(SUBJECTS))
+                if name in STATEFUL:
+                    arguments.insert(0, states.setdefault(self._show(node), {}))
                 return TRANSFORMS[name](*arguments, **keywords)
             case ast.List() | ast.Tuple():
                 return [value(part) for part in node.elts]

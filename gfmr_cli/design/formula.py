@@ -25,14 +25,19 @@ class Formula:
     random: tuple[RandomTerm, ...] = ()
 
     @property
+    def factors(self) -> list[Expression]:
+        """The factors of its terms, and of its random terms' effects."""
+        terms = (*self.terms, *(term for x in self.random for term in x.effects.terms))
+        return [factor for term in terms for factor in term]
+
+    @property
     def columns(self) -> dict[str, bool]:
         """Map each column that is used to whether it is used only as `C(column)`.
 
         Columns that only group the scans, after a random term's bar, are not among them.
         """
         used: dict[str, bool] = {}
-        terms = (*self.terms, *(term for x in self.random for term in x.effects.terms))
-        for factor in (factor for term in terms for factor in term):
+        for factor in self.factors:
             for name, as_category in factor.columns.items():
                 used[name] = as_category and used.get(name, True)
         return used

@@ -27,7 +27,7 @@ from gfmr_cli.design.expression import Expression
 from gfmr_cli.design.formula import Formula
 from gfmr_cli.design.names import make_labels
 from gfmr_cli.design.terms import Term
-from gfmr_cli.design.transforms import Category
+from gfmr_cli.design.transforms import Category, recorded_state
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.runtime.limits import MAX_LEVELS, MAX_TERMS
 
@@ -42,7 +42,7 @@ class FormulaTerm:
     name: str
     short_name: str
     columns: range
-    covariates: tuple[str, ...]  # the columns of the covariate table that it uses
+    covariates: tuple[str, ...]  # the columns of the table, and the image summaries, that it uses
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Design:
     sources: tuple[frozenset[str], ...]  # each column's covariates; empty for an interaction
     formula_terms: tuple[FormulaTerm, ...]
     products: tuple[Product, ...]  # how each column is made
+    data: Mapping[str, Any]  # that the factors were evaluated on
     absorbed: tuple[AbsorbedTerm, ...] = ()
     subjects: Factor | None = None  # the category that gives each subject a mean
     is_demeaned: bool = False  # whether each column's mean was subtracted from its product
@@ -66,6 +67,13 @@ class Design:
             return None
         weights = self.basis.to_terms @ coordinates
         return np.where(np.abs(weights) * self._lengths > 1e-7 * size, weights, 0)
+
+    @property
+    def transforms(self) -> dict[str, dict[str, tuple[float, ...]]]:
+        """The centres, scales and knots that its transforms have learnt, by their text."""
+        factors = dict.fromkeys(part.factor for product in self.products for part in product)
+        found = {text: recorded_state(x) for one in factors for text, x in one.states.items()}
+        return {text: state for text, state in found.items() if state}
 
     @cached_property
     def _lengths(self) -> NDArray:
@@ -107,7 +115,7 @@ def build_design(
     roles = np.repeat([role for _, role in specs], sizes).tolist()
     terms = list(map(Term, map(product_name, products), labels, roles))
     origins = [term for (term, _), size in zip(specs, sizes, strict=True) for _ in range(size)]
-    columns = _AllColumns(X, terms, products, origins)
+    columns = _AllColumns(X, terms, products, origins, data)
     if demean:
         demeaned = np.column_stack([X[:, 0], (X - X.mean(axis=0))[:, 1:] * (np.ptp(X, 0)[1:] > 0)])
         design = replace(columns, X=demeaned).without(absorbed_by_demeaning(X))
@@ -133,6 +141,7 @@ class _AllColumns:
     terms: Sequence[Term]
     products: Sequence[Product]
     origins: Sequence[tuple[Expression, ...]]
+    data: Mapping[str, Any]
 
     def without(self, left_out: Sequence[int]) -> Design:
         """Return the design of the other columns. Those left out that it spans are `absorbed`."""
@@ -147,7 +156,8 @@ class _AllColumns:
         }
         sources, formula_terms = list[frozenset[str]](), []
         for term, run in itertools.groupby(self.origins[j] for j in kept):
-            covariates = tuple(dict.fromkeys(name for x in term for name in x.columns))
+            used = (name for x in term for name in (*x.columns, *x.image_summaries))
+            covariates = tuple(dict.fromkeys(used))
             span = range(len(sources), len(sources) + len(list(run)))
             if term:
                 names = ":".join(x.name for x in term), ":".join(x.short_name for x in term)
@@ -155,7 +165,8 @@ class _AllColumns:
             sources += [frozenset(covariates if len(term) == 1 else ())] * len(span)
         penalised = np.array([term.role == "penalised" for term in terms])
         basis = Basis.of(X, penalised, [term.name for term in terms])
-        design = Design(X, terms, basis, references, tuple(sources), tuple(formula_terms), products)
+        origins = tuple(sources), tuple(formula_terms), products, self.data
+        design = Design(X, terms, basis, references, *origins)
         absorbed = (
             AbsorbedTerm(self.terms[j], self.products[j], weights)
             for j in left_out

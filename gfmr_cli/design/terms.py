@@ -1,6 +1,7 @@
 """What a coefficient map belongs to: a column of the design, or a combination of columns."""
 
 from dataclasses import dataclass
+from math import isclose
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,11 @@ class Term:
 @dataclass(frozen=True)
 class Contrast(Term):
     weights: tuple[float, ...]  # on the design's terms
+    meaning: str | None = None  # if it is made of mean(…) and slope(…)
+    of_means: bool | None = None  # whether it is made of mean(…) alone
+
+    def is_same(self, other: "Contrast") -> bool:
+        """Whether it has the other's name and weights, apart from rounding."""
+        names = [(x.name, x.label, len(x.weights)) for x in (self, other)]
+        pairs = zip(self.weights, other.weights, strict=False)
+        return names[0] == names[1] and all(isclose(x, y, rel_tol=1e-6) for x, y in pairs)

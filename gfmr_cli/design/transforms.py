@@ -47,6 +47,11 @@ class Category:
         return replace(self, levels=(first, *(other for other in self.levels if other != first)))
 
 
+# What a transform has learnt from the study's values, such as a centre or knots. Given that state
+# again, the transform treats other values in the same way.
+State = dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Coding:
     reference: object = None
@@ -61,13 +66,24 @@ def _treatment(reference: object = None, base: object = None) -> Coding:
     return Coding(base if reference is None else reference)
 
 
+def _with_known_levels(state: State, category: Category) -> Category:
+    """Keep the first category's levels, and refuse a later one that has any other."""
+    first = state.setdefault("category", category)
+    for level in set(category.levels) - set(first.levels):
+        first.level(level)
+    return replace(first, values=category.values)
+
+
 def _categorical(
+    state: State,
     x: NDArray | Category,
     coding: Coding | Callable[[], Coding] = _treatment,
     ref: object = None,
     levels: Sequence[object] | None = None,
 ) -> Category:
     category = x if isinstance(x, Category) else Category.of(_one_column(x))
+    if state:
+        return _with_known_levels(state, category)
     chosen = coding if isinstance(coding, Coding) else coding()
     for level in reversed(levels or []):
         category = category.with_reference(level)
@@ -75,10 +91,13 @@ def _categorical(
         raise InputError(f"'levels' must list every level: {', '.join(category.levels)}.")
     reference = chosen.reference if ref is None else ref
     category = replace(category, sum_coded=chosen.sum_coded)
-    return category if reference is None else category.with_reference(reference)
+    category = category if reference is None else category.with_reference(reference)
+    return _with_known_levels(state, category)
 
 
-def _cut(x: NDArray, breaks: Sequence[float], ref: float | str | None = None) -> Category:
+def _cut(
+    state: State, x: NDArray, breaks: Sequence[float], ref: float | str | None = None
+) -> Category:
     """Cut x into bins that include their lower end. `ref` is a bin's name, or a value in it."""
     if not breaks or any(low >= high for low, high in pairwise(breaks)):
         raise InputError("The breaks must be a rising list, such as [18, 40, 60].")
@@ -88,7 +107,8 @@ def _cut(x: NDArray, breaks: Sequence[float], ref: float | str | None = None) ->
     category = Category(names[bins], tuple(names[np.unique(bins)].tolist()))
     if isinstance(ref, int | float):
         ref = str(names[np.searchsorted(breaks, ref, side="right")])
-    return category if ref is None else category.with_reference(ref)
+    category = category if ref is None or state else category.with_reference(ref)
+    return _with_known_levels(state, category)
 
 
 def _one_column(x: NDArray) -> NDArray:
@@ -105,16 +125,30 @@ def _column_count(number: int) -> int:
     return int(number)
 
 
-def _polynomial(x: NDArray, degree: int = 1) -> NDArray:
+def _center(state: State, x: NDArray) -> NDArray:
+    return x - state.setdefault("mean", np.mean(x, axis=0))
+
+
+def _scale(state: State, x: NDArray) -> NDArray:
+    return _center(state, x) / state.setdefault("sd", np.std(x, axis=0, ddof=1))
+
+
+def _polynomial(state: State, x: NDArray, degree: int = 1) -> NDArray:
     """Return orthogonal polynomials of x, of degrees 1 to `degree`."""
-    if _column_count(degree) >= len(np.unique(x)):
+    if not state and _column_count(degree) >= len(np.unique(x)):
         raise InputError("The degree must be less than the number of distinct values.")
-    return np.asarray(poly(_one_column(x), int(degree)))
+    return np.asarray(poly(_one_column(x), int(degree), _state=state))
 
 
-def _spline(x: NDArray, df: int = 4, degree: int = 3) -> NDArray:
+def _spline(state: State, x: NDArray, df: int = 4, degree: int = 3) -> NDArray:
     """Return a B-spline basis. The default of four columns is gfmr's; formulaic's is three."""
-    basis = basis_spline(_one_column(x), df=_column_count(df), degree=_column_count(degree))
+    if state and not state["lower_bound"] <= x.min() <= x.max() <= state["upper_bound"]:
+        raise InputError(
+            f"The spline is defined only from {state['lower_bound']:.7g} to "
+            f"{state['upper_bound']:.7g}, the range of the data."
+        )
+    sizes = {"df": _column_count(df), "degree": _column_count(degree)}
+    basis = basis_spline(_one_column(x), **sizes, _state=state)
     return np.column_stack(list(basis.values()))
 
 
@@ -138,6 +172,15 @@ def _within(x: NDArray, subjects: NDArray | None) -> NDArray:
     return x - _between(x, subjects)
 
 
+def recorded_state(state: State) -> dict[str, tuple[float, ...]]:
+    """Return the numbers in a transform's state, as fit.json stores them."""
+    numbers = {name: x for name, x in state.items() if not isinstance(x, Category)}
+    lists = {name: [x[k] for k in sorted(x)] for name, x in numbers.items() if isinstance(x, dict)}
+    return {
+        name: tuple(np.ravel(x).astype(float).tolist()) for name, x in (numbers | lists).items()
+    }
+
+
 SUBJECTS = ""  # Under this name, which no column has, the data hold each scan's subject.
 BY_SUBJECT = {"within": _within, "between": _between}
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
@@ -147,15 +190,20 @@ CODINGS: dict[str, Callable[..., Coding]] = {
     "Sum": lambda: Coding(sum_coded=True),
     "contr.sum": lambda: Coding(sum_coded=True),
 }
-TRANSFORMS: dict[str, Callable[..., Any]] = {
+# These calls take their values from the images, which are read for them beforehand.
+IMAGE_SUM, IMAGE_MEAN = IMAGE_SUMMARIES = "image_sum()", "image_mean()"
+STATEFUL: dict[str, Callable[..., Any]] = {  # Their first argument is their `State`.
     "C": _categorical,
-    "I": lambda x: x,
-    "center": lambda x: x - np.mean(x, axis=0),
-    "scale": lambda x: (x - np.mean(x, axis=0)) / np.std(x, axis=0, ddof=1),
+    "center": _center,
+    "scale": _scale,
     "cut": _cut,
-    "days": lambda x: to_days([*map(_level_name, x.values if isinstance(x, Category) else x)]),
     "poly": _polynomial,
     "bs": _spline,
+}
+TRANSFORMS: dict[str, Callable[..., Any]] = {
+    "I": lambda x: x,
+    **STATEFUL,
+    "days": lambda x: to_days([*map(_level_name, x.values if isinstance(x, Category) else x)]),
     **BY_SUBJECT,
     **{prefix + name: _elementwise(name) for prefix in ("", "np.") for name in _ELEMENTWISE},
     **CODINGS,

@@ -2,27 +2,35 @@
 
 import numbers
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.errors import InputError, count
-from gfmr_cli.inference.bootstrap.intervals import Intervals, bootstrap_intervals, require_enough
+from gfmr_cli.inference.bootstrap.intervals import (
+    SIZE_LIMITS,
+    Intervals,
+    bootstrap_intervals,
+    require_enough,
+    simultaneous_intervals,
+    size_intervals,
+)
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import choose_scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.scores import are_modelled
 from gfmr_cli.inference.permutation.whitening import ScanVariances
-from gfmr_cli.inference.permutation_tests import PermutationTest, run_test
+from gfmr_cli.inference.permutation_tests import PermutationTest, PreparedTest
 from gfmr_cli.inference.runner import Runner, require_inference
 from gfmr_cli.inference.statistics.register import STATISTICS
 from gfmr_cli.model.api import GFMR
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study, number_groups, require_labels
-from gfmr_cli.options import DEFAULTS, checked
+from gfmr_cli.options import DEFAULTS, SIMULTANEOUS, checked
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.threads import one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
@@ -42,7 +50,7 @@ def bootstrap(
     contrasts: ArrayLike | None = None,
     random: ArrayLike | None = None,
 ) -> Intervals:
-    """Compute pointwise bootstrap confidence intervals for a model's coefficient maps.
+    """Compute bootstrap confidence intervals for a model's coefficient maps.
 
     Parameters
     ----------
@@ -59,8 +67,10 @@ def bootstrap(
         The random seed of the resamples.
     level : float, default=0.95
         The nominal coverage.
-    interval : {"calibrated", "percentile"}, default="calibrated"
-        "calibrated" allows for the bias of smoothing. "percentile", as published, does not.
+    interval : {"calibrated", "percentile", "simultaneous"}, default="calibrated"
+        "calibrated" allows for the bias of smoothing. "percentile", as published, does not. Both
+        are pointwise. "simultaneous" is a band around the unpenalised estimate, which holds at all
+        nodes at once.
     groups : array_like of shape (n,), optional
         The groups that the model was fitted with. Each is resampled whole.
     confounds : array_like of shape (n, q), optional
@@ -73,7 +83,8 @@ def bootstrap(
     Returns
     -------
     Intervals
-        Its `lower`, `upper` and `se` have a row for each map, and a column for each node.
+        Its `lower`, `upper` and `se` have a row for each map, and a column for each node. So
+        have the limits of the effect sizes r and d.
 
     Raises
     ------
@@ -87,17 +98,21 @@ def bootstrap(
     weights = _weights(np.eye(p) if contrasts is None else contrasts, study, "contrasts")
     require_enough(study.basis, study.groups, weights)
     spec, M, blends = model.recipe(), model.graph.n_nodes, ()
-    if (lam := spec.lam) is None:
+    lam = 0.0 if interval == SIMULTANEOUS else spec.lam
+    if lam is None:
         given = X, Y, confounds, groups, random
         fitted = model if hasattr(model, "lam_") else replace(model).fit(*given)
         lam, blends = fitted.lam_, getattr(fitted, "blends_", ())  # Older pickles have none.
     with _running(model, study, seed, len(weights) * study.graph.n_nodes) as (runner, checkpoint):
-        directions = weights @ study.basis.to_terms
-        refitter = spec.estimator(study).refitter(directions, lam, blends, interval)
-        found = bootstrap_intervals(runner, checkpoint, weights, refitter, n_boot, level, interval)
-    maps = np.array([found.lower, found.upper, found.se])
-    lower, upper, se = study.on_all_nodes(maps, M, np.nan)
-    return replace(found, lower=lower, upper=upper, se=se)
+        if interval == SIMULTANEOUS:
+            found = simultaneous_intervals(runner, weights, n_boot, level)
+        else:
+            directions, how = weights @ study.basis.to_terms, (n_boot, level, interval)
+            refitter = spec.estimator(study).refitter(directions, lam, blends, interval)
+            found = bootstrap_intervals(runner, checkpoint, weights, refitter, *how)
+        found = replace(found, **size_intervals(runner, weights, level))
+    names = "lower", "upper", "se", *SIZE_LIMITS
+    return replace(found, **_on_all_nodes(found, names, study, M, np.nan))
 
 
 def permutation_test(
@@ -195,16 +210,21 @@ def permutation_test(
         variances = ScanVariances.of(study, hypothesis, threads)
         freedman_lane = kind.supports_freedman_lane
         chosen = choose_scheme(study, hypothesis, scheme, freedman_lane, variances)
-        test = run_test(runner, checkpoint, hypothesis, chosen, method, n_perm)
-    return replace(  # Nothing is found at a node that was left out.
-        test,
-        p_fwe=study.on_all_nodes(test.p_fwe, M, 1),
-        p_fdr=study.on_all_nodes(test.p_fdr, M, 1),
-        statistic=study.on_all_nodes(test.statistic, M, 0),
-        ordinary=study.on_all_nodes(test.ordinary, M, 0),
-        estimate=None if test.estimate is None else study.on_all_nodes(test.estimate, M, np.nan),
-        members={name: study.on_all_nodes(p, M, 1) for name, p in test.members.items()},
-    )
+        test = PreparedTest.of(runner, hypothesis, chosen).run(checkpoint, method, n_perm)
+    # Nothing is found at a node that was left out.
+    members = {name: study.on_all_nodes(p, M, 1) for name, p in test.members.items()}
+    maps = _on_all_nodes(test, ("p_fwe", "p_fdr"), study, M, 1)
+    maps |= _on_all_nodes(test, ("statistic", "ordinary", "z", "logp"), study, M, 0)
+    maps |= _on_all_nodes(test, ("estimate", "r", "d"), study, M, np.nan)
+    return replace(test, members=members, **maps)
+
+
+def _on_all_nodes(
+    result: object, names: Sequence[str], study: Study, size: int, elsewhere: float
+) -> dict[str, Any]:
+    """Return those of a result's maps that it has, with a value for each node that was left out."""
+    maps = {name: getattr(result, name) for name in names}
+    return {x: study.on_all_nodes(y, size, elsewhere) for x, y in maps.items() if y is not None}
 
 
 def _blocks(labels: ArrayLike | None, study: Study) -> NDArray | None:

@@ -78,6 +78,10 @@ class Checkpoint:
             row[:] = np.frombuffer(self.file.read(row.nbytes), _VALUE)
         return values
 
+    def replicate(self, number: int) -> NDArray:
+        self.file.seek(self._start + size_on_disk(number, self.width))
+        return np.frombuffer(self.file.read(self.width * _VALUE.itemsize), _VALUE)
+
     def _is_whole(self, record: bytes) -> bool:
         return len(record) == size_on_disk(1, self.width) and record[-4:] == _checksum(record[:-4])
 

@@ -1,20 +1,25 @@
 """A permutation test of one hypothesis, with FWE-corrected and FDR-adjusted p values."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.checkpoint import Checkpoint
+from gfmr_cli.inference.effects.pointwise import Pointwise, pointwise
 from gfmr_cli.inference.permutation.exchangeability import Scheme
-from gfmr_cli.inference.permutation.fdr import false_discovery, ols_statistic
+from gfmr_cli.inference.permutation.fdr import false_discovery
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.scores import GroupScores
 from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.inference.runner import Runner
-from gfmr_cli.inference.statistics.base import Statistic
+from gfmr_cli.inference.statistics.base import Evidence, Statistic
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.replicator import Replicator
+from gfmr_cli.model.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,15 @@ class PermutationTest:
         The nodes at which missing values leave too few signs to flip, so that they are not tested.
     estimate : ndarray of shape (M,) or None
         For a t test, the unpenalised estimate of the effect in the model that was tested.
+    z : ndarray of shape (M,)
+        The t or F as a normal deviate with the same p.
+    logp : ndarray of shape (M,)
+        −log10 of that uncorrected p, on the side that was tested.
+    r, d : ndarray of shape (M,) or None
+        For a t test, the partial correlation, and the estimate over the residual SD. The latter is
+        Cohen's d if the term is a mean or a difference of levels.
+    is_robust : bool
+        Whether `z` and `logp` come from a sandwich variance, for groups or unequal variances.
     """
 
     p_fwe: NDArray
@@ -62,39 +76,76 @@ class PermutationTest:
     fdr_by_ranks: bool
     n_untested: int = 0
     estimate: NDArray | None = None
+    z: NDArray | None = None
+    logp: NDArray | None = None
+    r: NDArray | None = None
+    d: NDArray | None = None
+    is_robust: bool = False
 
 
-def run_test(
-    runner: Runner,
-    checkpoint: Checkpoint,
-    hypothesis: Hypothesis,
-    scheme: Scheme,
-    statistic: Statistic,
-    n_perm: int,
-) -> PermutationTest:
-    """Test a hypothesis on `n_perm` shuffles, of which the checkpoint may hold some already."""
+@dataclass(frozen=True, eq=False)
+class PreparedTest:
+    """A hypothesis on a study, ready to be shuffled."""
 
-    def run_shuffles(replicator: Replicator) -> NDArray:
-        runner.fill(checkpoint, replicator, n_perm)
-        return checkpoint.read(n_perm, 0, statistic.width)
+    runner: Runner  # of the fitted study
+    hypothesis: Hypothesis
+    smith: Smith
+    shuffled: Study  # That study; or for a mixed model, the one that its scores are flipped in.
 
-    study, threads = runner.study, runner.workers.threads
-    runner.monitor.update(f"{runner.stage} (preparing)", 0, None)
-    if isinstance(study.nodewise, MixedFit):
-        scores = GroupScores.of(study, hypothesis, runner.workers)
-        smith, t, estimate = scores.smith(scheme, threads), scores.wald, scores.estimate
-        runner = replace(runner, study=scores.study)
-    else:
-        smith = Smith.of(study, hypothesis, scheme, threads)
-        t, estimate = ols_statistic(study, hypothesis, threads), smith.estimate(study)
-    p_fdr, by_ranks = false_discovery(runner, smith, t)
-    return PermutationTest(
-        **vars(statistic.test(runner, smith, run_shuffles)),
-        scheme=scheme.kind,
-        p_fdr=p_fdr,
-        ordinary=t,
-        weighted=scheme.weighted,
-        fdr_by_ranks=by_ranks,
-        n_untested=smith.local.n_untested if smith.local else 0,
-        estimate=None if hypothesis.is_joint else hypothesis.size * estimate,
-    )
+    @classmethod
+    def of(
+        cls,
+        runner: Runner,
+        hypothesis: Hypothesis,
+        scheme: Scheme,
+        reduced: ReducedModel | None = None,
+    ) -> PreparedTest:
+        study, threads = runner.study, runner.workers.threads
+        runner.monitor.update(f"{runner.stage} (preparing)", 0, None)
+        if isinstance(study.nodewise, MixedFit):
+            scores = GroupScores.of(study, hypothesis, runner.workers)
+            return cls(runner, hypothesis, scores.smith(scheme, threads), scores.study)
+        return cls(runner, hypothesis, Smith.of(study, hypothesis, scheme, threads, reduced), study)
+
+    def on(self, study: Study) -> PreparedTest:
+        """Return the test on other values of the same scans, with the same shuffles and weights."""
+        hypothesis = self.hypothesis.in_basis(study.basis)
+        reduced = ReducedModel.of(hypothesis, self.smith.reduced.whitener)
+        return self.of(replace(self.runner, study=study), hypothesis, self.smith.scheme, reduced)
+
+    def evidence(self, checkpoint: Checkpoint, statistic: Statistic, n_perm: int) -> Evidence:
+        """Run `n_perm` shuffles, of which the checkpoint may hold some already."""
+        runner = replace(self.runner, study=self.shuffled)
+
+        def run_shuffles(replicator: Replicator) -> NDArray:
+            runner.fill(checkpoint, replicator, n_perm)
+            return checkpoint.read(n_perm, 0, statistic.width)
+
+        return statistic.test(runner, self.smith, run_shuffles)
+
+    def pointwise(self) -> Pointwise:
+        """Return what each node shows by itself."""
+        return pointwise(
+            self.runner.study, self.hypothesis, self.smith, self.runner.workers.threads
+        )
+
+    def run(self, checkpoint: Checkpoint, statistic: Statistic, n_perm: int) -> PermutationTest:
+        """Return the `evidence`, with each node's own results and the FDR."""
+        smith, own = self.smith, self.pointwise()
+        runner = replace(self.runner, study=self.shuffled)
+        p_fdr, by_ranks = false_discovery(runner, smith, own.ordinary)
+        return PermutationTest(
+            **vars(self.evidence(checkpoint, statistic, n_perm)),
+            scheme=smith.scheme.kind,
+            p_fdr=p_fdr,
+            ordinary=own.ordinary,
+            weighted=smith.scheme.weighted,
+            fdr_by_ranks=by_ranks,
+            n_untested=smith.local.n_untested if smith.local else 0,
+            estimate=own.estimate,
+            z=own.z,
+            logp=own.logp,
+            r=own.r,
+            d=own.d,
+            is_robust=own.is_robust,
+        )

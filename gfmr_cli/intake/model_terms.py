@@ -68,7 +68,7 @@ class TermSpec:
         file = self.contrast_file
         from_file = contrasts_from(file, table, design, reserved) if file else ()
         reserved = [*reserved, *(contrast.label for contrast in from_file)]
-        contrasts = from_file + parse_contrasts(self.contrast, design, reserved)
+        contrasts = from_file + parse_contrasts(self.contrast, design, reserved, monitor)
         _notice_absorbed(design, monitor)
         if subjects:
             subjects.notice_numbered(design, monitor)
@@ -104,7 +104,8 @@ class TermSpec:
             is_asked = term.is_of_interest and not is_incidental and not self.contrast_file
             if is_asked or term.label in self.term or term.name in self.term:
                 wanted[term.label] = weights
-        return wanted | {contrast.label: np.array(contrast.weights) for contrast in contrasts}
+        # A fitted mean or slope is taken at values that the user chose, or as observed.
+        return wanted | {x.label: np.array(x.weights) for x in contrasts if not x.meaning}
 
 
 def _is_subject(design: Design, product: Product) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.errors import InputError
+from gfmr_cli.graph import Graph
 from gfmr_cli.model.dataset import EFFECT, ArrayDataset, Coverage, Dataset
 from gfmr_cli.model.estimators.base import Estimator, Fit
 from gfmr_cli.model.estimators.register import ESTIMATORS
@@ -18,7 +19,7 @@ from gfmr_cli.model.nodewise.base import LeastSquares, NodeModel, SecondPass
 from gfmr_cli.model.nodewise.mixed.model import MixedModel
 from gfmr_cli.model.nodewise.sums import assign_folds
 from gfmr_cli.model.study import Study
-from gfmr_cli.options import OptionValues, pick
+from gfmr_cli.options import DEFAULTS, OptionValues, pick
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.problem import SolverSettings
@@ -120,4 +121,12 @@ def build_study(
         if images is None
         else ArrayDataset(graph, {EFFECT: images}, False, dataset.spills_into)
     )
-    return Study(nodewise, graph, spec.order, groups, nodes, kept)
+    return Study(nodewise, graph, spec.order, groups, nodes, model, basis, kept)
+
+
+def same_model_on(study: Study, values: NDArray, graph: Graph, workers: Workers) -> Study:
+    """Fit a study's node model to other n×m values of its scans, such as the means of regions."""
+    spec = FitSpec.of({**DEFAULTS, "method": "ols", "order": study.order})
+    dataset = ArrayDataset(graph, {EFFECT: values}, values.dtype == np.float32)
+    spec = replace(spec, node_model=study.node_model)
+    return build_study(dataset, study.design, study.groups, spec, True, workers=workers)

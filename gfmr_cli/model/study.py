@@ -10,6 +10,7 @@ from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
 from gfmr_cli.graph import Differences, Graph
 from gfmr_cli.model.dataset import ArrayDataset
+from gfmr_cli.model.nodewise.base import NodeModel
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.sums import Sums
 
@@ -18,13 +19,15 @@ FEWEST_GROUPS = 5  # Fewer folds, or fewer units to resample, cannot give a stan
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The design, the sums and the images here are all whitened by the node model."""
+    """The basis, the sums and the images here are all whitened by the node model."""
 
     nodewise: NodeFit
     graph: Graph
     order: int  # of the differences that are penalised
     groups: NDArray  # n: each scan's group, numbered from 0
     nodes: NDArray  # M: each node's number in the dataset that the study was built from
+    node_model: NodeModel
+    design: Basis  # before any whitening
     kept_images: ArrayDataset | None = None
 
     @property

@@ -55,7 +55,7 @@ class ClusterFinder:
         self.stored, self.atlas = stored, atlas
         self.index = np.argwhere(stored.inside)
         graph = stored.adjacency()
-        self._ends = np.ascontiguousarray(graph.edges.T, np.intp)
+        self.ends = np.ascontiguousarray(graph.edges.T, np.intp)
         degree = np.bincount(graph.edges.ravel(), minlength=graph.n_nodes)
         self.full_degree = np.maximum(degree, np.median(degree))
         self.locations = stored.space.layout.locations(stored.inside)
@@ -67,7 +67,7 @@ class ClusterFinder:
         tail = min(percents, key=lambda x: abs(np.log(x / DEFAULT_TAIL)), default=None)
         depth = np.inf if tail is None else percents.index(tail)
         signs = np.where(maps.effect < 0, -1, 1) * (np.abs(maps.tails) > depth)
-        return self._table(signs, maps.effect / self.units, maps, test=None, tail=tail)
+        return self.table_of(signs, maps.effect / self.units, maps, test=None, tail=tail)
 
     def test_table(self, significant: NDArray, maps: Maps, test: TermTest) -> ClusterTable:
         """Return the clusters of the nodes where `significant` is True.
@@ -81,20 +81,20 @@ class ClusterFinder:
             signs = np.where((values if maps.found_by is None else maps.found_by) < 0, -1, 1)
         if maps.tested is not None and test.tested_t:  # Weights can change the effect's sign.
             signs = np.where(maps.tested < 0, -1, 1)
-        table = self._table(signs * significant, values, maps, test=test, tail=None)
+        table = self.table_of(signs * significant, values, maps, test=test, tail=None)
         if test.parts or not any(map(_contradictions, table.rows)):
             return table
         if (estimate := maps.unpenalised) is not None:
             if test.blocks or test.tested_t:  # The intervals are those of another model.
                 maps = replace(maps, lower=None, upper=None)
             maps, agrees = replace(maps, effect=estimate), signs * estimate > 0
-            table = self._table(signs * significant, values * agrees, maps, test=test, tail=None)
+            table = self.table_of(signs * significant, values * agrees, maps, test=test, tail=None)
             rows = [{**row, "effect_from": UNPENALISED} for row in table.rows]
             table = replace(table, rows=rows, columns=list(rows[0]), has_tested_effects=True)
         rows = [row | dict.fromkeys(_contradictions(row), np.nan) for row in table.rows]
         return replace(table, rows=rows)
 
-    def _table(
+    def table_of(
         self, signs: NDArray, values: NDArray, maps: Maps, test: TermTest | None, tail: float | None
     ) -> ClusterTable:
         """Cluster the nodes by `signs` (1, −1, or 0 to leave a node out), and rank by `values`."""
@@ -108,6 +108,15 @@ class ClusterFinder:
         columns = ["cluster", *self._row(np.arange(1), 0, 1, maps, test)]
         coordinates = list(self.locations.coordinates)
         return ClusterTable(test is not None, tail, columns, coordinates, rows, points, clusters)
+
+    def coordinates_of(self, node: int) -> Row:
+        """Return a node's coordinates. That of time is renamed, since t is the statistic."""
+        found = self.locations.coordinates.items()
+        return {"time" if name == "t" else name: x[node].item() for name, x in found}
+
+    def region_of(self, node: int) -> str:
+        number = self.atlas.numbers[tuple(self.index[node, :3])].item() if self.atlas else 0
+        return self.atlas.name(number) if self.atlas and number > 0 else ""
 
     def _clusters(self, signs: NDArray, values: NDArray) -> tuple[list[NDArray], NDArray]:
         """Return each cluster's nodes, and each node's depth.
@@ -129,8 +138,8 @@ class ClusterFinder:
 
     def _adjacency(self, signs: NDArray) -> sparse.csr_array:
         """Return the adjacency matrix of the edges whose two nodes have the same non-zero sign."""
-        first, second = signs.astype(np.int8).take(self._ends)
-        ends = self._ends.compress(first * second > 0, axis=1).astype(np.int32)
+        first, second = signs.astype(np.int8).take(self.ends)
+        ends = self.ends.compress(first * second > 0, axis=1).astype(np.int32)
         return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(signs),) * 2)
 
     def _representative(self, nodes: NDArray, depth: NDArray) -> int:
@@ -149,23 +158,38 @@ class ClusterFinder:
         if maps.lower is not None and maps.upper is not None:
             row["ci_lower"], row["ci_upper"] = maps.lower[point], maps.upper[point]
         if maps.logp is not None:
-            row["p_fwe"] = _smallest_p(maps.logp[nodes])
+            row["p_fwe"] = p_of(maps.logp[nodes].max())
         if self.atlas:
             row["regions"] = _regions(self.atlas, self.index[nodes, :3])
         if test is None:
-            return row
+            return row | self._least_effects(nodes, sign, maps)
         if test.parts:  # An F test has no coefficient.
             del row["sign"], row["mean_effect"], row["effect"]
         if maps.statistic is not None:
             row[f"peak_{test.letter}"] = sign * (sign * maps.statistic[nodes]).max()
         if maps.logp_fdr is not None:
-            row["p_fdr"] = _smallest_p(maps.logp_fdr[nodes])
+            row["p_fdr"] = p_of(maps.logp_fdr[nodes].max())
         if maps.found_by is not None:
             codes = np.bitwise_or.reduce(np.abs(maps.found_by[nodes]).astype(int))
             row["found_by"] = "+".join(x for x, code in FOUND_BY.items() if codes & code)
         if maps.tested is not None and test.tested_t:
             row["peak_tested"] = sign * (sign * maps.tested[nodes]).max()
-        return row
+        if maps.statistic is not None:
+            peak = self.coordinates_of(nodes[np.argmax(sign * maps.statistic[nodes])])
+            row |= {f"peak_{name}": value for name, value in peak.items()}
+        return row | self._least_effects(nodes, sign, maps)
+
+    def _least_effects(self, nodes: NDArray, sign: int, maps: Maps) -> Row:
+        """Return how large a simultaneous band shows the effect to be, or NaN if it may be 0.
+
+        A band holds at all nodes at once, so these claims hold for any cluster, however chosen.
+        """
+        bootstrap, edge = self.stored.record.bootstrap, maps.lower if sign > 0 else maps.upper
+        if edge is None or not (bootstrap and bootstrap.settings.is_simultaneous):
+            return {}
+        sizes = sign * edge[nodes]
+        least = {"peak_at_least": np.fmax.reduce(sizes), "mean_at_least": sizes.mean()}
+        return {name: sign * size if size > 0 else np.nan for name, size in least.items()}
 
 
 def _contradictions(row: Row) -> list[str]:
@@ -186,8 +210,13 @@ def where_significant(logp: NDArray, alpha: float) -> NDArray:
     return logp >= -np.log10(alpha) - 1e-6
 
 
-def _smallest_p(logp: NDArray) -> float:
-    return float(f"{10 ** -logp.max():.5g}")
+def cluster_title(row: Row) -> str:
+    return ", ".join([f"Cluster {row['cluster']}", *(row[x] for x in PART_COLUMNS if x in row)])
+
+
+def p_of(logp: float) -> float:
+    """Return a p from its stored logarithm, without the digits that are only rounding."""
+    return float(f"{10**-logp:.5g}")
 
 
 def _regions(atlas: Atlas, index: NDArray) -> str:

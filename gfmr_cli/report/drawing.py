@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
 
 from gfmr_cli.options import as_paths
-from gfmr_cli.report.clusters import ClusterFinder, ClusterTable
+from gfmr_cli.report.clusters import ClusterFinder
 from gfmr_cli.report.extras import ReportImages
 from gfmr_cli.report.figures import charts, panels, projection
 from gfmr_cli.report.figures.bars import ParcelBars
 from gfmr_cli.report.figures.montage import MontageView
 from gfmr_cli.report.figures.slices import SliceView
 from gfmr_cli.report.figures.style import View, sparse_layer
+from gfmr_cli.report.fitted_curves import curve_section
 from gfmr_cli.report.page.render import PageContent, render_page
 from gfmr_cli.report.page.sections import Picture, Section, make_section
 from gfmr_cli.report.subjects import report_cluster_means
@@ -23,7 +23,7 @@ from gfmr_cli.results.subjects import ReadClusterMeans
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.composite import CompositeLayout, Parcels
 from gfmr_cli.spaces.layout import Line, Mesh, NamedRegions, ReferenceImage, Voxels
-from gfmr_cli.tables.writing import table_bytes
+from gfmr_cli.tables.writing import rows_bytes
 
 MAX_UNPENALISED = 12  # unpenalised terms that are drawn; a study may have hundreds of sites
 
@@ -47,6 +47,7 @@ def draw_report(
             sections[-1] = with_interval_plot(sections[-1], maps, stored, layout)
         if term not in undrawn:
             viewer.add(sections[-1], maps)
+    curves = [curve_section(stored, x, sections, finder, view) for x in record.fitted_curves or ()]
     checks = dict(_checks(record)) | dict(_coverage(stored, view))
     monitor.update("Drawing", len(terms), len(terms))
     means = report_cluster_means(stored, sections, measure)
@@ -57,21 +58,26 @@ def draw_report(
     }
     pictures = [*checks.values(), *means.plots.values()]
     pictures += (picture for section in sections for picture in section.pictures)
+    pictures += (picture for curve in curves for picture in curve.pictures)
     return {
-        REPORT: render_page(stored, sections, PageContent(viewer, means, checks, sources)),
+        REPORT: render_page(stored, sections, PageContent(viewer, means, checks, sources, curves)),
         **{picture.file: picture.content for picture in pictures},
         **dict(_cluster_files(stored, sections)),
         **means.files,
+        **dict(curve.file for curve in curves),
     }
 
 
 def _cluster_files(stored: StoredResults, sections: list[Section]) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and content of each cluster table and of its label map."""
+    """Yield the name and content of each cluster table, of its label map and of its peaks."""
+    for label, peaks in ((x.term.label, x.peaks) for x in sections if x.peaks):
+        yield table_name(label, False, "peaks"), rows_bytes(peaks.columns, peaks.rows)
     for from_test in False, True:
         label_maps = {}
         for section in sections:
             for table in (x for x in section.tables if x.is_from_test == from_test):
-                yield table_name(section.term.label, from_test, "clusters"), _tsv(table)
+                name = table_name(section.term.label, from_test, "clusters")
+                yield name, rows_bytes(table.columns, table.rows)
                 label_maps[section.term.label] = table.label_map(stored.record.n_nodes)
         if label_maps:
             desc = SIGNIFICANT * from_test
@@ -120,19 +126,10 @@ def _coverage(stored: StoredResults, view: View | Line | None) -> Iterator[tuple
     elif isinstance(view, Line):
         from gfmr_cli.report.figures import profiles
 
-        figure, what = profiles.coverage(view, counts, stored.inside), "have"
+        figure, what = profiles.plain(view, counts, stored.inside, "Subjects"), "have"
     else:
         layer = sparse_layer(n - counts, "Subjects missing", False)
         figure, what = view.overview(layer, []), "lack"
     caption = f"How many of the {n:,} {stored.record.row_noun}s {what} a value."
     caption += f" The smallest sample at any place is {counts.min():,}."
     yield "coverage", Picture.of("coverage", caption, figure)
-
-
-def _tsv(table: ClusterTable) -> bytes:
-    def cell(value: Any) -> object:
-        if not isinstance(value, float):
-            return value
-        return int(value) if value.is_integer() else float(f"{value:.7g}")
-
-    return table_bytes(table.columns, ([cell(x) for x in row.values()] for row in table.rows))

@@ -68,6 +68,8 @@ def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
     if record.bootstrap and maps.lower is not None and maps.upper is not None:
         level = f"{100 * record.bootstrap.settings.level:g}%"
         limits = np.array([maps.lower, maps.upper])
+        if record.bootstrap.settings.is_simultaneous:
+            return limits, f", with its {level} simultaneous interval, which holds for all at once."
         return limits, f", with its {level} bootstrap interval. {uncorrected}"
     space, stats = stored.space, ("variance", "dof")
     if record.lam or not all(map(stored.read_file, space.names_of_maps(maps.label, stats))):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS, ClusterTable
+from gfmr_cli.report.clusters import N_LISTED, ClusterTable, cluster_title
 from gfmr_cli.report.figures.scatter import scatter
 from gfmr_cli.report.figures.trajectories import trajectory_plot
 from gfmr_cli.report.page.sections import Picture, Section
@@ -67,10 +67,7 @@ def report_cluster_means(
 def _plot(
     label: str, table: ClusterTable, values: ClusterMeans, name: str, is_joint: bool, unit: str
 ) -> Picture:
-    titles = [
-        ", ".join([f"Cluster {row['cluster']}", *(row[x] for x in PART_COLUMNS if x in row)])
-        for row in table.rows[:N_LISTED]
-    ]
+    titles = list(map(cluster_title, table.rows[:N_LISTED]))
     which = "significant clusters" if table.is_from_test else "clusters of the tail"
     if values.trajectories:
         marks, canvas = trajectory_plot(values.trajectories, values.means, titles)

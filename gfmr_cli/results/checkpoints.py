@@ -1,10 +1,12 @@
 """A results folder's stored replicates."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from numpy.typing import NDArray
 
 from gfmr_cli.inference.checkpoint import Checkpoint, read_key, size_on_disk
 from gfmr_cli.results.bounds import unshare, writable_path
@@ -40,3 +42,22 @@ class Checkpoints:
         inputs = {x: getattr(self.inputs, x) for x in ("images", "covariates", "mask", "graph")}
         with file.open("r+b") as stream:
             yield Checkpoint(stream, width, {**key, "inputs": inputs})
+
+    def rewrite(
+        self,
+        run: str,
+        width: int,
+        key: Mapping[str, Any],
+        convert: Callable[[NDArray], NDArray | None],
+    ) -> None:
+        """Give a run another key, and convert its replicates up to the first that gives None."""
+        stored, draft = self.key(run), f"{run}_draft"
+        with (
+            self.open(run, 0, stored["width"], stored) as old,
+            self.open(draft, old.count, width, key) as new,
+        ):
+            while (
+                new.count < old.count and (values := convert(old.replicate(new.count))) is not None
+            ):
+                new.append(values)
+        (self.folder / checkpoint_name(draft)).replace(self.folder / checkpoint_name(run))

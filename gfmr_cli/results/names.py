@@ -13,6 +13,11 @@ LOGP_FWE, LOGP_FDR, FOUND_BY_STAT, TESTED = "logpfwe", "logpfdr", "foundby", "te
 FOUND_BY = {"tfce": 1, "focal": 2}  # The "foundby" map holds sign × a sum of these codes.
 SCORE = "score statistic"  # what a mixed model's test starts from
 UNPENALISED = "unpenalised"  # the effect's estimate in the model that a t test tests
+Z, LOGP, PARTIAL_R, COHENS_D = "z", "logp", "r", "d"  # at each node by itself
+LOGP_ACROSS = "logpcfwe"  # corrected over the terms as well
+# The `stat-` names of the bootstrap's maps: the coefficient's, and those of each effect size.
+INTERVAL_STATS = "cilower", "ciupper", "se"
+SIZE_LIMIT_STATS = {PARTIAL_R: ("rlower", "rupper"), COHENS_D: ("dlower", "dupper")}
 # The `stat-` names of a mixed model's own maps.
 VARIANCE_COMPONENT, CORRELATION, ICC, CONVERGENCE = "varcomp", "corr", "icc", "convergence"
 # The `stat-` name of a cluster label map, and the `desc-` name for a test's clusters.
@@ -21,6 +26,11 @@ CLUSTERS, SIGNIFICANT = "clusters", "significant"
 
 def checkpoint_name(run: str) -> str:
     return f"{CHECKPOINTS}/{run}.ckpt"
+
+
+def roi_stat(name: str) -> str:
+    """Return the stat of an ROI's p map. `Space.map_name` puts its first part before `stat-`."""
+    return f"roi-{name}_{LOGP_FWE}"
 
 
 def tail_name(percent: float) -> str:
@@ -32,7 +42,7 @@ def figure_name(stem: str) -> str:
 
 
 def table_name(label: str, significant: bool, content: str) -> str:
-    """Return the name of a table of "clusters", or of the "subjects" values in them."""
+    """Return the name of a table of "clusters", "subjects", "peaks", "regions" or a "curve"."""
     return f"contrast-{label}{f'_desc-{SIGNIFICANT}' * significant}_{content}.tsv"
 
 
@@ -40,6 +50,6 @@ def is_in_report(name: str) -> bool:
     return (
         name == REPORT
         or name.startswith(("figures/", f"coefficients_{CLUSTERS}"))
-        or name.endswith(("_clusters.tsv", "_subjects.tsv"))
+        or name.endswith(("_clusters.tsv", "_subjects.tsv", "_peaks.tsv", "_curve.tsv"))
         or f"_stat-{CLUSTERS}_" in name
     )

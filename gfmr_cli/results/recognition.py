@@ -16,11 +16,12 @@ from gfmr_cli.spaces.kinds import KINDS
 
 _STATS = (
     "tails|cilower|ciupper|se|logpfwe|logpfdr|t|F|tested|foundby|clusters|variance|dof|unpenalised"
+    "|z|logp|r|d|rlower|rupper|dlower|dupper|logpcfwe"
 )
 _OF_MIXED = "varcomp|corr|icc|convergence"  # Their labels are not those of terms.
 _FIGURES = "effect|F|tails|interval|significant|foundby|subjects"
 _CHECKS = "residuals|cross-validation|coverage"
-_TAIL, _SIDE = r"tail[\dp]+", "(?:hemi-[LR]_)?"
+_TAIL, _SIDE, _ROI = r"tail[\dp]+", "(?:hemi-[LR]_)?", "roi-[A-Za-z0-9]+"
 # Only gfmr writes such a map. Every term has one of them, and so has every F test.
 _TELLING_MAP = re.compile(
     rf"{_SIDE}contrast-([^_]+)_stat-(?:tails|logpfwe|effect_desc-{_TAIL})_statmap(\..+)"
@@ -45,6 +46,9 @@ def recognised_files(folder: Path) -> list[str]:
     suffix = f"(?:{'|'.join(map(re.escape, _with_masks(suffixes, names))) or r'[.].+'})"
     of_results = (
         rf"{_SIDE}{term}_stat-(?:effect|effect_desc-{_TAIL}|{_STATS})_statmap{suffix}",
+        rf"{_SIDE}{term}_{_ROI}_stat-logpfwe_statmap{suffix}",
+        rf"coefficients_{_ROI}_logpfwe(?={suffix})\.csv",
+        rf"{term}_regions\.tsv",
         rf"{_SIDE}(?:{'|'.join(STEMS)}){suffix}",
         rf"coefficients(?:_{_TAIL}|_(?:{_STATS}|{_OF_MIXED}))?(?={suffix})\.csv",
         rf"{_SIDE}contrast-[^_]+_stat-(?:{_OF_MIXED})_statmap{suffix}",
@@ -53,6 +57,8 @@ def recognised_files(folder: Path) -> list[str]:
     start = f"(?:{SET_ASIDE}/{_SIDE}contrast-[^_]+|{_SIDE}{term})"
     of_report = (
         rf"{start}(?:_desc-significant)?_(?:clusters|subjects)\.tsv",
+        rf"{start}_peaks\.tsv",
+        rf"(?:{SET_ASIDE}/)?(?:contrast-[^_]+_curve\.tsv|figures/contrast-[^_]+_(?:curve|range)\.png)",
         rf"{start}_stat-clusters(?:_desc-significant)?_statmap{suffix}",
         rf"(?:{SET_ASIDE}/)?coefficients_clusters(?:_significant)?\.csv",
         rf"(?:{SET_ASIDE}/figures/contrast-[^_]+|figures/{term})_(?:{_FIGURES})\.png",

@@ -12,19 +12,24 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar
 
+from gfmr_cli.design.marginal.curves import FittedCurve
 from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.errors import count
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.pairing.roster import Exclusion
 from gfmr_cli.model.estimators.adaptive.choices import Blend
-from gfmr_cli.options import Exponents, OptionValues, Paths, pick
+from gfmr_cli.options import SIMULTANEOUS, Exponents, OptionValues, Paths, pick
 from gfmr_cli.results.names import (
     CONVERGENCE,
     FOUND_BY_STAT,
+    INTERVAL_STATS,
+    LOGP_ACROSS,
     LOGP_FDR,
     LOGP_FWE,
+    SIZE_LIMIT_STATS,
     TESTED,
     UNPENALISED,
+    roi_stat,
 )
 from gfmr_cli.spaces.kinds import kind_named
 
@@ -117,6 +122,7 @@ class FitSettings:
     where: str | None
     zero_is_missing: bool
     min_coverage: float | None
+    min_overlap: int | None
     tails: tuple[float, ...]
     edges: Path | None
     edges_mode: str
@@ -130,16 +136,40 @@ class BootstrapSettings:
     level: float
     interval: str
 
+    @property
+    def is_simultaneous(self) -> bool:
+        return self.interval == SIMULTANEOUS
+
 
 @dataclass(frozen=True)
 class BootstrapEntry:
     options: OptionValues  # the bootstrap's options, and the seed
     lam: float  # of the refits
     n_lost: Mapping[str, int]  # resamples that could not estimate a term, by its label
+    effect_sizes: Mapping[str, tuple[str, ...]] | None = None  # that have intervals, by label
+    multiples: Mapping[str, float] | None = None  # of the standard error in each band, by label
 
     @property
     def settings(self) -> BootstrapSettings:
         return pick(BootstrapSettings, self.options)
+
+    def stats(self, label: str) -> list[str]:
+        """Return the `stat-` names of a term's maps. A contrast that was added later has none."""
+        sizes = (self.effect_sizes or {}).get(label, ())
+        limits = [stat for size in sizes for stat in SIZE_LIMIT_STATS.get(size, ())]
+        return [*INTERVAL_STATS, *limits] if label in self.n_lost else []
+
+
+@dataclass(frozen=True)
+class FamilyTest:
+    """A term's test with the p values corrected over another family than the whole map."""
+
+    source: str  # the names of the ROI's or the atlas's files, or the labels of the terms
+    size: int  # the family's number of nodes, regions or terms
+    n_perm: int
+    smallest_p: float
+    n_significant: int  # nodes or regions
+    digest: str | None = None  # of an ROI's nodes
 
 
 @dataclass(frozen=True)
@@ -171,6 +201,11 @@ class TermTest:
     flips_blocks: bool | None = None  # whether whole blocks were flipped, for lack of groups
     stratified: bool | None = None  # whether scans were permuted among those of like lesion load
     has_estimate: bool | None = None  # whether the tested model's own estimate is stored
+    pointwise: tuple[str, ...] | None = None  # those of z, logp, r and d that have maps
+    robust_p: bool | None = None  # whether z and logp come from a sandwich variance
+    across_terms: FamilyTest | None = None
+    rois: Mapping[str, FamilyTest] | None = None  # by name
+    regions: FamilyTest | None = None  # of the means of an atlas's regions
 
     @property
     def letter(self) -> str:
@@ -186,7 +221,9 @@ class TermTest:
         """The `stat-` names of the maps that this test writes."""
         pointwise = [LOGP_FDR, self.letter] if self.df else []
         others = [FOUND_BY_STAT] * bool(self.n_found_by) + [TESTED] * bool(self.tested)
-        return [LOGP_FWE, *pointwise, *others, *[UNPENALISED] * bool(self.has_estimate)]
+        others += [*[UNPENALISED] * bool(self.has_estimate), *(self.pointwise or ())]
+        families = [*[LOGP_ACROSS] * bool(self.across_terms), *map(roi_stat, self.rois or ())]
+        return [LOGP_FWE, *pointwise, *others, *families]
 
 
 @dataclass(frozen=True)
@@ -241,6 +278,8 @@ class Record:
     later_notices: Mapping[str, tuple[str, ...]] | None = None  # of steps after the fit, by step
     n_distinct_subjects: int | None = None  # if subjects are known to have several scans
     mixed: MixedEntry | None = None  # if the model has random effects
+    transforms: Mapping[str, Mapping[str, tuple[float, ...]]] | None = None  # centres and knots
+    fitted_curves: tuple[FittedCurve, ...] | None = None  # of splines and polynomials
     bootstrap: BootstrapEntry | None = None
     permutation: PermutationEntry | None = None
     report: ReportSources | None = None
@@ -294,6 +333,11 @@ class Record:
     def kind_of_t(self) -> str:
         """What to call the t and F maps."""
         return "mixed-model" if self.mixed else "ordinary"
+
+    def added_stats(self, label: str) -> list[str]:
+        """Return the `stat-` names of the maps that the bootstrap and its test gave a term."""
+        of_bootstrap = self.bootstrap.stats(label) if self.bootstrap else []
+        return of_bootstrap + (self.tests[label].stats if label in self.tests else [])
 
     def shows_statistic(self, test: TermTest) -> bool:
         """Whether to show a test's result by its t or F, since the fitted map may be flat there."""

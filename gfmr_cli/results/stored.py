@@ -83,26 +83,27 @@ class StoredResults:
     def _has(self, name: str) -> bool:
         return name in self.record.files and (self.folder / name).exists()
 
+    def read_map(self, label: str, stat: str) -> NDArray:
+        whole = self.space.read_map(self.folder, label, stat).reshape(self.space.shape)
+        return whole[self.inside].astype(float)
+
+    def added_map(self, label: str, stat: str) -> NDArray | None:
+        """Return a map of the bootstrap or of a test, or None if it was not made or is gone."""
+        files = (self.folder / x for x in self.space.names_of_maps(label, [stat]))
+        is_there = stat in self.record.added_stats(label) and all(x.exists() for x in files)
+        return self.read_map(label, stat) if is_there else None
+
     def maps(self, label: str) -> Maps:
-        def read(stat: str) -> NDArray:
-            whole = self.space.read_map(self.folder, label, stat).reshape(self.space.shape)
-            return whole[self.inside].astype(float)
-
-        def exists(stat: str) -> bool:
-            return all((self.folder / x).exists() for x in self.space.names_of_maps(label, [stat]))
-
         test = self.record.tests.get(label)
-        tested = {stat: read(stat) for stat in (test.stats if test else ()) if exists(stat)}
-        letter = test.letter if test else ""
-        test_maps = map(
-            tested.get, (LOGP_FWE, LOGP_FDR, letter, FOUND_BY_STAT, TESTED, UNPENALISED)
-        )
+        stats = LOGP_FWE, LOGP_FDR, test.letter if test else "", FOUND_BY_STAT, TESTED, UNPENALISED
+        test_maps = (self.added_map(label, stat) for stat in stats)
         if test and test.parts:
             zero = np.zeros(self.record.n_nodes, int)
             return Maps(label, zero, zero, None, None, *test_maps)
-        has_interval = self.record.bootstrap and exists("cilower") and exists("ciupper")
-        lower, upper = (read("cilower"), read("ciupper")) if has_interval else (None, None)
-        return Maps(label, read("effect"), read("tails").astype(int), lower, upper, *test_maps)
+        lower, upper = self.added_map(label, "cilower"), self.added_map(label, "ciupper")
+        lower, upper = (None, None) if lower is None or upper is None else (lower, upper)
+        effect, tails = self.read_map(label, "effect"), self.read_map(label, "tails").astype(int)
+        return Maps(label, effect, tails, lower, upper, *test_maps)
 
     @cached_property
     def design(self) -> tuple[list[str], list[list[str]]]:

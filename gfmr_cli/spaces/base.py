@@ -152,6 +152,13 @@ class Space(ABC):
         The parts are in the order of the nodes. `option` is the flag that errors name.
         """
 
+    def read_roi(self, paths: Sequence[Path], select: MaskRule) -> NDArray:
+        """Read the union of some masks, in this space's shape."""
+        masks = (
+            [x.read_mask(y, select) for x, y in self.by_side([path], "--roi")] for path in paths
+        )
+        return np.any(list(map(np.concatenate, masks)), axis=0)
+
     @abstractmethod
     def file_names(self, name: str) -> list[str]:
         """Return the names of the files that hold the array called `name`."""
@@ -184,6 +191,12 @@ class Space(ABC):
         for label, values in maps.items():
             yield from self.files(self.map_name(label, stat, tail), unmask(values, inside))
 
+    def added_map_files(
+        self, folder: Path, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
+    ) -> Iterator[tuple[str, bytes]]:
+        """Like `map_files`, but keep any other maps that the folder has in the same files."""
+        return self.map_files(inside, maps, stat, tail)
+
     def read_map(self, folder: Path, label: str, stat: str) -> NDArray:
         return self.read(folder, self.map_name(label, stat))
 
@@ -194,7 +207,10 @@ class Space(ABC):
         return [name for stat in stats for name in self.file_names(self.map_name(label, stat))]
 
     def map_name(self, label: str, stat: str, tail: str = "") -> str:
-        return f"contrast-{label}_stat-{stat}{tail and '_desc-' + tail}_statmap{self.suffix}"
+        """`stat` may start with other entities, as "roi-insula_logpfwe" does."""
+        entities, separator, stat = stat.rpartition("_")
+        stem = f"contrast-{label}_{entities}{separator}stat-{stat}{tail and '_desc-' + tail}"
+        return f"{stem}_statmap{self.suffix}"
 
 
 class SingleFileSpace(Space):
@@ -215,7 +231,8 @@ class SingleFileSpace(Space):
     def read_regions(self, path: Path) -> Regions:
         """Read an atlas in this space's shape, without any time axis."""
         raise InputError(
-            f"--atlas is for volumes and surfaces, but the input is {self.kind.plural_name()}."
+            f"--atlas is for volumes, surfaces and curves, but the input is "
+            f"{self.kind.plural_name()}, whose nodes have names already."
         )
 
     def load(self, path: Path) -> Any:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 _BREAKS = re.compile(r"[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 
@@ -15,6 +15,17 @@ def table_bytes(
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerows([_escape(cell) for cell in row] for row in (header, *rows))
     return text.getvalue().encode("utf-8", "backslashreplace")
+
+
+def rows_bytes(columns: Sequence[str], rows: Iterable[Mapping[str, object]]) -> bytes:
+    """Return a TSV file of results, with numbers to seven digits."""
+
+    def cell(value: object) -> object:
+        if not isinstance(value, float):
+            return value
+        return int(value) if value.is_integer() else float(f"{value:.7g}")
+
+    return table_bytes(columns, ([cell(row[name]) for name in columns] for row in rows))
 
 
 def unescape(cell: str) -> str:

@@ -28,6 +28,7 @@ from gfmr_cli.workflows.objects.saving import as_files
 from gfmr_cli.workflows.report import ReportError, run_report
 from gfmr_cli.workflows.resampling.analysis import Analysis
 from gfmr_cli.workflows.resampling.bootstrap import BOOTSTRAP
+from gfmr_cli.workflows.resampling.contrasts import as_addition
 from gfmr_cli.workflows.resampling.permute import PERMUTE
 from gfmr_cli.workflows.resuming import resolve_options
 
@@ -37,7 +38,8 @@ def fit(**options: Any) -> Result:
 
     Tables may be DataFrames, and images may be nibabel's. Those are saved under `out`/inputs, so
     that intervals and tests can be added later. Images that come from no file are paired with the
-    rows by order. Notices go to stderr.
+    rows by order. Notices go to stderr. Given only `out` and `contrast`, it adds those contrasts to
+    the fit in that folder.
 
     Parameters
     ----------
@@ -67,14 +69,19 @@ def fit(**options: Any) -> Result:
     failure = None
     with as_files(_with_config(options)) as given:
         try:
-            record = run_fit(checked_options := Options(**_checked(given)), _Notices())
+            values = _checked(given)
+            out = Options(**values).out
+            if addition := as_addition(values):
+                record = addition.run(resolve_options(values, addition.last_run), _Notices())
+            else:
+                record = run_fit(Options(**values), _Notices())
         except ReportError as error:
             record, failure = error.record, error
     if not record.converged:
         warn_unconverged(record.iterations, record.error_bound, record.settings.tol)
     if failure:
         raise failure
-    return Result(checked_options.out)
+    return Result(out)
 
 
 def plan(**options: Any) -> str:
@@ -213,8 +220,9 @@ class Result:
         term : str
             The label or the name of a term, a contrast or an F test.
         stat : str, default="effect"
-            Which of its maps, such as "logpfwe", "se" or "tail5". A mixed model's "varcomp",
-            "corr", "icc" and "convergence" have their own labels, which `record.mixed.maps` lists.
+            Which of its maps, such as "logpfwe", "se", "d", "tail5" or, for an ROI named insula,
+            "roi-insula_logpfwe". A mixed model's "varcomp", "corr", "icc" and "convergence" have
+            their own labels, which `record.mixed.maps` lists.
 
         Returns
         -------
@@ -248,10 +256,10 @@ class Result:
     def _stats(self, label: str) -> dict[str, tuple[str, str]]:
         """Return the names of a term's maps that have files, each with its stat and tail."""
         record, test = self.record, self.record.tests.get(label)
-        names = ["effect", "tails", "cilower", "ciupper", "se", "variance", "dof"]
+        names = ["effect", "tails", "variance", "dof"]
         names *= not (test and test.parts)
         tails = map(tail_name, record.settings.tails if names else ())
-        stats = {x: (x, "") for x in (*names, *(test.stats if test else ()))}
+        stats = {x: (x, "") for x in (*names, *record.added_stats(label))}
         stats |= {x: ("effect", x) for x in tails}
         if not earlier_report.notice(record):
             stats |= {CLUSTERS: (CLUSTERS, "")} if names else {}
@@ -290,7 +298,7 @@ class Result:
         Returns
         -------
         Result
-            This result, which now has the maps "cilower", "ciupper" and "se".
+            This result, which now has maps such as "cilower", "ciupper", "se" and "rlower".
         """
         return self._add(BOOTSTRAP, options)
 
@@ -300,12 +308,13 @@ class Result:
         Parameters
         ----------
         **options
-            The command's options by name, such as `term`, `n_perm` and `statistic`.
+            The command's options by name, such as `term`, `n_perm` and `statistic`. `roi` may be a
+            dictionary of paths or images, by name.
 
         Returns
         -------
         Result
-            This result, which now has maps such as "logpfwe" and "logpfdr".
+            This result, which now has maps such as "logpfwe", "logpfdr", "z" and "r".
         """
         return self._add(PERMUTE, options)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.expression import call_key
 from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError
 from gfmr_cli.intake.loading.means import read_means
@@ -47,10 +48,10 @@ class ClusterMeanReader:
 
     def _covariates(self, label: str, weights: NDArray) -> list[Column]:
         """Return a term's covariates as the table has them, or one column for a mixed contrast."""
-        plan = self.plan
+        plan, data = self.plan, self.plan.covariates.data
         factors = [x for x in plan.design.formula_terms if weights[:, x.columns].any()]
         names = dict.fromkeys(name for factor in factors for name in factor.covariates)
-        columns = {name: plan.covariates.data[name] for name in names}
+        columns = {name: data[name if name in data else call_key(name)] for name in names}
         if len(weights) == 1 and len(factors) > 1 and len(names) > 1:
             columns = {label: plan.design.X @ weights[0]}
         cells = ((name, _cells(values)) for name, values in columns.items())

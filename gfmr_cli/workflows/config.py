@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gfmr_cli.errors import InputError, InputErrors, nearest
-from gfmr_cli.options import SPECS, checked
+from gfmr_cli.options import SPECS, checked, map_paths
 from gfmr_cli.tables.text import read_text
 
 
@@ -38,9 +38,4 @@ def _value(name: str, key: str, value: Any, path: Path) -> Any:
     kind = SPECS[name].kind
     if isinstance(value, str) and not kind.is_text:
         raise InputError(f"In {path}, {key} must be {kind.expected}, not the text {value!r}.")
-    value = checked(name, value, f"In {path}, {key}")
-    if not kind.is_path:
-        return value
-    if isinstance(value, tuple):
-        return tuple(path.parent / item for item in value)
-    return path.parent / value
+    return map_paths(path.parent.joinpath, checked(name, value, f"In {path}, {key}"))

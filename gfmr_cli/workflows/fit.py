@@ -4,22 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from gfmr_cli.errors import listing
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.estimators.adaptive.choices import Blend
-from gfmr_cli.model.estimators.base import Fit
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
-from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
 from gfmr_cli.report.extras import ReportImages
 from gfmr_cli.results import earlier_report
 from gfmr_cli.results.folder import ResultsFolder, claim
-from gfmr_cli.results.names import DESIGN, tail_name
+from gfmr_cli.results.names import DESIGN
 from gfmr_cli.results.record import Record, ReportSources
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
@@ -31,14 +26,12 @@ from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
 from gfmr_cli.workflows.cluster_means import ClusterMeanReader
 from gfmr_cli.workflows.mixed.maps import MixedMaps
-from gfmr_cli.workflows.node_scales import comparable, scale_files
+from gfmr_cli.workflows.node_scales import scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_rows, make_record
 from gfmr_cli.workflows.report import ReportError, write_report
 from gfmr_cli.workflows.settings import fit_spec, pick_options
-
-# Neighbours lie on one plateau if they differ by less than this fraction of the certified error.
-RIPPLE = 0.2
+from gfmr_cli.workflows.term_maps import TermMaps
 
 
 @dataclass(frozen=True)
@@ -108,26 +101,16 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
     options = run.options
     fit = fit_spec(options).fit(loaded.study, run.workers, run.recorder)
     _notice_unreliable(blends_by_label(plan, fit), run.recorder)
-    effects = (plan.weights @ fit.coefficients).astype(np.float32)
-    ranked = comparable(effects, plan, loaded.study, run.recorder)
-    ranks, sizes = _tails(ranked, plan, loaded, fit, options)
+    solved = fit.coefficients, fit.solution.error_bound
+    term_maps = TermMaps.of(plan.labels, *solved, plan, loaded.study, options, run.recorder)
     nodewise = loaded.study.nodewise
     mixed = MixedMaps.of(nodewise, plan, run.recorder) if isinstance(nodewise, MixedFit) else None
-    record = make_record(plan, loaded, fit, options, sizes, run.recorder.notices)
+    record = make_record(plan, loaded, fit, options, term_maps.percents_kept, run.recorder.notices)
     record = replace(record, mixed=mixed.entry if mixed else None)
 
     def files() -> Iterator[tuple[str, bytes]]:
-        def maps(values: NDArray, stat: str, tail: str = "") -> Iterator[tuple[str, bytes]]:
-            by_label = dict(zip(plan.labels, values, strict=True))
-            return plan.space.map_files(loaded.inside, by_label, stat, tail)
-
-        yield from maps(effects, "effect")
-        depth = np.zeros(effects.shape, np.int16)
-        for percent, kept in zip(options.tails, sizes.T, strict=True):
-            in_tail = ranks < kept[:, None]
-            depth += in_tail
-            yield from maps(np.where(in_tail, effects, 0), "effect", tail_name(percent))
-        yield from maps(depth * np.sign(effects).astype(np.int16), "tails")
+        for maps, stat, tail in term_maps.maps():
+            yield from plan.space.map_files(loaded.inside, maps, stat, tail)
         yield from plan.space.base_files(loaded.inside, loaded.mean)
         if options.min_coverage is not None:
             counts = unmask(loaded.study.nodewise.counts(), loaded.inside)
@@ -154,19 +137,3 @@ def _notice_unreliable(blends: dict[str, Blend | None], monitor: Monitor) -> Non
             f"Cross-validation finds no reliable effect of {listing(weak)}, so {maps} may be "
             "noise. gfmr permute tests for an effect."
         )
-
-
-def _tails(
-    effects: NDArray, plan: Plan, loaded: LoadedStudy, fit: Fit, options: Options
-) -> tuple[NDArray, NDArray]:
-    """Return each term's ranks, and the size of each of its tails."""
-    study = loaded.study
-    # The solver's error reaches a term through the penalised part of the basis.
-    directions = (plan.weights @ study.basis.to_terms)[:, study.basis.n_unpenalised :]
-    error = min(fit.solution.error_bound, 0.05) * study.sigma
-    if options.order == 2 or not fit_spec(options).estimator.has_plateaus:
-        error /= 100  # Such maps have slopes, so small differences are real.
-    by_term = zip(effects, RIPPLE * error * np.linalg.norm(directions, axis=1), strict=True)
-    tails = (tail_sizes(x, options.tails, study.graph.edges, ripple) for x, ripple in by_term)
-    ranks, sizes = zip(*tails, strict=True)
-    return np.array(ranks), np.array(sizes)

@@ -13,6 +13,7 @@ from gfmr_cli.intake.columns.roles import ColumnOptions
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.covariates import EVERY_POINT, CovariateReader, CovariateSpec
 from gfmr_cli.intake.loading.domain import Domain, DomainSettings, read_domain
+from gfmr_cli.intake.loading.image_summaries import summaries_used, with_image_summaries
 from gfmr_cli.intake.loading.outcomes import ImageOptions, OutcomeOpener, Outcomes, TableOptions
 from gfmr_cli.intake.loading.study import LoadedStudy, read_study
 from gfmr_cli.intake.long_where import filter_long_rows
@@ -69,6 +70,11 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     if table and covariates:
         is_default = not options.formula
         compare_with_model(table, covariates.formula, covariates.confounds, is_default, monitor)
+    if covariates and (wanted := summaries_used(covariates)):
+        errors.raise_any()  # The images are read for these only if all else is in order.
+        assert source
+        workers = Workers(options.threads or available_threads())
+        covariates = with_image_summaries(covariates, wanted, source, workers, monitor)
     if covariates:
         with errors.collect():
             reserved = ["image", *(source.space.reserved_labels if source else ())]

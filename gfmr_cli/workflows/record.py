@@ -4,14 +4,15 @@ import hashlib
 import itertools
 import os
 import platform
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gfmr_cli import __version__
+from gfmr_cli.design.marginal.curves import fitted_curves
 from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.intake.columns.stored_roles import without_points
 from gfmr_cli.intake.loading.study import LoadedStudy
@@ -27,9 +28,14 @@ _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "formulaic")
 
 
 def make_record(
-    plan: Plan, loaded: LoadedStudy, fit: Fit, options: Options, sizes: NDArray, notices: list[str]
+    plan: Plan,
+    loaded: LoadedStudy,
+    fit: Fit,
+    options: Options,
+    tails: Mapping[str, Mapping[str, float]],
+    notices: list[str],
 ) -> record.Record:
-    """Return a new fit's record. `sizes` counts the nodes in each tail, terms × tails."""
+    """Return a new fit's record."""
     study, space = loaded.study, plan.space
     return record.Record(
         format=record.FORMAT,
@@ -57,15 +63,14 @@ def make_record(
         versions={"python": platform.python_version(), **{x: version(x) for x in _LIBRARIES}},
         inputs=digests(plan, loaded),
         subjects=tuple(_subject(scan.name, i, loaded) for i, scan in enumerate(plan.scans)),
-        tails={
-            label: dict(zip(map(record.tail_key, options.tails), kept.tolist(), strict=True))
-            for label, kept in zip(plan.labels, 100 * sizes / study.graph.n_nodes, strict=True)
-        },
+        tails=tails,
         notices=tuple(notices),
         files=(),
         roles=without_points(plan.roles),
         adaptive=blends_by_label(plan, fit) or None,
         meanings=describe_terms(plan.design, plan.contrasts),
+        transforms=plan.design.transforms or None,
+        fitted_curves=fitted_curves(plan.design) or None,
         n_distinct_subjects=plan.covariates.grouping.n_people,
     )
 

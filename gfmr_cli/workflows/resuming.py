@@ -21,11 +21,12 @@ from gfmr_cli.workflows.settings import to_record
 
 # The options that change a fit without changing its inputs' digests or its terms.
 _FIT_OPTIONS = ("lam", "method", "tails", "order", "solver", "tol", "max_iter", "demean")
-# The options that a later command inherits. Its terms to test are always its own.
+# The options that a later command inherits. Its terms and ROIs to test are always its own.
+_OWN = "term", "f_test", "f_test_file", "roi"
 _INHERITED = [
     name
     for name, spec in SPECS.items()
-    if spec.section not in ("Run", "Report") and name not in ("term", "f_test", "f_test_file")
+    if spec.section not in ("Run", "Report") and name not in _OWN
 ]
 _ROLE_OPTIONS = ("id_column", "image_column", "groups", "match")
 _CURVE_OPTIONS = ("points", "value", "position", "series")
@@ -33,9 +34,12 @@ _INPUT_PATHS = [name for name in _INHERITED if SPECS[name].kind.is_path]
 
 
 def resolve_options(given: OptionValues, last_run: Callable[[Record], OptionValues]) -> Options:
-    """Return the options. Without inputs, they are those of the fit and the command's last run."""
+    """Return the options. Without inputs, they are those of the fit and the command's last run.
+
+    Contrasts are then added to the fit's own.
+    """
     options = Options(**given)
-    if options.images or options.curves or options.regions or options.covariates:
+    if has_inputs(options):
         return options
     with claim(options.out) as results:
         record = results.record()
@@ -45,7 +49,20 @@ def resolve_options(given: OptionValues, last_run: Callable[[Record], OptionValu
             "Give the --out of an earlier fit, or --images and --covariates."
         )
     inherited = inherited_options({**record.options, **last_run(record)}, options.out)
+    contrasts = inherited["contrast"]
+    redefined = {contrast_name(x): x for x in options.contrast}
+    if len(redefined) == len(options.contrast):  # A name that is given twice is refused later.
+        contrasts = tuple(({contrast_name(x): x for x in contrasts} | redefined).values())
+        given = {**given, "contrast": contrasts}
     return Options(**{**inherited, **given})
+
+
+def has_inputs(options: Options) -> bool:
+    return bool(options.images or options.curves or options.regions or options.covariates)
+
+
+def contrast_name(text: str) -> str:
+    return text.partition("=")[0].strip()
 
 
 def inherited_options(recorded: OptionValues, folder: Path) -> OptionValues:
@@ -107,7 +124,10 @@ def recorded_roles(record: Record | None, options: Options) -> StoredRoles | Non
 
 
 def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record | None:
-    """Return the record if it has this model and its maps. Else refuse, or with --force None."""
+    """Return the record if it has this model and its maps. Else refuse, or with --force None.
+
+    The plan may have more contrasts than the record.
+    """
     if record is None:
         return None
     changes = differences(record.options, to_record(options, _FIT_OPTIONS))
@@ -118,7 +138,10 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
     fitted = [(x.name, x.effects, x.blocks) for x in (record.mixed.factors if record.mixed else ())]
     asked = [(x.name, x.effects, x.blocks) for x in (plan.random.factors if plan.random else ())]
     changes += ["the random terms have changed"] * (fitted != asked)
-    changes += ["the contrasts have changed"] * (record.contrasts != plan.contrasts)
+    lost = [x.name for x in record.contrasts if not any(map(x.is_same, plan.contrasts))]
+    changes += [f"the contrasts have changed ({listing(lost)})"] * bool(lost)
+    taken = {x.label.lower() for x in record.f_tests}
+    changes += [f"{x.name} names an F test" for x in plan.contrasts if x.label.lower() in taken]
     maps = {y for x in plan.labels for y in plan.space.names_of_maps(x, ("effect", "tails"))}
     gone = [name for name in record.files if name in maps and not (options.out / name).exists()]
     return _unless_changed(changes + [f"it lacks {listing(gone, 2)}"] * bool(gone), record, options)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gfmr_cli.model.specification import FitSpec
-from gfmr_cli.options import Options, OptionValues, Settings, pick
+from gfmr_cli.options import Options, OptionValues, Settings, map_paths, pick
 
 
 def pick_options(options: Options, settings: type[Settings]) -> Settings:
@@ -26,6 +26,4 @@ def to_record(options: Options, names: Iterable[str]) -> OptionValues:
 
 def absolute(value: Any) -> Any:
     """Return an option's value with any path in it made absolute."""
-    if isinstance(value, tuple):
-        return tuple(map(absolute, value))
-    return Path(os.path.abspath(value)) if isinstance(value, Path) else value
+    return map_paths(lambda path: Path(os.path.abspath(path)), value)

@@ -51,7 +51,8 @@ def describe_terms(design: Design, contrasts: Sequence[Contrast] = ()) -> dict[s
         numbers = _numbers(given if any(x.factor.function == "I" for x in given) else product)
         meanings[term.label] = _sentence(choices, numbers, baselines.held(weights))
     for contrast in contrasts:
-        meanings[contrast.label] = _contrast(np.array(contrast.weights), baselines)
+        weights = np.array(contrast.weights)
+        meanings[contrast.label] = contrast.meaning or _contrast(weights, baselines)
     return meanings
 
 

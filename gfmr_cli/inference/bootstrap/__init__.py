@@ -1,1 +1,1 @@
-"""Pointwise bootstrap confidence intervals."""
+"""Bootstrap confidence intervals: pointwise ones, and simultaneous bands."""

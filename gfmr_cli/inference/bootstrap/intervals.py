@@ -1,4 +1,4 @@
-"""Pointwise bootstrap confidence intervals.
+"""Bootstrap confidence intervals. All but the bands of `bands.py` are pointwise.
 
 The percentile interval is that of Liu et al. (2020): quantiles of refits at the fit's own λ.
 Shrinkage moves all of those refits the same way, so it misses effects far more often than it says.
@@ -10,6 +10,7 @@ refits (see `calibration.py`).
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +18,19 @@ from scipy.special import stdtrit
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
+from gfmr_cli.inference.bootstrap.bands import simultaneous_band
 from gfmr_cli.inference.bootstrap.calibration import calibrate
 from gfmr_cli.inference.bootstrap.estimability import can_resample
 from gfmr_cli.inference.checkpoint import Checkpoint
+from gfmr_cli.inference.effects.blocks import joined, map_effects
+from gfmr_cli.inference.effects.sizes import size_limits
+from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.runner import PILOTS, Runner, generator
 from gfmr_cli.model.estimators.graph_fused import GraphFused
 from gfmr_cli.model.estimators.refitting import Refitter, Resample
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import require_groups
+from gfmr_cli.options import SIMULTANEOUS
 from gfmr_cli.runtime.limits import slices
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.runtime.threads import ordered_map
@@ -34,6 +40,7 @@ VALUES_AT_ONCE = 4_000_000
 # A mixed model is calibrated under the pooled θ. Where a node's resamples show less than this
 # fraction of the true variance, that is too rough to correct them, and the node gets no interval.
 LEAST_SEEN = 0.25
+SIZE_LIMITS = "r_lower", "r_upper", "d_lower", "d_upper"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ class Intervals:
     Attributes
     ----------
     lower, upper : ndarray of shape (n_maps, M)
-        The limits of the pointwise intervals.
+        The limits of the pointwise intervals, or of the simultaneous bands.
     se : ndarray of shape (n_maps, M)
         The bootstrap standard errors.
     n_lost : ndarray of shape (n_maps,)
@@ -53,10 +60,16 @@ class Intervals:
         The number of resamples.
     level : float
         The nominal coverage.
-    interval : {"calibrated", "percentile"}
+    interval : {"calibrated", "percentile", "simultaneous"}
         The kind of interval.
     lam : float
         The λ of the refits.
+    r_lower, r_upper, d_lower, d_upper : ndarray of shape (n_maps, M)
+        Pointwise intervals of the `r` and `d` that `permutation_test` gives.
+    multiples : ndarray of shape (n_maps,) or None
+        For simultaneous bands, the number of standard errors on each side of the estimate.
+    faults : tuple of str or None
+        For simultaneous bands, why each may not hold its level; "" if nothing speaks against it.
     """
 
     lower: NDArray
@@ -67,6 +80,12 @@ class Intervals:
     level: float
     interval: str
     lam: float
+    r_lower: NDArray | None = None
+    r_upper: NDArray | None = None
+    d_lower: NDArray | None = None
+    d_upper: NDArray | None = None
+    multiples: NDArray | None = None
+    faults: tuple[str, ...] | None = None
 
 
 def require_enough(basis: Basis, groups: NDArray, weights: NDArray) -> None:
@@ -131,6 +150,40 @@ def bootstrap_intervals(
         middle, margin = weights[maps] @ centre.coefficients, se[maps] * stdtrit(df, tails[1])
         lower[maps], upper[maps] = middle - margin, middle + margin
     return Intervals(lower, upper, se, n_lost, n_boot, level, interval, lam)
+
+
+def simultaneous_intervals(
+    runner: Runner, weights: NDArray, n_boot: int, level: float, wanted: NDArray | None = None
+) -> Intervals:
+    """Return a band for each map `weights · coefficients`, or for a `wanted` mask of them."""
+    study, faults = runner.study, [""] * len(weights)
+    is_possible = can_resample(study.basis, study.groups, weights)
+    maps = np.flatnonzero(is_possible if wanted is None else is_possible & wanted).tolist()
+    estimate, se = np.full((2, len(weights), study.graph.n_nodes), np.nan)
+    multiples = np.full(len(weights), np.nan)
+    for done, j in enumerate(maps):
+        runner.monitor.update("Bands", done, len(maps))
+        band = simultaneous_band(
+            runner, Hypothesis.of("", study.basis, weights[[j]]), n_boot, level
+        )
+        estimate[j], se[j], multiples[j] = band.estimate, band.se, band.multiple
+        faults[j] = band.fault.value if band.fault else ""
+    margin, n_lost = multiples[:, None] * se, n_boot * ~is_possible
+    found = Intervals(
+        estimate - margin, estimate + margin, se, n_lost, n_boot, level, SIMULTANEOUS, 0.0
+    )
+    return replace(found, multiples=multiples, faults=tuple(faults))
+
+
+def size_intervals(runner: Runner, weights: NDArray, level: float) -> dict[str, Any]:
+    """Return the SIZE_LIMITS of the maps `weights · coefficients`, by name."""
+    study, limits = runner.study, partial(size_limits, level=level)
+    found = np.full((len(SIZE_LIMITS), len(weights), study.graph.n_nodes), np.nan)
+    for j in np.flatnonzero(can_resample(study.basis, study.groups, weights)).tolist():
+        runner.monitor.update("Intervals of effect sizes", j, len(weights))
+        hypothesis = Hypothesis.of("", study.basis, weights[[j]])
+        found[:, j] = joined(map_effects(study, hypothesis, limits, runner.workers.threads))
+    return dict(zip(SIZE_LIMITS, found, strict=True))
 
 
 def _spread(refits: NDArray, tails: list[float], interval: str) -> tuple[int, NDArray]:

@@ -10,6 +10,7 @@ from scipy import special
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.freedman_lane import null_squares
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.inference.permutation.transforms import t_or_f
 from gfmr_cli.inference.runner import CHECKS, Runner, batch_size, generator
@@ -29,7 +30,7 @@ def ols_statistic(study: Study, hypothesis: Hypothesis, threads: int) -> NDArray
     """Return the t or F of least squares, with any blocks in the model; 0 if nothing varies."""
     nodes, unshuffled = study.nodewise.local_nodes, Scheme("permute", False)
     if len(nodes) or hypothesis.adds_blocks:  # Otherwise the sums are enough.
-        smith = Smith.of(study, hypothesis, unshuffled, threads, whiten=False)
+        smith = Smith.of(study, hypothesis, unshuffled, threads, ReducedModel.of(hypothesis))
         *_, correlations, drawn = smith.fit(study, [None])
         df = np.full(study.graph.n_nodes, hypothesis.df)
         if smith.local:

@@ -18,6 +18,7 @@ class Hypothesis:
     """`X` spans what is tested, and `Z` what is adjusted for. Together they are orthonormal."""
 
     name: str
+    weights: NDArray  # on the design's columns, a row for each combination
     directions: NDArray  # q×k, orthonormal, in the study's basis. One gives a t test, more an F.
     X: NDArray  # n×q
     Z: Nuisance
@@ -39,7 +40,7 @@ class Hypothesis:
             )
         X, Z = basis.U @ directions.T, _nuisance(basis, directions)
         size = float(weights[0] @ basis.to_terms @ directions[0])
-        return cls(name, directions, X, Z, basis.ones, side, size)
+        return cls(name, weights, directions, X, Z, basis.ones, side, size)
 
     def within(self, blocks: NDArray | None) -> Hypothesis:
         """Return the hypothesis with the blocks' means among what is adjusted for."""
@@ -59,6 +60,10 @@ class Hypothesis:
                 "measure the noise by.\nMerge small blocks, or give --blocks none."
             )
         return replace(self, X=X, Z=Z, blocks=blocks, adds_blocks=Z.rank != self.Z.rank)
+
+    def in_basis(self, basis: Basis) -> Hypothesis:
+        """Return the same hypothesis for a basis of the design that is whitened differently."""
+        return Hypothesis.of(self.name, basis, self.weights, self.side).within(self.blocks)
 
     @property
     def involves_mean(self) -> bool:

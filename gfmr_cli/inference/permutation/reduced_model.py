@@ -44,7 +44,11 @@ class ReducedModel:
         return product
 
     def map_residuals(
-        self, study: Study, function: Callable[[slice, NDArray, NDArray], Result], threads: int
+        self,
+        study: Study,
+        function: Callable[[slice, NDArray, NDArray], Result],
+        threads: int,
+        values_at_once: int = VALUES_AT_ONCE,
     ) -> Iterator[Result]:
         """Yield `function(nodes, residuals, norms)` for one block of nodes after another.
 
@@ -71,7 +75,7 @@ class ReducedModel:
             residuals *= reciprocal(norms).astype(dtype)
             return function(nodes, residuals.astype(np.float32, copy=False), norms)
 
-        return ordered_map(of_block, study.images.blocks(VALUES_AT_ONCE), threads)
+        return ordered_map(of_block, study.images.blocks(values_at_once), threads)
 
     def _local_residuals(self, study: Study, values: NDArray, nodes: NDArray) -> NDArray:
         """Residuals are taken first too, so that whitening spreads no imputed value to others."""

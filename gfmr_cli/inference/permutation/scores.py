@@ -23,6 +23,7 @@ from gfmr_cli.design.random.effects import RandomEffects, is_nested
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.group_rows import on_kept_rows
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.smith import Shuffles, Smith
 from gfmr_cli.model.dataset import EFFECT, ArrayDataset
 from gfmr_cli.model.linalg import inverse_root, reciprocal
@@ -45,8 +46,6 @@ class GroupScores:
     hypothesis: Hypothesis
     study: Study  # with one design for all nodes, for Smith's method
     scores: NDArray  # groups×q×M, scaled so that their sums are correlations
-    wald: NDArray  # M: the t or F of the whole model, by REML
-    estimate: NDArray  # M: that model's coefficient along the first direction
 
     @classmethod
     def of(cls, study: Study, hypothesis: Hypothesis, workers: Workers) -> GroupScores:
@@ -55,23 +54,20 @@ class GroupScores:
         pooled, reduced = fit.pooled, fit.design_of(hypothesis.Z.explicit())
         regressors = pooled.whitener.unwhiten(hypothesis.X).T
         members = sparse.csr_array((np.ones(n), (study.groups, np.arange(n))))
-        scores, (wald, estimate) = np.empty((study.n_groups, q, M), np.float32), np.empty((2, M))
+        scores = np.empty((study.n_groups, q, M), np.float32)
         images = None if fit.shares_design else study.images.empty_images(M, np.float32)
-        of_ones = hypothesis.X.T @ study.basis.ones
         df = hypothesis.df + q
 
         def of_block(nodes: slice) -> None:
             residuals = fit.residuals_at(study.images.block(nodes), nodes)
-            effects = fit.reml.C[nodes] @ hypothesis.directions.T
-            effects += np.outer(study.sums.offset[nodes], of_ones)
+            effects = reml_effects(fit, hypothesis, nodes)
             whole = NodeBlock(pooled.design, residuals)
-            wald[nodes] = _wald(fit, whole, nodes, hypothesis.directions, effects)
-            estimate[nodes], has_noise = effects[:, 0], fit.reml.residual_variances[nodes] > 0
+            has_noise = fit.reml.residual_variances[nodes] > 0
             block = NodeBlock(reduced, (residuals + effects @ regressors) * has_noise[:, None])
             theta = search(block, fit.reml.theta[nodes], TOLERANCE).theta
             null = block.conditional_residuals(theta)
             null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
-            own = _own_regressors(whole, theta, hypothesis.directions) * null[:, None]
+            own = own_regressors(whole, theta, hypothesis.directions) * null[:, None]
             by_group = members @ own.reshape(-1, n).T
             scores[..., nodes] = by_group.reshape(-1, len(own), q).swapaxes(1, 2)
             if images is not None:
@@ -80,11 +76,11 @@ class GroupScores:
 
         list(ordered_map(of_block, study.images.blocks(VALUES_AT_ONCE), workers.threads))
         shared = study if images is None else _study_of(images, study)
-        return cls(hypothesis, shared, scores, wald, estimate)
+        return cls(hypothesis, shared, scores)
 
     def smith(self, scheme: Scheme, threads: int) -> Smith:
         kept = on_kept_rows(self.hypothesis, self.study.groups)
-        smith = Smith.of(self.study, kept, scheme, threads, whiten=False)
+        smith = Smith.of(self.study, kept, scheme, threads, ReducedModel.of(kept))
         return ScoreFlips(**vars(smith), whole=self.hypothesis, scores=self.scores)
 
 
@@ -129,18 +125,13 @@ def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
     return bool(np.sum((means.rows @ np.linalg.qr(X)[0]) ** 2) > len(means) - 1e-6)
 
 
-def _wald(
-    fit: MixedFit, whole: NodeBlock, nodes: slice, directions: NDArray, effects: NDArray
-) -> NDArray:
-    """Return the t or F of the m×q effects; or 0 where there is no noise, or too few scans."""
-    solved = whole.solve(fit.reml.theta[nodes, None], directions)
-    roots, scales = solved.roots[:, 0], fit.reml.residual_variances[nodes]
-    standardised = np.einsum("mij,mj->mi", inverse_root(roots @ np.swapaxes(roots, 1, 2)), effects)
-    standardised *= (np.sqrt(reciprocal(scales)) * solved.is_estimable.all(axis=1))[:, None]
-    return standardised[:, 0] if len(directions) == 1 else np.mean(standardised**2, axis=1)
+def reml_effects(fit: MixedFit, hypothesis: Hypothesis, nodes: slice) -> NDArray:
+    """Return the m×q REML estimates along the hypothesis's directions."""
+    of_offset = np.outer(fit.sums.offset[nodes], hypothesis.X.T @ fit.basis.ones)
+    return fit.reml.C[nodes] @ hypothesis.directions.T + of_offset
 
 
-def _own_regressors(whole: NodeBlock, theta: NDArray, directions: NDArray) -> NDArray:
+def own_regressors(whole: NodeBlock, theta: NDArray, directions: NDArray) -> NDArray:
     """Return m×q×n: the tested regressors, adjusted and orthonormal under each node's own V."""
     q, k = directions.shape
     solved = whole.solve(theta[:, None], np.vstack([directions, np.eye(k)]))

@@ -23,7 +23,7 @@ from gfmr_cli.model.linalg import orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.fit import LocalRegression
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.limits import require_memory, slices
+from gfmr_cli.runtime.limits import require_memory
 
 
 class Shuffles(NamedTuple):
@@ -49,12 +49,16 @@ class Smith:
 
     @classmethod
     def of(
-        cls, study: Study, hypothesis: Hypothesis, scheme: Scheme, threads: int, whiten: bool = True
+        cls,
+        study: Study,
+        hypothesis: Hypothesis,
+        scheme: Scheme,
+        threads: int,
+        reduced: ReducedModel | None = None,
     ) -> Smith:
-        """Prepare a test. With `whiten=False`, errors are taken as i.i.d."""
-        reduced, nodewise, n = ReducedModel.of(hypothesis), study.nodewise, len(study.groups)
-        if whiten:
-            reduced = whitened_model(study, hypothesis, scheme.weighted, threads)
+        """Prepare a test. Unless the `reduced` model is given, its whitening is estimated."""
+        reduced = reduced or whitened_model(study, hypothesis, scheme.weighted, threads)
+        nodewise, n = study.nodewise, len(study.groups)
         M, n_local = study.graph.n_nodes, len(nodewise.local_nodes)
         require_memory(8 * n_local * n, "Testing with missing values", "Ask for a higher coverage.")
         norms, residuals, places = np.empty(M), np.empty((n_local, n), np.float32), np.full(M, -1)
@@ -92,21 +96,6 @@ class Smith:
             own, correlations = local.correlations(orders, signs), products.copy()
             correlations[..., nodes] = local.at_common_df(own, self.hypothesis.df)
         return Shuffles(X, products, correlations, (orders, signs))
-
-    def estimate(self, study: Study) -> NDArray:
-        """Return the coefficient of the first tested direction, in the model that is tested."""
-        x, reduced = study.basis.U @ self.hypothesis.directions[0], self.reduced
-        x = x if reduced.whitener is None else reduced.whitener @ x
-        own = reduced.Z.residuals(x)
-        estimate = reduced.times_residuals(study, own[None] / (own @ own))[0].astype(float)
-        local_nodes = study.nodewise.local_nodes
-        for some in slices(len(local_nodes), 1_000_000 // len(x)) if self.local else ():
-            assert self.local
-            nodes = local_nodes[some]
-            own = study.nodewise.residuals(reduced.Z, np.repeat(x[:, None], len(nodes), 1), nodes)
-            products = np.einsum("im,mi->m", own, self.local.residuals[some]) * self.norms[nodes]
-            estimate[nodes] = products * reciprocal(np.sum(own**2, axis=0))
-        return estimate
 
     def t_maps(
         self, study: Study, rngs: Generators, wanted: range, to_smooth: bool

@@ -7,8 +7,8 @@ subclass `Statistic` and list it in `register.py`.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +72,13 @@ class Statistic(ABC):
     def bytes_per_node(self, n_scans: int) -> float:
         """Return the memory that it holds throughout a test."""
         return 0.0
+
+    def within(self, nodes: NDArray) -> Self:
+        """Return the statistic for the nodes in a mask, which may all have one of its exponents."""
+        if self.parts is None or np.ptp(1 * self.parts[nodes]):
+            return replace(self, parts=None if self.parts is None else self.parts[nodes])
+        exponents = np.broadcast_to(self.tfce_e, 2)
+        return replace(self, tfce_e=float(exponents[int(self.parts[nodes][0])]), parts=None)
 
     def key(self) -> dict[str, Any]:
         """Return what a checkpoint records of the algorithm, as JSON data."""

@@ -7,3 +7,4 @@ from gfmr_cli.inference.statistics.enhanced import Combined, FocalTfce, Tfce
 STATISTICS: dict[str, type[Statistic]] = {
     x.name: x for x in (Maximum, ClusterMass, Tfce, FocalTfce, Combined)
 }
+PLAIN_MAXIMUM: Statistic = Maximum(0.0, 0.0, 0.0)  # the largest t or F, without any denoising

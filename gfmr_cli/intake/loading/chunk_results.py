@@ -32,6 +32,7 @@ class ChunkResult:
     partial_sums: PartialSums
     screen: ScanScreen
     zeros: ZeroScreen
+    n_nonzero: NDArray  # at each node, the scans whose value is finite and not 0; empty if unwanted
     checksums: dict[int, str] = field(default_factory=dict)
     faults: dict[int, str] = field(default_factory=dict)  # of the files that could not be read
 
@@ -42,6 +43,7 @@ class ChunkResult:
             self.partial_sums.merge(other.partial_sums)
             self.screen.merge(other.screen, other.scans)
             self.zeros.merge(other.zeros, other.scans)
+            self.n_nonzero[:] += other.n_nonzero
             self.checksums.update(other.checksums)
 
 
@@ -53,6 +55,7 @@ class ChunkSummariser:
     screen: ScanScreen
     zeros: ZeroScreen
     scan_file: ScanFile | None  # If there is one, the scans are written to it too.
+    counts_nonzero: bool = False
 
     @classmethod
     def of(
@@ -70,8 +73,8 @@ class ChunkSummariser:
         return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed), scan_file)
 
     def empty(self, scans: NDArray, sums: PartialSums) -> ChunkResult:
-        n = len(scans)
-        return ChunkResult(scans, sums, self.screen.empty_copy(n), self.zeros.empty_copy(n))
+        n, counts = len(scans), np.zeros(len(self.accumulator.allowed) * self.counts_nonzero, "i4")
+        return ChunkResult(scans, sums, self.screen.empty_copy(n), self.zeros.empty_copy(n), counts)
 
     def summarise(self, scans: NDArray, images: Iterable[Image]) -> ChunkResult:
         accumulator = self.accumulator.empty_copy()
@@ -90,6 +93,8 @@ class ChunkSummariser:
                 result.screen.add(rows, some, batch)
                 result.zeros.add(rows, some, batch)
                 accumulator.add(some, batch)
+                if self.counts_nonzero:
+                    result.n_nonzero[:] += np.sum((batch != 0) & np.isfinite(batch), 0, "i4")
                 if self.scan_file:
                     self.scan_file.add(some, batch)
         return result

@@ -10,6 +10,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -19,11 +20,11 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError, InputErrors
 from gfmr_cli.intake.loading.chunk_results import ChunkResult, ChunkSummariser, Image, load
 from gfmr_cli.intake.loading.scan_file import ScanFile
-from gfmr_cli.intake.plan import Plan
+from gfmr_cli.intake.pairing.roster import Scan
 from gfmr_cli.model.nodewise.accumulator import Accumulator
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers, ordered_map
-from gfmr_cli.spaces.base import Loader, ReadTask
+from gfmr_cli.spaces.base import Loader, ReadTask, Source
 
 MOST_CHUNKS, USUAL_CHUNKS = 256, 10
 CHUNK_SIZES = 8, 64  # scans, as far as MOST_CHUNKS allows
@@ -47,23 +48,36 @@ class ChunkReader:
     """One pass over a study's images."""
 
     def __init__(
-        self, plan: Plan, workers: Workers, monitor: Monitor, stage: str = "Reading"
+        self,
+        source: Source,
+        scans: Sequence[Scan],
+        workers: Workers,
+        monitor: Monitor,
+        stage: str = "Reading",
     ) -> None:
-        self.source, self.workers, self.monitor, self.stage = plan.source, workers, monitor, stage
-        self.indices = np.array([scan.index for scan in plan.scans])
+        self.source, self.workers, self.monitor, self.stage = source, workers, monitor, stage
+        self.indices = np.array([scan.index for scan in scans])
         self._done, self._lock, self._stopped = 0, threading.Lock(), False
         self._has_warned = False
         self._first: Image | None = None  # kept, so that its file is read once
 
-    def read(self, accumulator: Accumulator, scan_file: ScanFile | None = None) -> ChunkResult:
+    def read(
+        self,
+        accumulator: Accumulator,
+        scan_file: ScanFile | None = None,
+        counts_nonzero: bool = False,
+    ) -> ChunkResult:
         """Add every scan to the accumulator. All files that cannot be read are refused together."""
         every_scan, are_files = np.arange(len(self.indices)), self.source.read_task is not None
         images = self._images(every_scan, 1 if are_files else self.workers.threads)
         first = self._first = next(images)
         if isinstance(first, InputError):
-            _refuse(str(x) for x in itertools.chain([first], images) if isinstance(x, InputError))
+            refuse_faults(
+                str(x) for x in itertools.chain([first], images) if isinstance(x, InputError)
+            )
         assert isinstance(first, tuple)
         summariser = ChunkSummariser.of(accumulator, first[0], self.source.space, scan_file)
+        summariser = replace(summariser, counts_nonzero=counts_nonzero)
         stays_here = accumulator.store is not None or scan_file is not None
         total, work = summariser.empty(every_scan, accumulator.partial_sums), summariser.summarise
         for result in (
@@ -72,7 +86,7 @@ class ChunkReader:
             else [work(every_scan, itertools.chain([first], images))]
         ):
             total.merge(result)
-        _refuse(total.faults[scan] for scan in sorted(total.faults))
+        refuse_faults(total.faults[scan] for scan in sorted(total.faults))
         return total
 
     def by_chunk(
@@ -172,7 +186,7 @@ def _stamps(read_tasks: Sequence[ReadTask]) -> Stamps:
     return stamps
 
 
-def _refuse(faults: Iterable[str]) -> None:
+def refuse_faults(faults: Iterable[str]) -> None:
     errors = InputErrors()
     errors.messages += faults
     errors.raise_any()

@@ -19,6 +19,7 @@ from gfmr_cli.spaces.edges import read_edges
 class DomainSettings:
     mask: Paths | None
     mask_threshold: float | None
+    min_overlap: int | None
     edges: Path | None
     edges_mode: str
     order: int
@@ -33,6 +34,7 @@ class Domain:
     replaces_edges: bool  # `edges` replace the space's own, and are not added to them.
     order: int
     checks_final_mask: bool  # against the space's graph, unless the user's already has a notice
+    min_overlap: int | None  # the fewest scans in which a node must be non-zero
 
     def graph(self, inside: NDArray, monitor: Monitor) -> Graph:
         """Return the graph on the nodes that are `inside`."""
@@ -78,7 +80,8 @@ def read_domain(
     for notice in () if replaces_edges else filter(None, (space.graph_notice, of_mask)):
         monitor.notice(notice)
     checks_final_mask = not (replaces_edges or of_mask)
-    return Domain(space, mask, edges, replaces_edges, settings.order, checks_final_mask)
+    rules = settings.order, checks_final_mask, settings.min_overlap
+    return Domain(space, mask, edges, replaces_edges, *rules)
 
 
 def _read_mask(
@@ -86,7 +89,7 @@ def _read_mask(
 ) -> NDArray:
     def select(values: NDArray) -> NDArray:
         inside = np.isfinite(values) & (values != 0 if threshold is None else values > threshold)
-        if threshold is None and _is_probability_map(values, inside):
+        if threshold is None and is_probability_map(values, inside):
             low, high = values[inside].min(), values[inside].max()
             monitor.notice(
                 f"The mask {path.name} runs from {low:.3g} to {high:.3g}, as a probability map "
@@ -104,7 +107,7 @@ def _read_mask(
     return inside
 
 
-def _is_probability_map(values: NDArray, inside: NDArray) -> bool:
+def is_probability_map(values: NDArray, inside: NDArray) -> bool:
     """Return whether a mask is graded: neither binary, up to rounding, nor region labels."""
     selected = values[inside]
     if not len(selected) or np.mean(np.abs(selected) < 0.9 * np.abs(selected).max()) < 0.01:

@@ -44,6 +44,24 @@ def final_mask(
     return inside
 
 
+def with_enough_overlap(
+    plan: Plan, inside: NDArray, n_nonzero: NDArray, monitor: Monitor
+) -> NDArray:
+    """Return the mask without the nodes that are non-zero in fewer scans than --min-overlap."""
+    if not (least := plan.domain.min_overlap):
+        return inside
+    kind, kept = plan.space.kind, inside & (n_nonzero >= least)
+    if not kept.any():
+        raise InputError(
+            f"The mask is empty: no {kind.node_nouns[0]} is non-zero in --min-overlap {least:,} "
+            f"scans.\nThe largest overlap is {n_nonzero[inside].max():,} of {len(plan.scans):,}."
+        )
+    monitor.status(
+        f"--min-overlap {least:,} keeps {kept.sum():,} of {kind.count_nodes(int(inside.sum()))}."
+    )
+    return kept
+
+
 def _empty_scans(plan: Plan, screen: ScanScreen) -> dict[int, str]:
     """Return what each empty scan is all of.
 

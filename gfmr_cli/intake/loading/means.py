@@ -56,7 +56,7 @@ def read_means(
     shape, every_scan = plan.space.shape, np.arange(len(plan.scans))
     nodes = np.ravel_multi_index(np.unravel_index(np.concatenate(sets), shape), shape, order="F")
     averager, means = _Averager(nodes, np.array([len(x) for x in sets])), list[NDArray]()
-    reader = ChunkReader(plan, workers, monitor, stage)
+    reader = ChunkReader(plan.source, plan.scans, workers, monitor, stage)
     for chunk in reader.by_chunk(averager.summarise, every_scan):
         if chunk.faults:
             raise InputError(chunk.faults[min(chunk.faults)])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.intake.loading.chunks import ChunkReader
-from gfmr_cli.intake.loading.masking import final_mask, notice_lost_confounds
+from gfmr_cli.intake.loading.masking import final_mask, notice_lost_confounds, with_enough_overlap
 from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.intake.loading.wild_values import notice_spikes, read_spikes
 from gfmr_cli.intake.plan import Plan
@@ -58,8 +58,9 @@ class FileDataset(Dataset):
         if self.keep_images and not again:
             accumulator.store = self.empty_images(self.plan.most_nodes)
         self.scan_file = ScanFile(self.scratch, self.allowed) if again else None
-        total = ChunkReader(self.plan, self.workers, self.monitor).read(accumulator, self.scan_file)
-        self.screen, self.zeros = total.screen, total.zeros
+        reader = ChunkReader(self.plan.source, self.plan.scans, self.workers, self.monitor)
+        total = reader.read(accumulator, self.scan_file, bool(self.plan.domain.min_overlap))
+        self.screen, self.zeros, self._n_nonzero = total.screen, total.zeros, total.n_nonzero
         self.checksums = [checksum for _, checksum in sorted(total.checksums.items())]
         mean = np.nan_to_num(accumulator.mean(), posinf=0, neginf=0)
         self.mean = mean.reshape(self.plan.space.shape, order="F")
@@ -74,6 +75,7 @@ class FileDataset(Dataset):
 
     def select(self, coverage: Coverage) -> NDArray:
         inside = final_mask(self.plan, self.screen, coverage, self.min_coverage, self.monitor)
+        inside = with_enough_overlap(self.plan, inside, self._n_nonzero, self.monitor)
         self.inside = inside.reshape(self.mean.shape, order="F")
         return np.ravel_multi_index(np.nonzero(self.inside), self.mean.shape, order="F")
 

@@ -87,6 +87,17 @@ class NodeFit:
     def shares_design(self) -> bool:
         return not len(self.local_nodes)
 
+    def is_missing(self, nodes: slice) -> NDArray:
+        """Return a mask of the values that some nodes lack. It broadcasts to n×m."""
+        return np.zeros((len(self.sums.folds), 1), bool)
+
+    def observed(self, images: NDArray, nodes: slice) -> NDArray:
+        """Undo the whitening of the kept n×m images at some nodes. A missing value becomes NaN."""
+        return np.where(self.is_missing(nodes), np.nan, self._unwhitened(images.astype(float)))
+
+    def _unwhitened(self, images: NDArray) -> NDArray:
+        return images / self.basis.ones[:, None]
+
     def counts(self, scans: NDArray | None = None) -> NDArray:
         """Return how many of the scans in a mask, or of all scans, have a value at each node."""
         n = len(self.sums.folds) if scans is None else np.count_nonzero(scans)

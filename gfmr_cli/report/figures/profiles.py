@@ -60,8 +60,8 @@ def curve(stored: StoredResults, line: Line, maps: Maps, significant: NDArray | 
     return _render(line, _Profile(expand(values), title, settings.order == 1, band, rows))
 
 
-def coverage(line: Line, counts: NDArray, inside: NDArray) -> Canvas:
-    return _render(line, _Profile(_on_all_points(counts, inside), "Subjects"))
+def plain(line: Line, values: NDArray, inside: NDArray, title: str) -> Canvas:
+    return _render(line, _Profile(_on_all_points(values, inside), title))
 
 
 def _on_all_points(values: NDArray, inside: NDArray) -> NDArray:

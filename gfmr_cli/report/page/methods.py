@@ -19,7 +19,7 @@ def methods_paragraph(record: Record, space: Space) -> str:
     sentences += _penalty(record, space)
     if record.bootstrap:
         sentences.append(_intervals(record, record.bootstrap))
-    sentences += _tests(record)
+    sentences += [*_tests(record), *_families(record)]
     libraries = ", ".join(f"{name} {number}" for name, number in record.versions.items())
     return " ".join([*sentences, f"We used gfmr {record.version} ({libraries})."])
 
@@ -41,6 +41,11 @@ def _model(record: Record, space: Space) -> str:
         text += f" Subjects were chosen by the condition “{settings.where}”."
     if settings.zero_is_missing:
         text += " Exact zeros were taken as missing."
+    if settings.min_overlap:
+        text += (
+            f" We kept the {kind.node_nouns[1]} that were non-zero in at least "
+            f"{count(settings.min_overlap, record.row_noun)}."
+        )
     if node_model := choose_node_model(record.options).describe(kind.node_nouns[1]):
         text += f" {node_model}"
     if not (record.n_edges or record.lam):
@@ -117,6 +122,12 @@ def _blends(record: Record, neighbours: str, units: str) -> str:
 
 def _intervals(record: Record, entry: BootstrapEntry) -> str:
     settings, units = entry.settings, "whole groups" if record.is_grouped else "subjects"
+    if settings.is_simultaneous:
+        return (
+            f"Simultaneous {100 * settings.level:g}% bands around the unpenalised estimates are "
+            f"from the largest studentised error in {settings.n_boot:,} wild-bootstrap sign flips "
+            f"of {units} (after Telschow and Schwartzman, 2022)."
+        )
     start = f"Pointwise {100 * settings.level:g}% intervals"
     resamples = f"{settings.n_boot:,} bootstrap resamples of {units}"
     if settings.interval == "percentile":
@@ -144,6 +155,28 @@ def _tests(record: Record) -> list[str]:
         )
         by_method.setdefault(method, []).append(label)
     return [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
+
+
+def _families(record: Record) -> list[str]:
+    """Return a sentence for each other family that the p values were corrected over."""
+    sentences = []
+    for test in record.tests.values():
+        if terms := test.across_terms:
+            sentences.append(
+                f"We also corrected over the tests of {terms.source}, by the smallest p in each "
+                "shuffle (Westfall and Young, 1993)."
+            )
+        sentences += [
+            f"We repeated the test within the region of interest {name} "
+            f"({record.space.count_nodes(roi.size)}), correcting over that region alone."
+            for name, roi in (test.rois or {}).items()
+        ]
+        if regions := test.regions:
+            sentences.append(
+                f"We tested the means of the {count(regions.size, 'region')} of {regions.source}, "
+                f"correcting over them by the largest statistic in {regions.n_perm:,} shuffles."
+            )
+    return list(dict.fromkeys(sentences))
 
 
 def _shuffles(test: TermTest, record: Record) -> str:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import count
 from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS
+from gfmr_cli.report.fitted_curves import CurveSection
 from gfmr_cli.report.page.methods import CITATION, methods_paragraph
 from gfmr_cli.report.page.sections import Picture, Section
 from gfmr_cli.report.subjects import ClusterMeansReport
@@ -36,6 +37,7 @@ class PageContent:
     means: ClusterMeansReport
     checks: dict[str, Picture]
     sources: dict[str, str]  # the names of the background and the atlas, where given
+    curves: Sequence[CurveSection]
 
 
 def render_page(stored: StoredResults, sections: Sequence[Section], content: PageContent) -> bytes:
@@ -59,6 +61,9 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
     )
     design = np.array([row[-len(record.terms) :] for row in rows], float)
     groups = [row[header.index("group_id")] for row in rows] if "group_id" in header else []
+    # A basis's coefficients mean little by themselves, so they stand behind their fitted curve.
+    in_curves = {label for curve in content.curves for label in curve.basis}
+    featured = [x for x in sections if record.is_featured(x.term)]
     page = templates.get_template("page.html").render(
         record=record,
         settings=record.settings,
@@ -67,7 +72,8 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
         nouns=stored.space.kind.node_nouns,
         has_background=isinstance(stored.space.layout, Voxels),
         table_name=table_name,
-        sections=[x for x in sections if record.is_featured(x.term)],
+        sections=[x for x in featured if x.term.label not in in_curves],
+        bases=[x for x in featured if x.term.label in in_curves],
         adjusted=[x for x in sections if not record.is_featured(x.term)],
         **vars(content),
         largest_group=max(Counter(groups).values(), default=1),

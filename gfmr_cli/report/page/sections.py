@@ -8,16 +8,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from gfmr_cli.design.terms import Term
-from gfmr_cli.report.clusters import ClusterFinder, ClusterTable, where_significant
+from gfmr_cli.report.clusters import ClusterFinder, ClusterTable, Row, where_significant
+from gfmr_cli.report.families import region_rows, roi_rows
 from gfmr_cli.report.figures import style
 from gfmr_cli.report.figures.canvas import Canvas
 from gfmr_cli.report.figures.style import WIDTH, View
+from gfmr_cli.report.peaks import PeakTable
 from gfmr_cli.results.names import figure_name
 from gfmr_cli.results.record import Record, TermTest
 from gfmr_cli.results.stored import Maps, StoredResults
 from gfmr_cli.spaces.layout import Line
 
 Figures = Iterator[tuple[str, str, Canvas]]  # a suffix for the file name, a caption, the figure
+_POINTWISE = (
+    "Where the interval excludes zero: its limit that is nearer to zero. Intervals are pointwise, "
+    "so scattered spots are expected by chance."
+)
+_BAND = (
+    "How large the effect is at least: the simultaneous band's limit that is nearer to zero, where "
+    "it excludes zero. That holds at all these places at once."
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,9 @@ class Section:
     clusters: ClusterTable
     significant: ClusterTable | None
     pictures: list[Picture]
+    peaks: PeakTable | None
+    rois: list[Row]
+    regions: list[Row]  # of an atlas, strongest first
 
     @property
     def tables(self) -> list[ClusterTable]:
@@ -63,10 +76,14 @@ def make_section(
     """Find a term's clusters and draw its figures. Without a `view`, nothing is drawn."""
     record = stored.record
     clusters, test = finder.tail_table(maps), record.tests.get(term.label)
-    significant = test_clusters = None
+    significant = test_clusters = peaks = None
+    rois, regions = [], region_rows(stored, term.label) if test and test.regions else []
     if record.permutation and test and maps.logp is not None:
         significant = where_significant(maps.logp, record.permutation.alpha)
         test_clusters = finder.test_table(significant, maps, test)
+        if maps.statistic is not None:
+            peaks = PeakTable(finder, test_clusters, maps, test)
+            rois = roi_rows(stored, maps, test, peaks)
     n_excluding_zero = None
     if maps.lower is not None and maps.upper is not None and not np.isnan(maps.lower).all():
         n_excluding_zero = int(np.sum((maps.lower > 0) | (maps.upper < 0)))
@@ -98,11 +115,11 @@ def make_section(
             yield "tails", caption, view.overview(layer, points)
         if n_excluding_zero and term.is_of_interest:
             assert maps.lower is not None and maps.upper is not None
-            caption = (
-                "Where the interval excludes zero: its limit that is nearer to zero. Intervals are "
-                "pointwise, so scattered spots are expected by chance."
-            )
+            is_band = record.bootstrap and record.bootstrap.settings.is_simultaneous
+            caption = _BAND if is_band else _POINTWISE
             layer = style.interval_layer(maps.lower, maps.upper)
+            if is_band:  # Few nodes may be left, and all of them count.
+                layer = style.sparse_layer(layer.values, "Least effect")
             yield "interval", caption, view.overview(layer, points)
         if test_clusters and test_clusters.rows:
             yield from _significance_figures(view, maps, record, test_clusters)
@@ -112,7 +129,8 @@ def make_section(
         for kind, caption, figure in (figures(view) if view else ())
     ]
     low, high, flat = maps.effect.min(), maps.effect.max(), median if is_flat else None
-    return Section(term, low, high, flat, n_excluding_zero, test, clusters, test_clusters, pictures)
+    shown = clusters, test_clusters, pictures, peaks, rois, regions
+    return Section(term, low, high, flat, n_excluding_zero, test, *shown)
 
 
 def _significance_figures(view: View, maps: Maps, record: Record, table: ClusterTable) -> Figures:
@@ -139,7 +157,10 @@ def _curve_caption(record: Record, maps: Maps, term: Term, any_significant: bool
         return f"The {record.kind_of_t} F.{marks}"
     band = ""
     if record.bootstrap and maps.lower is not None:
-        band = f", with its pointwise {100 * record.bootstrap.settings.level:g}% band"
+        settings = record.bootstrap.settings
+        band = f", with its pointwise {100 * settings.level:g}% band"
+        if settings.is_simultaneous:
+            band = f", with the simultaneous {100 * settings.level:g}% band of the unpenalised fit"
     tails = ", ".join(f"{percent:g}%" for percent in record.settings.tails)
     strip = (
         f" The strip marks the {tails} tails from light to dark, warm for positive and cool for "

@@ -12,6 +12,7 @@ from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.atlas import annot
 from gfmr_cli.spaces.atlas.region_names import read_names
 from gfmr_cli.spaces.base import SingleFileSpace, Space
+from gfmr_cli.spaces.composite import CompositeLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,23 @@ class Atlas:
 
     def name(self, number: int) -> str:
         return self.names.get(number, f"region {number}")
+
+    def regions_in(self, space: Space, inside: NDArray) -> tuple[NDArray, list[dict[str, object]]]:
+        """Number the regions in a mask from 1. Return each node's, or 0, and the columns of each.
+
+        Both hemispheres' files may use one number, but each hemisphere's region is its own.
+        """
+        numbers = np.broadcast_to(self.numbers.T, inside.T.shape).T[inside]
+        is_named, layout, sides = numbers > 0, space.layout, np.full(len(numbers), "")
+        if isinstance(layout, CompositeLayout) and layout.part_column == "hemisphere":
+            sides = layout.parts[inside]
+        keys = np.rec.fromarrays([sides[is_named], numbers[is_named]])
+        regions, (distinct, which) = np.zeros(len(numbers), int), np.unique(keys, False, True)
+        regions[is_named] = which + 1
+        return regions, [
+            {"region": self.name(number)} | ({"hemisphere": side} if side else {})
+            for side, number in distinct.tolist()
+        ]
 
     def notice_mismatch(self, inside: NDArray, monitor: Monitor) -> None:
         """Give a notice if the atlas covers little of the mask, or has regions without a name."""

@@ -15,7 +15,7 @@ from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces import base
-from gfmr_cli.spaces.base import MaskRule, OutcomeInput, OutcomeKind, Source
+from gfmr_cli.spaces.base import MaskRule, OutcomeInput, OutcomeKind, Regions, Source
 from gfmr_cli.spaces.curve.preprocessing import log_transform, moving_average
 from gfmr_cli.spaces.curve.table_space import (
     TableSpace,
@@ -113,6 +113,10 @@ class CurveSpace(TableSpace):
         if None in values or len(values) != self.shape[0]:
             raise InputError(f"The mask {path} must hold {self.shape[0]} numbers, one a point.")
         return select(np.array(values))
+
+    def read_regions(self, path: Path) -> Regions:
+        """Read a region's number for each point, from a file that is laid out as a mask is."""
+        return self.read_mask(path, np.nan_to_num), {}
 
     def _read_labelled_mask(self, path: Path, text: str) -> NDArray:
         """Read a mask with rows of series, position and value. Unlisted points are outside it."""

@@ -3,7 +3,7 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -46,15 +46,29 @@ class TableSpace(SingleFileSpace):
         columns = {label: unmask(values, inside) for label, values in maps.items()}
         yield self.map_name("", stat, tail), self._table(columns)
 
+    def added_map_files(
+        self, folder: Path, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
+    ) -> Iterator[tuple[str, bytes]]:
+        file = folder / self.map_name("", stat, tail)
+        stored = read_columns(file) if file.is_file() else {}
+        kept = {x: list(map(_number, stored[x])) for x in stored if x not in self.places}
+        columns = {label: unmask(values, inside) for label, values in maps.items()}
+        yield file.name, self._table(kept | columns)
+
     def read_map(self, folder: Path, label: str, stat: str) -> NDArray:
         return np.array(read_columns(folder / self.map_name(label, stat))[label], float)
 
     def map_name(self, label: str, stat: str, tail: str = "") -> str:
         return "_".join(filter(None, ["coefficients", stat * (stat != "effect"), tail])) + ".csv"
 
-    def _table(self, columns: Mapping[str, NDArray]) -> bytes:
+    def _table(self, columns: Mapping[str, Iterable[object]]) -> bytes:
         rows = zip(*self.places.values(), *columns.values(), strict=True)
         return table_bytes([*self.places, *columns], rows, ",")
+
+
+def _number(cell: str) -> float:
+    """Read a cell so that it is written again as it was."""
+    return int(cell) if cell.lstrip("-").isdecimal() else float(cell)
 
 
 def read_columns(path: Path) -> dict[str, list[str]]:

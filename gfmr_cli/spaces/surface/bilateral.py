@@ -165,6 +165,19 @@ class BilateralSpace(Space):
             )
         return [(half, by_side[side]) for half, side in zip(self.halves, SIDES, strict=True)]
 
+    def read_roi(self, paths: Sequence[Path], select: base.MaskRule) -> NDArray:
+        """An ROI may lie in one hemisphere alone, which its file must name."""
+        inside = np.zeros(self.shape, bool)
+        for path in paths:
+            sides = list(SIDES) if is_cifti(path) or paths.count(path) > 1 else [_side(path)]
+            if not any(sides):
+                raise InputError(
+                    f"{path} does not say which hemisphere it is of.\n{_NAMING_ADVICE}"
+                )
+            for side, half, part in zip(SIDES, self.halves, self._split(inside), strict=True):
+                part |= half.read_mask(path, select) if side in sides else False
+        return inside
+
     def geometry(self) -> bytes:
         return b"|".join(half.geometry() for half in self.halves)
 

@@ -21,7 +21,7 @@ from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces import base, image_files
 from gfmr_cli.spaces.base import Loader, OutcomeInput, OutcomeKind, SingleFileSpace, Source
 from gfmr_cli.spaces.image_files import ImageFile, ImageOpenerCache
-from gfmr_cli.spaces.layout import Voxels
+from gfmr_cli.spaces.layout import ReferenceImage, Voxels
 from gfmr_cli.spaces.volume.grids import Downsampler, Grid, Reorientation
 from gfmr_cli.spaces.volume.orientation import is_oriented, orientation_notices
 from gfmr_cli.spaces.volume.skeletons import skeleton_notice
@@ -36,6 +36,7 @@ class Volumes(OutcomeKind):
     connectivity: int
     zero_is_missing: bool
     spacing_weights: bool
+    resample_mask: bool
 
     name, noun, node_nouns = "volume", "image", ("voxel", "voxels")
     extensions = "nii", "img", "hdr", "mgh", "mgz", "head", "brik"
@@ -163,7 +164,7 @@ class VolumeSpace(SingleFileSpace):
         return self.layout.sample(image_files.read_backdrop(path, "--atlas")), {}
 
     def read_mask(self, path: Path, select: base.MaskRule) -> NDArray:
-        """Read a mask on the images' grid, or on the downsampled one.
+        """Read a mask on the images' grid, on the downsampled one, or if allowed on any other.
 
         When a mask is downsampled, a block is inside if at least half of its voxels are.
         """
@@ -173,14 +174,24 @@ class VolumeSpace(SingleFileSpace):
         fine = Grid(self.fine.shape[:axes], self.fine.affine)
         coarse = Grid(self.downsampler.shape(fine.shape), self.affine)
         to_fine = grid.reorient_to(fine)
-        reorient = to_fine or grid.reorient_to(coarse)
-        if reorient is None:
+        if reorient := to_fine or grid.reorient_to(coarse):
+            values = reorient(select(file.read_array().reshape(grid.shape)))
+        elif self.kind.resample_mask and axes:
+            selected = select(file.read_array().reshape(grid.shape))
+            image = ReferenceImage(selected, grid.affine, file.millimetres)
+            values = Voxels(fine.shape, fine.affine, self.layout.millimetres).sample(image)
+            if selected.any() and not values.any():
+                raise InputError(
+                    f"No part of the mask {path} lies on a voxel of the images.\n"
+                    "Give one in the images' own space."
+                )
+        else:
+            advice = " If it is in their world space, --resample-mask does that." * bool(axes)
             raise InputError(
                 f"The mask {path} {grid.difference(fine, 'the images are')}.\n"
-                "Resample it to the images' grid."
+                f"Resample it to the images' grid.{advice}"
             )
-        values = reorient(select(file.read_array().reshape(grid.shape)))
-        if to_fine and fine.shape[:3] != coarse.shape[:3]:
+        if values.shape[:3] != coarse.shape[:3]:
             values = self.downsampler.average(values) >= 0.5
         spread = values.reshape(self.shape[:axes] + (1,) * (len(self.shape) - values.ndim))
         return np.broadcast_to(spread, self.shape)

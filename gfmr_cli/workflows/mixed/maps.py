@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.names import make_labels
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
 from gfmr_cli.results.names import CONVERGENCE, CORRELATION, ICC, VARIANCE_COMPONENT
@@ -27,11 +28,7 @@ class MixedMaps:
     @classmethod
     def of(cls, fit: MixedFit, plan: Plan, monitor: Monitor) -> "MixedMaps":
         reml, components = fit.reml, list[ComponentEntry]()
-        by_stat = {
-            "variance": dict(zip(plan.labels, reml.variances.T, strict=True)),
-            "dof": dict(zip(plan.labels, reml.dfs.T, strict=True)),
-            CONVERGENCE: {MixedEntry.LABEL: reml.convergence},
-        }
+        by_stat = variance_maps(fit, plan) | {CONVERGENCE: {MixedEntry.LABEL: reml.convergence}}
         is_known = (reml.residual_variances > 0) & (reml.convergence != Convergence.FAILED)
         for stat, name, meaning, values in _components(fit):
             own = by_stat.setdefault(stat, {})
@@ -59,6 +56,14 @@ class MixedMaps:
     def files(self, plan: Plan, inside: NDArray) -> Iterator[tuple[str, bytes]]:
         for stat, maps in self.by_stat.items():
             yield from plan.space.map_files(inside, maps, stat)
+
+
+def variance_maps(fit: NodeFit, plan: Plan) -> dict[str, dict[str, NDArray]]:
+    """Return the maps "variance" and "dof" by label; or none, if the model is not mixed."""
+    maps = (
+        {"variance": fit.reml.variances, "dof": fit.reml.dfs} if isinstance(fit, MixedFit) else {}
+    )
+    return {stat: dict(zip(plan.labels, x.T, strict=True)) for stat, x in maps.items()}
 
 
 def _components(fit: MixedFit) -> Iterator[Component]:

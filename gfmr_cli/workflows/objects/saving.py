@@ -31,7 +31,9 @@ from gfmr_cli.workflows.objects import inspection
 def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str, Any]]:
     """Yield the options with a path for each object. Then remove saved sets that are not used."""
     out = checked("out", options.get("out", DEFAULTS["out"]))
-    given = {name: inspection.as_paths_or_items(name, value) for name, value in options.items()}
+    rois = dict(options["roi"]) if isinstance(options.get("roi"), Mapping) else {}
+    others = {name: x for name, x in options.items() if not (rois and name == "roi")}
+    given = {name: inspection.as_paths_or_items(name, value) for name, value in others.items()}
     if given.get("match") != "order":
         inspection.refuse_other_order(options)
     held = {name: value for name, value in given.items() if inspection.holds_objects(name, value)}
@@ -40,6 +42,8 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
         try:
             for name, value in held.items():
                 given[name] = _save(name, value, out if keep else Path(elsewhere))
+            if rois:  # No later command reads them again.
+                given["roi"] = {name: _roi_files(x, Path(elsewhere)) for name, x in rois.items()}
             if "images" in held and len(given["images"]) > 1:
                 given["match"] = inspection.match_option(held["images"], given.get("match", "auto"))
             if isinstance(table := held.get("covariates"), pd.DataFrame):
@@ -51,6 +55,11 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
             with suppress(OSError):
                 for folder in made:
                     folder.rmdir()
+
+
+def _roi_files(value: Any, folder: Path) -> Any:
+    value = inspection.as_paths_or_items("mask", value)
+    return _save("mask", value, folder) if inspection.holds_objects("mask", value) else value
 
 
 def _save(name: str, value: Any, out: Path) -> Any:

@@ -1,8 +1,10 @@
-"""What bootstrap and permute share: the fit that they add to, with its images at hand."""
+"""What the commands that add to a fit share: the fit that they add to, with its images at hand."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.checkpoint import as_stored
@@ -18,6 +20,7 @@ from gfmr_cli.workflows import resuming
 from gfmr_cli.workflows.fit import checked_plan, fit_and_write, open_run
 from gfmr_cli.workflows.planning import read_planned
 from gfmr_cli.workflows.settings import fit_spec, to_record
+from gfmr_cli.workflows.term_maps import add_contrasts
 
 _INTERRUPTED = "The finished replicates are kept. The same command goes on from them."
 
@@ -65,15 +68,18 @@ class Resampling:
 
 @dataclass(frozen=True)
 class Analysis:
-    """An analysis that is added to a fit: the bootstrap, or permutation tests."""
+    """An analysis that is added to a fit: the bootstrap, permutation tests, or contrasts."""
 
     check: Callable[[Plan, Options, Record | None], str]  # what will be done, or a refusal
     add: Callable[[Resampling, Monitor], Record]  # does it, and stores it
     last_run: Callable[[Record], OptionValues]  # its own options, if it has run before
+    resamples: bool = True  # It needs the images, and an estimator that supports inference.
+    # Refuses what does not suit the fitted nodes, before a new fit can replace anything.
+    check_mask: Callable[[Plan, Options, NDArray], object] = lambda plan, options, inside: None
 
     def run(self, options: Options, monitor: Monitor) -> Record:
         """Read the images, fit them unless the folder holds that very fit, and add to it."""
-        require_inference(fit_spec(options).estimator)
+        self._check_estimator(options)
         with open_run(options, monitor) as run:
             record = resuming.earlier_record(run.results, options.force)
             if record and not options.scheduler and (address := record.options.get("scheduler")):
@@ -85,11 +91,14 @@ class Analysis:
             plan, extras = checked_plan(options, run.results, run.recorder, recorded)
             record = resuming.if_same_model(record, plan, options)
             self.check(plan, options, record)
-            loaded = read_planned(plan, options, run.workers, run.recorder, keep_images=True)
+            keep_images = self.resamples or fit_spec(options).estimator.needs_images
+            loaded = read_planned(plan, options, run.workers, run.recorder, keep_images)
             record = resuming.if_same_inputs(record, plan, loaded, options)
+            self.check_mask(plan, options, loaded.inside)
             if record:
                 record = resuming.with_current_paths(record, plan, options)
                 record = record.with_notices("inputs", run.recorder.notices)
+                record = add_contrasts(run.results, record, plan, loaded, options, monitor)
             else:
                 record = fit_and_write(run, plan, loaded)
             runner = Runner(loaded.study, options.seed, run.workers, monitor)
@@ -102,5 +111,9 @@ class Analysis:
 
     def dry_run(self, record: Record | None, plan: Plan, options: Options) -> str:
         """Make the checks of `run` that need no images, and say what would be done."""
-        require_inference(fit_spec(options).estimator)
+        self._check_estimator(options)
         return self.check(plan, options, resuming.if_same_model(record, plan, options))
+
+    def _check_estimator(self, options: Options) -> None:
+        if self.resamples:
+            require_inference(fit_spec(options).estimator)

@@ -1,15 +1,29 @@
 """Bootstrap intervals, added to a results folder."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import compress
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.terms import Term
 from gfmr_cli.errors import listing
 from gfmr_cli.inference.bootstrap.estimability import can_resample
-from gfmr_cli.inference.bootstrap.intervals import bootstrap_intervals, require_enough
+from gfmr_cli.inference.bootstrap.intervals import (
+    Intervals,
+    bootstrap_intervals,
+    require_enough,
+    simultaneous_intervals,
+    size_intervals,
+)
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.options import Options, OptionValues
+from gfmr_cli.options import SIMULTANEOUS, Options, OptionValues
+from gfmr_cli.results.names import COHENS_D, INTERVAL_STATS, PARTIAL_R, SIZE_LIMIT_STATS
 from gfmr_cli.results.record import BootstrapEntry, Record
 from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
 from gfmr_cli.workflows.resampling.analysis import Analysis, Resampling
@@ -17,43 +31,40 @@ from gfmr_cli.workflows.settings import fit_spec
 
 MANY_LOST = 0.05  # of the replicates
 MOST_NAMED = 12  # terms, in a notice
+MOST_UNPENALISED = 12  # terms that get a band; a study may have hundreds of sites
 
 
 def _check(plan: Plan, options: Options, record: Record | None) -> str:
     groups = plan.covariates.groups
     require_enough(plan.design.basis, groups, plan.weights[[x.is_of_interest for x in plan.terms]])
     units = "subjects" if groups.max() + 1 == len(groups) else "groups"
-    return f"Bootstrap: {options.n_boot:,} resamples of {groups.max() + 1:,} {units}."
+    kind = "sign flips" if options.interval == SIMULTANEOUS else "resamples"
+    return f"Bootstrap: {options.n_boot:,} {kind} of {groups.max() + 1:,} {units}."
 
 
 def _add(job: Resampling, monitor: Monitor) -> Record:
     options, plan, study = job.options, job.plan, job.runner.study
-    settings = {"seed": options.seed, "interval": options.interval, "labels": plan.labels}
-    blends, stored = list((job.record.adaptive or {}).values()), job.checkpoints.key("bootstrap")
     is_possible = can_resample(study.basis, study.groups, plan.weights)
-    # A checkpoint of 0.2.0 or before holds every map, and is extended with every map.
-    replicated = is_possible | (settings.items() <= stored.items())
-    settings["labels"] = labels = list(compress(plan.labels, replicated))
-    estimator, directions = fit_spec(options).estimator(study), plan.weights @ study.basis.to_terms
-    refitter = estimator.refitter(directions, job.record.lam, blends, options.interval)
-    for earlier in refitter.earlier_revisions():  # A run goes on as it began.
-        if job.key(settings, refit=earlier.key()).items() <= stored.items():
-            refitter = earlier
-    key, width = job.key(settings, refit=refitter.key()), len(labels) * study.graph.n_nodes
-    job.require_same(key, stored or _last_run(job.record))
-    with job.checkpoints.open("bootstrap", options.n_boot, width, key) as checkpoint:
-        how = options.n_boot, options.level, options.interval, replicated
-        intervals = bootstrap_intervals(job.runner, checkpoint, plan.weights, refitter, *how)
+    recorder = NoticeRecorder(monitor)
+    if options.interval == SIMULTANEOUS:
+        intervals = _bands(job, recorder)
+    else:
+        intervals = _pointwise(job, is_possible)
+    maps = (intervals.lower, intervals.upper, intervals.se)
+    by_stat = {
+        stat: dict(zip(plan.labels, values, strict=True))
+        for stat, values in zip(INTERVAL_STATS, maps, strict=True)
+    }
+    sizes, of_sizes = _effect_sizes(job, is_possible)
     lost = dict(zip(plan.labels, intervals.n_lost.tolist(), strict=True))
-    entry = BootstrapEntry(job.own_options("Bootstrap"), intervals.lam, lost)
+    multiples = () if intervals.multiples is None else intervals.multiples.tolist()
+    widths = {label: x for label, x in zip(plan.labels, multiples, strict=False) if np.isfinite(x)}
+    entry = BootstrapEntry(job.own_options("Bootstrap"), intervals.lam, lost, sizes, widths or None)
 
     def files() -> Iterator[tuple[str, bytes]]:
-        maps = {"cilower": intervals.lower, "ciupper": intervals.upper, "se": intervals.se}
-        for stat, values in maps.items():
-            by_label = dict(zip(plan.labels, values, strict=True))
+        for stat, by_label in (by_stat | of_sizes).items():
             yield from plan.space.map_files(job.loaded.inside, by_label, stat)
 
-    recorder = NoticeRecorder(monitor)
     if options.n_boot * (1 - options.level) < 2:
         recorder.notice(f"--n-boot {options.n_boot} is too few for a reliable interval.")
     asked = plan.contrasts if plan.n_from_file else plan.terms
@@ -64,6 +75,87 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     )
     record = job.record.with_notices("bootstrap", recorder.notices)
     return job.results.add(files(), replace(record, bootstrap=entry))
+
+
+def _pointwise(job: Resampling, is_possible: NDArray) -> Intervals:
+    options, plan, study = job.options, job.plan, job.runner.study
+    settings: dict[str, Any] = {"seed": options.seed, "interval": options.interval}
+    blends, stored = list((job.record.adaptive or {}).values()), job.checkpoints.key("bootstrap")
+    held = stored.get("labels", []) if settings.items() <= stored.items() else []
+    # A checkpoint of 0.2.0 or before holds every map, and is extended with every map.
+    replicated = is_possible | np.isin(plan.labels, held)
+    settings["labels"] = labels = list(compress(plan.labels, replicated))
+    if lacks_contrasts := bool(held) and set(held) < set(labels):
+        stored = stored | {"labels": labels}
+    estimator, directions = fit_spec(options).estimator(study), plan.weights @ study.basis.to_terms
+    refitter = estimator.refitter(directions, job.record.lam, blends, options.interval)
+    for earlier in refitter.earlier_revisions():  # A run goes on as it began.
+        if job.key(settings, refit=earlier.key()).items() <= stored.items():
+            refitter = earlier
+    key, width = job.key(settings, refit=refitter.key()), len(labels) * study.graph.n_nodes
+    last_run = _last_run(job.record)  # A band takes only moments to make again.
+    job.require_same(key, stored or ({} if last_run.get("interval") == SIMULTANEOUS else last_run))
+    if lacks_contrasts and key.items() <= stored.items():
+        job.checkpoints.rewrite(
+            "bootstrap", width, key, partial(_with_contrasts, plan, held, labels)
+        )
+    with job.checkpoints.open("bootstrap", options.n_boot, width, key) as checkpoint:
+        how = options.n_boot, options.level, options.interval, replicated
+        return bootstrap_intervals(job.runner, checkpoint, plan.weights, refitter, *how)
+
+
+def _with_contrasts(
+    plan: Plan, held: list[str], labels: list[str], replicate: NDArray
+) -> NDArray | None:
+    """Extend a replicate of the `held` maps to all `labels`; or return None if it lacks a term."""
+    maps = dict(zip(held, replicate.reshape(len(held), -1), strict=True))
+    for label in (x for x in labels if x not in held):
+        weights = plan.weights[plan.labels.index(label)]
+        parts = (weights[j] * maps.get(plan.labels[j], np.nan) for j in np.flatnonzero(weights))
+        maps[label] = sum(parts, np.zeros(len(replicate) // len(held)))
+        if np.isnan(maps[label]).any():
+            return None
+    return np.concatenate([maps[label] for label in labels])
+
+
+def _bands(job: Resampling, monitor: Monitor) -> Intervals:
+    options, plan, last_run = job.options, job.plan, _last_run(job.record)
+    if last_run.get("interval") not in (None, SIMULTANEOUS):
+        if not job.checkpoints.key("bootstrap"):
+            job.require_same({"interval": SIMULTANEOUS}, last_run)
+        else:
+            monitor.status(
+                "The bands replace the pointwise intervals. Their replicates are kept, so "
+                f"--interval {last_run['interval']} brings them back."
+            )
+    wanted = np.array(list(map(job.record.is_featured, plan.terms)))
+    wanted[np.flatnonzero(~wanted)[:MOST_UNPENALISED]] = True
+    bands = simultaneous_intervals(job.runner, plan.weights, options.n_boot, options.level, wanted)
+    faults = zip(plan.terms, bands.faults or (), strict=True)
+    by_label = {x.label: fault for x, fault in faults if fault and job.record.is_featured(x)}
+    for fault in dict.fromkeys(by_label.values()):
+        labels = listing((x for x in by_label if by_label[x] == fault), MOST_NAMED)
+        monitor.notice(
+            f"The simultaneous band of {labels} may hold far less often than in "
+            f"{options.level:.0%} of studies, because {fault}. Do not rely on it, nor on the "
+            "clusters' least effects. The tests of gfmr permute are less affected."
+        )
+    return bands
+
+
+def _effect_sizes(
+    job: Resampling, is_possible: NDArray
+) -> tuple[dict[str, tuple[str, ...]], dict[str, dict[str, NDArray]]]:
+    """Return the effect sizes that each term has, and their limits by stat and label."""
+    plan, sizes, maps = job.plan, {}, defaultdict[str, dict[str, NDArray]](dict)
+    chosen = is_possible & [job.record.is_featured(x) or x.role == "intercept" for x in plan.terms]
+    limits = size_intervals(job.runner, plan.weights[chosen], job.options.level)
+    for j, term in enumerate(compress(plan.terms, chosen)):
+        sizes[term.label] = (PARTIAL_R, *[COHENS_D] * is_mean_or_difference(plan.design, term))
+        for size in sizes[term.label]:
+            for stat, end in zip(SIZE_LIMIT_STATS[size], ("lower", "upper"), strict=True):
+                maps[stat][term.label] = limits[f"{size}_{end}"][j]
+    return sizes, maps
 
 
 def _last_run(record: Record) -> OptionValues:

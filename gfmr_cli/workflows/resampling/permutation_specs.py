@@ -185,7 +185,10 @@ def _f_tests(plan: Plan, options: Options) -> list[str]:
 def _term_sets(
     plan: Plan, options: Options, record: Record | None, errors: InputErrors
 ) -> tuple[list[TermSet], list[TermSet]]:
-    """Return the terms that the options name, and those that are tested by default."""
+    """Return the terms that the options name, and those that are tested without being named.
+
+    --across-terms takes in every test that the folder holds.
+    """
     tests = record.tests if record else {}
     earlier = [TermSet(x.name or label, label, x.parts) for label, x in tests.items() if x.parts]
     finder = TermSetFinder(plan.terms, plan.design, plan.space.reserved_labels, earlier)
@@ -196,4 +199,5 @@ def _term_sets(
                 named.append(find(text))
     terms = plan.contrasts if plan.n_from_file else plan.terms
     usual = [x.label for x in terms if x.is_of_interest] + [x.label for x in earlier]
-    return named, [] if options.term else list(map(finder.find, usual))
+    usual = [*([] if options.term else usual), *(tests if options.across_terms else ())]
+    return named, list(map(finder.find, usual))

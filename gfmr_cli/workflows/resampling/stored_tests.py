@@ -60,6 +60,8 @@ def require_same_test(
         job.require_same(now, was, changes)
     except InputError as error:
         hint = "" if job.options.term else " To keep that test, name the others with --term."
+        if job.options.across_terms:
+            hint = " --across-terms runs all the folder's tests alike; --no-across-terms does not."
         raise InputError(f"For {label}, {error}{hint}") from None
     if fault and not job.options.force:
         monitor.notice(f"The stored test of {label} {fault}, and is redone.")

@@ -12,7 +12,7 @@ from gfmr_cli import GFMR, Graph, InputError, permutation_test
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
-from gfmr_cli.inference.permutation_tests import run_test
+from gfmr_cli.inference.permutation_tests import PreparedTest
 from gfmr_cli.inference.runner import Runner
 from gfmr_cli.inference.statistics.enhanced import Combined, on_one_scale
 from gfmr_cli.runtime.threads import Workers
@@ -105,6 +105,8 @@ def test_the_level_holds_over_both_parts():
         study = GFMR(graph, lam=0).study(rng.normal(size=16), Y, None, None, True)
         hypothesis = Hypothesis.of("x", study.basis, np.eye(2)[:1])
         runner, file = Runner(study, seed, Workers()), Checkpoint(io.BytesIO(), 3, {})
-        test = run_test(runner, file, hypothesis, Scheme("permute", False), statistic, 19)
+        test = PreparedTest.of(runner, hypothesis, Scheme("permute", False)).run(
+            file, statistic, 19
+        )
         rejected += test.p_fwe.min() <= 0.25
     assert 24 <= rejected <= 79

@@ -24,6 +24,12 @@ class AvailableCaseFit(NodeFit):
     def local_nodes(self) -> NDArray:
         return self.patterns.nodes
 
+    def is_missing(self, nodes: slice) -> NDArray:
+        patterns = self.patterns.pattern_of[nodes]
+        missing = np.zeros((self.patterns.n_scans, len(patterns)), bool)
+        missing[:, patterns >= 0] = self.patterns.missing(patterns[patterns >= 0]).T
+        return missing
+
     def counts(self, scans: NDArray | None = None) -> NDArray:
         patterns = self.patterns
         if scans is None:

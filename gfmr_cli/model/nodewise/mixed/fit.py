@@ -33,12 +33,11 @@ class MixedFit(NodeFit):
         relative = self.pooled.design.structure.covariances(self.reml.theta)
         return relative * self.reml.residual_variances[:, None, None]
 
-    def observed(self, images: NDArray, nodes: slice) -> NDArray:
-        """Undo the whitening of the kept n×m images at some nodes. A missing value becomes NaN."""
-        return self.pooled.whitener.unwhiten(images.astype(float))
+    def _unwhitened(self, images: NDArray) -> NDArray:
+        return self.pooled.whitener.unwhiten(images)
 
     def residuals_at(self, images: NDArray, nodes: slice) -> NDArray:
-        """Return those values as m×n, less each node's own fixed effects."""
+        """Return the `observed` values as m×n, less each node's own fixed effects."""
         return self.observed(images, nodes).T - self.reml.C[nodes] @ self.pooled.design.X.T
 
     def design_of(self, columns: NDArray) -> MixedDesign:
@@ -52,13 +51,6 @@ class IncompleteMixedFit(MixedFit, AvailableCaseFit):
 
     patterns: WhitenedPatterns
     _lost_by_fold: dict[int, NDArray] = field(default_factory=dict)
-
-    def observed(self, images: NDArray, nodes: slice) -> NDArray:
-        values, patterns = super().observed(images, nodes), self.patterns.pattern_of[nodes]
-        lacking = np.flatnonzero(patterns >= 0)
-        missing = self.patterns.missing(patterns[lacking]).T
-        values[:, lacking] = np.where(missing, np.nan, values[:, lacking])
-        return values
 
     def held_out_error(self, fold: int, C: NDArray) -> float:
         """Exclude the predictions, which the sums hold in place of missing values."""

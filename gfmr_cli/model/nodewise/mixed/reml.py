@@ -41,6 +41,8 @@ class RemlFit:
     C: NDArray  # m×k: the coefficients of the design's columns
     variances: NDArray  # m × directions: the squared standard errors; NaN if undetermined
     dfs: NDArray  # m × directions
+    axes: NDArray  # m×d×d: the eigenvectors of the criterion's Hessian in θ
+    curvatures: NDArray  # m×d: its eigenvalues
 
     @classmethod
     def of(cls, block: NodeBlock, start: NDArray, directions: NDArray) -> RemlFit:
@@ -53,12 +55,18 @@ class RemlFit:
         k, theta = directions.shape[1], found.theta[:, None]
         solved = block.solve(theta, np.vstack([np.eye(k), directions]))
         variances = np.where(solved.is_estimable, solved.variances[:, 0], np.nan)[:, k:]
-        nearby = block.solve(theta + DIFFERENCE * np.swapaxes(found.axes, 1, 2), directions)
-        slopes = (nearby.variances * reciprocal(variances)[:, None] - 1) / DIFFERENCE
-        dfs = _satterthwaite(slopes, found.curvatures, solved.df)
+        minima = found.theta, found.axes, found.curvatures
+        dfs = _satterthwaite(block, *minima, directions, variances)
         dfs[np.isnan(variances)] = np.nan
         scale, C = solved.residual_variances[:, 0], solved.estimates[:, 0, :k]
-        return cls(found.theta, convergence, scale, C, variances, dfs)
+        return cls(found.theta, convergence, scale, C, variances, dfs, *minima[1:])
+
+    def dfs_along(
+        self, block: NodeBlock, nodes: slice, directions: NDArray, variances: NDArray
+    ) -> NDArray:
+        """Return the df of other directions' estimates, given their variances at some nodes."""
+        minima = self.theta[nodes], self.axes[nodes], self.curvatures[nodes]
+        return _satterthwaite(block, *minima, directions, variances)
 
     @classmethod
     def joined(cls, parts: Sequence[RemlFit], places: NDArray) -> RemlFit:
@@ -122,13 +130,20 @@ def _has_failed(block: NodeBlock, found: Minima) -> NDArray:
     return ~found.converged | is_flat | is_unbounded
 
 
-def _satterthwaite(slopes: NDArray, curvatures: NDArray, residual_df: NDArray) -> NDArray:
+def _satterthwaite(
+    block: NodeBlock,
+    theta: NDArray,
+    axes: NDArray,
+    curvatures: NDArray,
+    directions: NDArray,
+    variances: NDArray,
+) -> NDArray:
     """Return 2 / Var(log v) for each estimated variance v (Satterthwaite, 1946).
 
-    `slopes` are those of log v along the axes of the criterion's Hessian, with σ² profiled out. The
-    error of σ² at a fixed θ adds 2 / residual_df, and is independent of the error of θ.
+    It uses the slopes of log v along the axes of the criterion's Hessian, with σ² profiled out.
+    The error of σ² at a fixed θ adds 2 / residual df, and is independent of the error of θ.
     """
-    weights = reciprocal(curvatures * (curvatures > FLAT))
-    return 1 / (
-        1 / np.maximum(residual_df, 1)[:, None] + np.einsum("mi,mij->mj", weights, slopes**2)
-    )
+    nearby = block.solve(theta[:, None] + DIFFERENCE * np.swapaxes(axes, 1, 2), directions)
+    slopes = (nearby.variances * reciprocal(variances)[:, None] - 1) / DIFFERENCE
+    of_theta = np.einsum("mi,mij->mj", reciprocal(curvatures * (curvatures > FLAT)), slopes**2)
+    return 1 / (1 / np.maximum(nearby.df, 1)[:, None] + of_theta)

@@ -1,0 +1,119 @@
+"""Simultaneous bands: the unpenalised estimate ± q standard errors, at all nodes at once.
+
+q is a quantile of the largest |t| in a wild bootstrap, which flips the sign of each unit's score
+and studentises afresh (Telschow and Schwartzman, 2022, Journal of Statistical Planning and
+Inference 216:70). Two additions are gfmr's own, and their constants come from real subjects.
+
+- With a skewed covariate the sandwich rests on a few scans, and is far too small wherever those
+  happen to fit well. So it is averaged with the pooled variance, and is never less than that.
+- Sign flips cannot see skewness, which lengthens one tail of t. The first Edgeworth term of t adds
+  it, as far as that term can be trusted.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+
+from gfmr_cli.inference.effects.blocks import joined, map_effects
+from gfmr_cli.inference.effects.contributions import NodeEffects
+from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.runner import Runner, generator
+from gfmr_cli.model.linalg import reciprocal
+
+MOST_FOR_SKEW = 1.04  # the factor by which skewness may widen a band
+SKEW_P = 0.02  # at which more skewness than that is beyond chance
+HEAVY_TAILS = 1.35  # times the kurtosis of normal errors, averaged over the nodes
+FEWEST_DF = 4  # of the sandwich. With fewer, the scores do not show how large the error can be.
+SIGNS_AT_ONCE = 256
+
+
+class BandFault(Enum):
+    """Why a band may not hold its level."""
+
+    FEW_UNITS = "a few subjects hold most of the information on it"
+    HEAVY_TAILS = "the residuals have heavy tails, as outliers, counts and lesion masks give them"
+    SKEWED = "the residuals are skewed"
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    estimate: NDArray  # M
+    se: NDArray  # M; NaN where there is no band
+    multiple: float  # q
+    fault: BandFault | None
+
+
+def simultaneous_band(runner: Runner, hypothesis: Hypothesis, n_boot: int, level: float) -> Band:
+    """Return the band of one term or contrast. Replicate r depends only on the seed and on r."""
+    study, rngs = runner.study, (generator(runner.seed, r) for r in range(n_boot))
+    signs = np.array([rng.choice([-1, 1], study.n_groups) for rng in rngs], np.float32)
+    blocks = map_effects(study, hypothesis, partial(_flip, signs), runner.workers.threads)
+    estimate, se, df, kurtosis, of_skew, highest, lowest, skews = joined(blocks)
+    if not (varies := se > 0).any():
+        return Band(estimate, se, 0.0, None)
+    M, up, down = int(varies.sum()), highest.max(axis=1), -lowest.min(axis=1)
+    (observed, *flipped), by_chance = skews.sum(axis=1), of_skew.sum()
+    skewness = np.sqrt(max(observed - by_chance, 0) / M)
+    shifted = (x + side * skewness * (2 * x**2 + 1) / 6 for x, side in ((up, 1), (down, -1)))
+    plain, skewed = _quantile(np.maximum(up, down), level), _quantile(np.maximum(*shifted), level)
+    multiple, fault = float(np.clip(skewed, plain, MOST_FOR_SKEW * plain)), None
+    if skewed > multiple and np.mean(np.array(flipped) >= observed) <= SKEW_P:
+        fault = BandFault.SKEWED
+    # The second term is twice the standard error of a mean over few, independent nodes.
+    if kurtosis[varies].mean() > HEAVY_TAILS + 2 * np.sqrt(24 / 9 / study.n_groups / M):
+        fault = BandFault.HEAVY_TAILS
+    if np.median(df[varies]) < FEWEST_DF:
+        bonferroni = stdtrit(min(hypothesis.df, study.n_groups - 1), 1 - (1 - level) / (2 * M))
+        multiple, fault = max(multiple, float(bonferroni)), BandFault.FEW_UNITS
+    return Band(estimate, se, multiple, fault)
+
+
+def _quantile(maxima: NDArray, level: float) -> float:
+    """Return the order statistic that one more replicate stays below with this probability."""
+    rank = int(np.ceil(level * (len(maxima) + 1) - 1e-9))
+    return float(np.sort(maxima)[min(rank, len(maxima)) - 1])
+
+
+def _variance(robust: NDArray, pooled: NDArray) -> NDArray:
+    return np.maximum(pooled, (robust + pooled) / 2)
+
+
+def _flip(signs: NDArray, effects: NodeEffects) -> tuple[NDArray, ...]:
+    """Return a block's maps, and then a column of each replicate's extremes and skewness."""
+    robust, pooled, G = effects.robust_variance, effects.pooled_variance, effects.n_units
+    se = effects.unit * np.sqrt(_variance(robust, pooled))
+    se[G < 2] = np.nan
+    scores = (effects.scores[:, 0] * (se > 0)).astype(np.float32)
+    information = effects.information.astype(np.float32)
+    squares = np.sum(information**2, axis=0)
+    robust, total, per_unit, per_rest = (
+        x.astype(np.float32)
+        for x in (robust, G * pooled, reciprocal(G - 1), reciprocal(1 - squares))
+    )
+    # A score's part in the skewness of the estimate, less what centring the residuals takes away.
+    scaled = scores * np.sqrt(reciprocal(np.maximum(robust, pooled))).astype(np.float32)
+    cubes = scaled * (scaled**2 - 3 * information * np.sum(scaled**2, axis=0))
+    highest, lowest, skews = [], [], [np.sum(cubes.sum(axis=0) ** 2, keepdims=True)]
+    for some in np.split(signs, range(SIGNS_AT_ONCE, len(signs), SIGNS_AT_ONCE)):
+        # Fitting the effect again takes from each score its unit's part of the new estimate.
+        effect, crossed = some @ scores, some @ (information * scores)
+        sandwich = (robust + effect * (effect * squares - 2 * crossed)) * per_rest
+        left = np.maximum(total - effect**2, 1e-6 * total) * per_unit
+        t = effect / np.sqrt(np.maximum(_variance(sandwich, left), np.float32(1e-30)))
+        highest.append(t.max(axis=1))
+        lowest.append(t.min(axis=1))
+        skews.append(np.sum((some @ cubes) ** 2, axis=1))
+    by_replicate = (np.concatenate(x)[:, None] for x in (highest, lowest, skews))
+    maps = effects.estimate, se, effects.robust_df, _relative_kurtosis(effects)
+    return *maps, np.sum(cubes**2, axis=0), *by_replicate
+
+
+def _relative_kurtosis(effects: NodeEffects) -> NDArray:
+    """Return the kurtosis of the units' standardised scores, over that of a normal sample."""
+    squares, G = effects.scores[:, 0] ** 2 * reciprocal(effects.information), effects.n_units
+    normal = 3 * (G - 1) / (G + 1)
+    return G * np.sum(squares**2, axis=0) * reciprocal(normal * squares.sum(axis=0) ** 2)

@@ -1,0 +1,122 @@
+"""The report's view of a spline or a polynomial: where its curve varies, and the curve there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.marginal.curves import FittedCurve
+from gfmr_cli.model.tails import tail_sizes
+from gfmr_cli.report.clusters import DEFAULT_TAIL, ClusterFinder, ClusterTable, cluster_title
+from gfmr_cli.report.figures import style
+from gfmr_cli.report.figures.canvas import INK, Canvas
+from gfmr_cli.report.figures.plot import PlotAxis
+from gfmr_cli.report.figures.scatter import COLOURS, N_PLOTTED, Covariate, Panels
+from gfmr_cli.report.figures.style import View
+from gfmr_cli.report.page.sections import Picture, Section
+from gfmr_cli.results.names import table_name
+from gfmr_cli.results.stored import Maps, StoredResults
+from gfmr_cli.runtime.limits import slices
+from gfmr_cli.spaces.layout import Line
+from gfmr_cli.tables.writing import rows_bytes
+
+RANGE = "Range of the curve"
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSection:
+    curve: FittedCurve
+    basis: list[str]  # the labels of the terms whose coefficients make the curve
+    f_tests: list[str]  # the labels of the F tests of those
+    pictures: list[Picture]
+    file: tuple[str, bytes]  # the table of what is plotted
+
+
+def curve_section(
+    stored: StoredResults,
+    curve: FittedCurve,
+    sections: list[Section],
+    finder: ClusterFinder,
+    view: View | Line | None,
+) -> CurveSection:
+    """Draw the curve in the clusters of its F test, or else of the places where it varies most."""
+    terms = stored.record.terms
+    basis = [terms[j].label for j in curve.columns]
+    weights = np.array([curve.weights(branch) for branch in curve.branches])
+    used = np.flatnonzero(weights.any(axis=(0, 1)))
+    weights, maps = (
+        weights[..., used],
+        np.array([stored.read_map(terms[j].label, "effect") for j in used]),
+    )
+    blocks = (weights @ maps[:, some] for some in slices(maps.shape[1], 20_000))
+    ranges = np.concatenate([np.ptp(fitted, axis=1).max(axis=0) for fitted in blocks])
+    tests = [x for x in sections if x.test and x.test.parts and set(x.test.parts) <= set(basis)]
+    if found := next((x for x in tests if x.significant and x.significant.rows), None):
+        assert found.significant
+        table, where = found.significant, f"the largest significant clusters of {found.term.label}"
+    else:
+        table = _largest(ranges, finder, stored)
+        where = f"the clusters of the {DEFAULT_TAIL:g}% of the mask where its range is largest"
+    places = dict(zip(map(cluster_title, table.rows[:N_PLOTTED]), table.members, strict=False))
+    if not places:
+        places, where = {"Whole mask": np.arange(len(ranges))}, "the whole mask"
+    fitted = {title: weights @ maps[:, nodes].mean(axis=1) for title, nodes in places.items()}
+    name = table_name(curve.label, False, "curve")
+    note, canvas = _plot(curve, fitted)
+    what = "The change in the fitted mean" if curve.is_change else "The fitted mean"
+    caption = (
+        f"{what} along {curve.covariate}, averaged over the other covariates, in {where}. "
+        f"{note}{' ' * bool(note)}Its ends rest on few scans. The values are in {name}."
+    )
+    pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, canvas)]
+    if view is not None:
+        caption = (
+            f"Where {curve.covariate} matters: the fitted curve's highest less its lowest value."
+        )
+        picture = _range_map(view, ranges, table, stored)
+        pictures.append(Picture.of(f"contrast-{curve.label}_range", caption, picture))
+    labels = [x.term.label for x in tests]
+    return CurveSection(curve, basis, labels, pictures, (name, _table(curve, fitted)))
+
+
+def _largest(ranges: NDArray, finder: ClusterFinder, stored: StoredResults) -> ClusterTable:
+    ranked = ranges / finder.units
+    ranks, sizes = tail_sizes(ranked, [DEFAULT_TAIL], finder.ends.T, 1e-3 * ranked.max())
+    inside = 1 * (ranks < sizes[0])
+    return finder.table_of(
+        inside, ranked, Maps("", ranges, inside, *[None] * 6), None, DEFAULT_TAIL
+    )
+
+
+def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Canvas]:
+    levels = [branch.level for branch in curve.branches]
+    by = Covariate(curve.by, np.arange(len(levels)), levels) if curve.by else None
+    panels, x = Panels.of(len(fitted), by), PlotAxis.over(curve.values, curve.covariate)
+    for i, (title, branches) in enumerate(fitted.items()):
+        name = "Fitted change" if curve.is_change else "Fitted mean"
+        plot = panels.plot(i, title, x, PlotAxis.over(branches, name * (i == 0), 6))
+        for values, colour in zip(branches, COLOURS if by else [INK], strict=False):
+            plot.line(curve.values, values, colour, 4)
+    return panels.note, panels.canvas
+
+
+def _range_map(
+    view: View | Line, ranges: NDArray, table: ClusterTable, stored: StoredResults
+) -> Canvas:
+    if isinstance(view, Line):
+        from gfmr_cli.report.figures import profiles
+
+        return profiles.plain(view, ranges, stored.inside, RANGE)
+    return view.overview(style.effect_layer(ranges, [], RANGE, False), table.points)
+
+
+def _table(curve: FittedCurve, fitted: dict[str, NDArray]) -> bytes:
+    rows = [
+        {"covariate": curve.covariate, "value": value, "level": branch.level}
+        | {title: branches[b, i].item() for title, branches in fitted.items()}
+        for b, branch in enumerate(curve.branches)
+        for i, value in enumerate(curve.values)
+    ]
+    return rows_bytes([name for name in rows[0] if curve.by or name != "level"], rows)
