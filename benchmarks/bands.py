@@ -108,7 +108,7 @@ def _resampled(cohort: Cohort, term: str | None, n: int, rng: Generator) -> Know
     while term and np.sum(x[rows := rng.integers(N, size=n)] != np.median(x[rows])) < 3:
         pass
     rows = rows if term else rng.integers(N, size=n)
-    Y = Y[:, np.count_nonzero(Y[rows], axis=0) >= LEAST_OVERLAP]
+    Y = Y[:, np.sum(np.abs(Y[rows]) > 1e-5, axis=0) >= LEAST_OVERLAP]
     centred, deviations = (x - x.mean(), Y - Y.mean(axis=0)) if term else (x, Y)
     slope = centred @ deviations / (centred @ centred)
     d = slope / np.sqrt(np.mean((deviations - np.outer(centred, slope)) ** 2, axis=0))

@@ -15,6 +15,7 @@ from benchmarks import repeated_studies
 from benchmarks.cohorts import Cohort, read_cohorts, read_incomplete_cohorts
 from benchmarks.detection import REAL, subsample
 from benchmarks.measure import heading, row
+from benchmarks.nulls import cropped
 from benchmarks.studies import in_processes
 from gfmr_cli import GFMR, Graph, InputError
 from gfmr_cli.inference.checkpoint import Checkpoint
@@ -32,7 +33,7 @@ from gfmr_cli.options import DEFAULTS
 from gfmr_cli.runtime.threads import Workers
 
 N_PERM, FIRST_SEED, N_REGIONS = 199, 300_000, 20
-ROTATED = "max", "tfce", "combined"  # Each is the statistic of a third of the null studies.
+ROTATED = "max", "tfce", "tfce", "combined", "combined"  # A null study draws one; max is slow.
 PARCELLATIONS = 4, 20, 80
 
 
@@ -49,12 +50,14 @@ class NullStudy:
 
 
 def family_nulls(data: Path, fraction: float) -> None:
-    cohorts = [x.first_scans() for x in read_cohorts(data).values()]
-    incomplete = [x.first_scans() for x in read_incomplete_cohorts(data).values()]
+    cohorts = [cropped(x.first_scans()) for x in read_cohorts(data).values()]
+    # Scaling lesion masks or counts moves their floor, which is a true difference.
+    dense = [x for x in cohorts if np.mean(np.abs(x.Y) < 1e-5) < 0.1]
+    incomplete = [cropped(x.first_scans()) for x in read_incomplete_cohorts(data).values()]
     cases = {
         "Three correlated null terms": (_plain, cohorts),
         "A strong effect all around the ROI": (_effect_around, cohorts),
-        "A quarter of the subjects with twice the SD": (_noisy_group, cohorts),
+        "A quarter of the subjects with twice the SD": (_noisy_group, dense),
         "Missing values, more of them in one group": (_with_holes, incomplete),
         "Repeated scans, with groups alone": (partial(_repeated, False), [data]),
         "Repeated scans, mixed model": (partial(_repeated, True), [data]),
@@ -89,8 +92,7 @@ def _effect_around(cohort: Cohort, rng: Generator) -> NullStudy:
 def _noisy_group(cohort: Cohort, rng: Generator) -> NullStudy:
     drawn, mean = _plain(cohort, rng), cohort.Y.mean(axis=0)
     drawn.X[:, 0] = is_noisy = np.arange(len(drawn.X)) % 4 == 0
-    if np.mean(cohort.Y == 0) < 0.5:  # In lesion masks a larger variance is an effect.
-        drawn.cohort.Y[is_noisy] = 2 * drawn.cohort.Y[is_noisy] - mean
+    drawn.cohort.Y[is_noisy] = 2 * drawn.cohort.Y[is_noisy] - mean
     return drawn
 
 

@@ -59,10 +59,10 @@ def quickly(words):
     named = given.get("folder") or given.get("out")
     folder = Path(named or "gfmr_out")
     assert folder.resolve().is_relative_to(Path.cwd()), "An example must stay in its folder."
-    if name == "fit" or not named:
-        shutil.rmtree(folder, ignore_errors=True)
     has_inputs = {"--images", "--curves", "--covariates", "--config"} & set(rest)
-    if name != "fit" and not has_inputs and not folder.exists():
+    if (name == "fit" and has_inputs) or not named:
+        shutil.rmtree(folder, ignore_errors=True)
+    if not has_inputs and not folder.exists():
         gfmr("fit", "--config", "study.toml", "--lam", 0.3, "--no-report", "--out", folder)
     words = [x for x in words if x not in ("--scheduler", given.get("scheduler"))]
     if name in FEW:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.basis.levels import is_nested
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.names import as_confound, in_shell, quote
-from gfmr_cli.design.random.effects import RandomEffects, is_nested, level_means, varies_within
+from gfmr_cli.design.random.effects import RandomEffects, level_means, varies_within
 from gfmr_cli.design.random.terms import build_random_effects
 from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError, count, listing

@@ -54,10 +54,14 @@ class Levels:
 
     def are_nested_in(self, groups: NDArray) -> bool:
         """Return whether each level's scans all belong to one group."""
-        levels, groups = self.of_scan[self.values != 0], groups[self.values != 0]
-        group_of = np.empty(self.count, groups.dtype)
-        group_of[levels] = groups
-        return np.array_equal(group_of[levels], groups)
+        return is_nested(self.of_scan[self.values != 0], groups[self.values != 0])
+
+
+def is_nested(inner: NDArray, outer: NDArray) -> bool:
+    """Return whether the scans of each inner level share one outer level. Both count from 0."""
+    outer_of = np.empty(inner.max() + 1, outer.dtype)
+    outer_of[inner] = outer
+    return np.array_equal(outer_of[inner], outer)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.design.basis import Basis
+from gfmr_cli.design.basis.levels import is_nested
 from gfmr_cli.design.names import as_confound, quote
 from gfmr_cli.errors import InputError, count, listing
 
@@ -38,7 +39,7 @@ class RandomFactor:
 
     def can_join(self, other: RandomFactor) -> bool:
         """Whether another term is on this factor, perhaps by another name, as id and family:id."""
-        is_alike = self.n_levels == other.n_levels and is_nested(self.levels, other.levels)
+        is_alike = are_same_partition(self.levels, other.levels)
         return self.name == other.name or (is_alike and not {*self.effects} & {*other.effects})
 
     def joined(self, other: RandomFactor) -> RandomFactor:
@@ -80,11 +81,8 @@ class RandomEffects:
         return b"".join(np.asarray(x, "<f4").tobytes() for part in parts for x in part)
 
 
-def is_nested(inner: NDArray, outer: NDArray) -> bool:
-    """Return whether the scans of each inner level share one outer level. Both count from 0."""
-    outer_of = np.empty(inner.max() + 1, outer.dtype)
-    outer_of[inner] = outer
-    return np.array_equal(outer_of[inner], outer)
+def are_same_partition(first: NDArray, second: NDArray) -> bool:
+    return is_nested(first, second) and is_nested(second, first)
 
 
 def level_means(values: NDArray, levels: NDArray) -> NDArray:

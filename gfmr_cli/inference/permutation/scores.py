@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from gfmr_cli.design.random.effects import RandomEffects, is_nested
+from gfmr_cli.design.random.effects import RandomEffects, are_same_partition
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.group_rows import on_kept_rows
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
@@ -119,7 +119,7 @@ def _study_of(residuals: NDArray, study: Study) -> Study:
 
 def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
     """Return whether the model has the blocks already, as a grouping factor or among X."""
-    if any(is_nested(blocks, x.levels) and is_nested(x.levels, blocks) for x in random.factors):
+    if any(are_same_partition(blocks, x.levels) for x in random.factors):
         return True
     means = BlockMeans.of(blocks, np.ones(len(X)))
     return bool(np.sum((means.rows @ np.linalg.qr(X)[0]) ** 2) > len(means) - 1e-6)
