@@ -18,7 +18,7 @@ from benchmarks.studies import in_processes
 from gfmr_cli import GFMR, Graph, bootstrap
 
 FIRST_SEED = 400_000  # The band was tuned on lower seeds, and without pain21 or repeated scans.
-LEAST_OVERLAP = 5  # scans with a value other than 0, at a node that is fitted
+LEAST_OVERLAP = 0.05  # of the scans have a value other than 0, at a node that is fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,7 @@ def bands(data: Path, fraction: float) -> None:
         ("als_tracts", "class", 40),
     ]
     heavy = [("nhanes_activity", "age", 40), ("soop_lesions", "nihss", 100)]
+    heavy += [("nhanes_activity", "age", 400), ("soop_lesions", "nihss", 800)]
     heavy += [("wager2008_emoreg", None, 30), ("als_tracts", None, 30)]
 
     def drawn(cases: list[tuple]) -> dict[str, Callable]:
@@ -108,7 +109,7 @@ def _resampled(cohort: Cohort, term: str | None, n: int, rng: Generator) -> Know
     while term and np.sum(x[rows := rng.integers(N, size=n)] != np.median(x[rows])) < 3:
         pass
     rows = rows if term else rng.integers(N, size=n)
-    Y = Y[:, np.sum(np.abs(Y[rows]) > 1e-5, axis=0) >= LEAST_OVERLAP]
+    Y = Y[:, np.mean(np.abs(Y[rows]) > 1e-5, axis=0) >= LEAST_OVERLAP]
     centred, deviations = (x - x.mean(), Y - Y.mean(axis=0)) if term else (x, Y)
     slope = centred @ deviations / (centred @ centred)
     d = slope / np.sqrt(np.mean((deviations - np.outer(centred, slope)) ** 2, axis=0))

@@ -124,9 +124,11 @@ def build_study(
     return Study(nodewise, graph, spec.order, groups, nodes, model, basis, kept)
 
 
-def same_model_on(study: Study, values: NDArray, graph: Graph, workers: Workers) -> Study:
+def same_model_on(
+    study: Study, values: NDArray, graph: Graph, workers: Workers, order: int = 1
+) -> Study:
     """Fit a study's node model to other n×m values of its scans, such as the means of regions."""
-    spec = FitSpec.of({**DEFAULTS, "method": "ols", "order": study.order})
+    spec = FitSpec.of({**DEFAULTS, "method": "ols", "order": order})
     dataset = ArrayDataset(graph, {EFFECT: values}, values.dtype == np.float32)
     spec = replace(spec, node_model=study.node_model)
     return build_study(dataset, study.design, study.groups, spec, True, workers=workers)

@@ -23,6 +23,7 @@ from gfmr_cli.spaces.layout import Line
 from gfmr_cli.tables.writing import rows_bytes
 
 RANGE = "Range of the curve"
+FLAT = 0.01  # Ranges that differ by less than this fraction are those of flat maps.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def curve_section(
         f"{note}{' ' * bool(note)}Its ends rest on few scans. The values are in {name}."
     )
     pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, canvas)]
-    if view is not None:
+    if view is not None and np.ptp(ranges) > FLAT * ranges.max():
         caption = (
             f"Where {curve.covariate} matters: the fitted curve's highest less its lowest value."
         )

@@ -153,3 +153,12 @@ def test_participants_tables(real, tmp_path, name, formula, n):
         assert all(f"{row.subject_id}_T1w" in row.image for row in fitted.design.itertuples())
     else:
         assert "No subject is left" in fitted.said
+
+
+def test_the_lesion_recipe_finds_the_left_middle_cerebral_artery_beside_volume(real, tmp_path):
+    few = "--n-perm", 19, "--downsample", 4, "--no-report"
+    fitted = by_recipe("lesions", real / "soop_lesions", tmp_path, *few)
+    t = fitted.map("nihss", "t")
+    place = nib.affines.apply_affine(fitted.image("nihss").affine, np.argwhere(t == t.max())[0])
+    assert fitted.record["n_subjects"] == 944 and np.linalg.norm(place - (-36, 2, 6)) < 12
+    assert fitted.map("nihss", "logpfwe").max() > 1.3 and fitted.design.imageSum.max() > 3e5

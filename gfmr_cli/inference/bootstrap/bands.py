@@ -26,7 +26,9 @@ from gfmr_cli.model.linalg import reciprocal
 
 MOST_FOR_SKEW = 1.04  # the factor by which skewness may widen a band
 SKEW_P = 0.02  # at which more skewness than that is beyond chance
-HEAVY_TAILS = 1.35  # times the kurtosis of normal errors, averaged over the nodes
+# The mean kurtosis may exceed that of normal errors by this fraction, in up to so many units. An
+# estimate's own excess falls with their number, so a larger study is allowed more in proportion.
+MOST_EXCESS, SMALL_STUDY = 0.35, 50
 FEWEST_DF = 4  # of the sandwich. With fewer, the scores do not show how large the error can be.
 SIGNS_AT_ONCE = 256
 
@@ -56,15 +58,15 @@ def simultaneous_band(runner: Runner, hypothesis: Hypothesis, n_boot: int, level
     if not (varies := se > 0).any():
         return Band(estimate, se, 0.0, None)
     M, up, down = int(varies.sum()), highest.max(axis=1), -lowest.min(axis=1)
-    (observed, *flipped), by_chance = skews.sum(axis=1), of_skew.sum()
-    skewness = np.sqrt(max(observed - by_chance, 0) / M)
+    observed, *flipped = skews.sum(axis=1)
+    skewness = np.sqrt(max(observed - of_skew.sum(), 0) / M)  # less what symmetric scores give
     shifted = (x + side * skewness * (2 * x**2 + 1) / 6 for x, side in ((up, 1), (down, -1)))
     plain, skewed = _quantile(np.maximum(up, down), level), _quantile(np.maximum(*shifted), level)
     multiple, fault = float(np.clip(skewed, plain, MOST_FOR_SKEW * plain)), None
     if skewed > multiple and np.mean(np.array(flipped) >= observed) <= SKEW_P:
         fault = BandFault.SKEWED
-    # The second term is twice the standard error of a mean over few, independent nodes.
-    if kurtosis[varies].mean() > HEAVY_TAILS + 2 * np.sqrt(24 / 9 / study.n_groups / M):
+    by_chance = 2 * np.sqrt(24 / 9 / study.n_groups / M)  # two SEs of a mean over the nodes
+    if kurtosis[varies].mean() - 1 > MOST_EXCESS * max(study.n_groups / SMALL_STUDY, 1) + by_chance:
         fault = BandFault.HEAVY_TAILS
     if np.median(df[varies]) < FEWEST_DF:
         bonferroni = stdtrit(min(hypothesis.df, study.n_groups - 1), 1 - (1 - level) / (2 * M))
@@ -114,6 +116,6 @@ def _flip(signs: NDArray, effects: NodeEffects) -> tuple[NDArray, ...]:
 
 def _relative_kurtosis(effects: NodeEffects) -> NDArray:
     """Return the kurtosis of the units' standardised scores, over that of a normal sample."""
-    squares, G = effects.scores[:, 0] ** 2 * reciprocal(effects.information), effects.n_units
+    squares, G = effects.standardised_squares, effects.n_units
     normal = 3 * (G - 1) / (G + 1)
     return G * np.sum(squares**2, axis=0) * reciprocal(normal * squares.sum(axis=0) ** 2)

@@ -68,15 +68,15 @@ def _least_squares_effects(
             grams = np.einsum("inm,jnm->mij", own, own)
             X[:, :, at] = np.einsum("inm,mij->njm", own, inverse_root(grams, UNDETERMINED))
             lengths[at] = np.sqrt(np.where(grams[:, 0, 0] > UNDETERMINED, grams[:, 0, 0], np.nan))
-        correlations = np.einsum("nqm,nm->qm", X, residuals)
-        left = residuals - np.einsum("nqm,qm->nm", X, correlations)
+        correlations = np.einsum("nqm,nm->qm", X, residuals) if len(at) else model.X.T @ residuals
+        information, X = np.mean(X**2, axis=1), X.astype(np.float32)
+        left = residuals - np.sum(X * correlations.astype(np.float32), axis=1)
         # A perfect fit leaves only the rounding of float32, which must not give an infinite t.
         scale = np.sqrt(np.maximum(np.einsum("nm,nm->m", left, left), 1e-14) * reciprocal(df))
         sd, per_sd = scale * norms, reciprocal(scale)
         estimate, unit = correlations[0] * norms * size / lengths, sd * size / lengths
         unit[df == 0] = np.nan
-        errors, information = left * per_sd, np.mean(X**2, axis=1)
-        t = correlations * per_sd
+        errors, t = left * per_sd.astype(np.float32), correlations * per_sd
         return NodeEffects(units, estimate, unit, t, df, sd, X, errors, information, left, ~missing)
 
     return of_block

@@ -27,7 +27,7 @@ NO_INFORMATION = 1e-12
 class Units:
     """The G independent units, and their leverages in the design without missing values."""
 
-    members: sparse.csr_array  # G×n
+    members: sparse.csr_array | None  # G×n; or None if each scan is a unit, in their own order
     other_leverages: NDArray  # G×1: that the terms which are adjusted for add to each
     concentrations: NDArray  # G×1: 1 if a unit's information lies along one tested direction
     joint_factor: float  # by which the df of a sandwich of several directions differ from one's
@@ -47,10 +47,13 @@ class Units:
         inverse = reciprocal(totals * (totals > NO_INFORMATION))
         joint_factor = (q + 1) / q * (totals @ totals) / (totals @ totals + of_own.sum())
         others, own = of_others * inverse, np.where(inverse, of_own * inverse**2, 1)
-        return cls(members, others[:, None], own[:, None], float(joint_factor))
+        joining = None if np.array_equal(numbers, np.arange(n)) else members.astype(np.float32)
+        return cls(joining, others[:, None], own[:, None], float(joint_factor))
 
     def sums(self, values: NDArray) -> NDArray:
         """Add up the n rows of an array within each unit."""
+        if self.members is None:
+            return values
         return (self.members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
@@ -90,12 +93,12 @@ class NodeEffects:
     def scores(self) -> NDArray:
         """G×q×m: each unit's contribution to the error of `t`."""
         sums = self.units.sums(self.regressors * self.errors[:, None])
-        return sums * (1 / np.sqrt(1 - self.leverages))[:, None]
+        return sums * (1 / np.sqrt(1 - self.leverages))[:, None].astype(sums.dtype)
 
     @cached_property
     def robust_variance(self) -> NDArray:
         """m: the sandwich variance of the first direction's t."""
-        return np.einsum("gm,gm->m", self.scores[:, 0], self.scores[:, 0])
+        return np.einsum("gm,gm->m", self.scores[:, 0], self.scores[:, 0]).astype(float)
 
     @property
     def robust_df(self) -> NDArray:
@@ -115,5 +118,9 @@ class NodeEffects:
 
         Unlike the sandwich, it does not rest on the few units with most leverage.
         """
-        squares = self.scores[:, 0] ** 2 * reciprocal(self.information)
-        return squares.sum(axis=0) / np.maximum(self.n_units, 1)
+        return self.standardised_squares.sum(axis=0, dtype=float) / np.maximum(self.n_units, 1)
+
+    @cached_property
+    def standardised_squares(self) -> NDArray:
+        """G×m: each unit's squared score over its information; for a scan, its squared residual."""
+        return self.scores[:, 0] ** 2 * reciprocal(self.information).astype(self.scores.dtype)

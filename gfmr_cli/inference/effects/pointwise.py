@@ -15,8 +15,6 @@ from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.model.linalg import inverse_root, reciprocal
 from gfmr_cli.model.study import Study
 
-LOWEST_Z = -8.0  # of an F, which is 0 where its p is 1
-
 
 @dataclass(frozen=True, eq=False)
 class Pointwise:
@@ -52,12 +50,17 @@ def pointwise(study: Study, hypothesis: Hypothesis, smith: Smith, threads: int) 
     log_p = np.zeros(len(t))
     log_p[has_noise] = log_f_tail((t if q > 1 else t**2)[has_noise], q, df[has_noise])
     if q > 1:
-        z = np.maximum(-special.ndtri_exp(log_p), LOWEST_Z) * has_noise
-        return Pointwise(ordinary, None, None, None, None, t, df, z, _log10(log_p), is_robust)
+        logp = _log10(log_p)
+        return Pointwise(ordinary, None, None, None, None, t, df, z_of_f(logp), logp, is_robust)
     z = -special.ndtri_exp(log_p - np.log(2)) * np.sign(t) + 0.0
     if hypothesis.side != "both":
         log_p = special.log_ndtr(z if hypothesis.side == "negative" else -z) * has_noise
     return Pointwise(ordinary, r, d, estimate, se, t, df, z, _log10(log_p), is_robust)
+
+
+def z_of_f(logp: NDArray) -> NDArray:
+    """Return the normal deviate whose upper tail is an F's p; or 0 where nothing was tested."""
+    return np.where(logp > 0, -special.ndtri_exp(-logp * np.log(10)), 0)
 
 
 def log_f_tail(F: NDArray, q: int, df: NDArray) -> NDArray:

@@ -29,13 +29,14 @@ def size_limits(effects: NodeEffects, level: float) -> tuple[NDArray, ...]:
     t, df, units, tail = effects.t[0], np.maximum(effects.df, 1), effects.units, (1 + level) / 2
     squares = units.sums(effects.residuals**2)
     squares *= reciprocal(squares.sum(axis=0))
+    half_t = (t / 2).astype(squares.dtype)
     by_theory = special.ndtri(tail) * np.sqrt(effects.pooled_variance + t**2 / (2 * df))
     G, multiples = effects.n_units, special.stdtrit(1 / _INVERSE_DFS, tail)
 
     def margin(expected: NDArray) -> NDArray:
         """`expected` is each unit's fraction of the sum that the squares are divided by."""
-        parts = (effects.scores[:, 0] - t / 2 * (squares - expected)) ** 2
-        variance = parts.sum(axis=0)
+        parts = (effects.scores[:, 0] - half_t * (squares - expected.astype(half_t.dtype))) ** 2
+        variance = parts.sum(axis=0, dtype=float)
         # Satterthwaite's df of that variance are few where a few units make up most of it.
         spread = np.einsum("gm,gm->m", parts, parts) * reciprocal(variance**2) - reciprocal(G)
         own_df = np.maximum(2 / np.maximum(spread, 2 * reciprocal(G - 1) + 1e-12), 1)

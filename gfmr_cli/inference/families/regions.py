@@ -72,4 +72,4 @@ def study_within(study: Study, roi: NDArray, workers: Workers) -> Study:
         whole = study.nodewise.observed(study.images.block(block), block) + study.sums.offset[block]
         some = whole[:, roi[block]]
         values[:, done : done + some.shape[1]], done = some, done + some.shape[1]
-    return same_model_on(study, values, study.graph.subgraph(roi), workers)
+    return same_model_on(study, values, study.graph.subgraph(roi), workers, study.order)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.term_sets import TermSet
 from gfmr_cli.errors import InputError
+from gfmr_cli.inference.effects.pointwise import z_of_f
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation_tests import PermutationTest
 from gfmr_cli.intake.plan import Plan
@@ -181,6 +182,8 @@ def _maps(entry: TermTest, test: PermutationTest, is_joint: bool) -> dict[str, N
         PARTIAL_R: test.r,
         COHENS_D: test.d,
     }
+    if entry.parts and test.logp is not None:  # An F test of one column has no sign either.
+        maps[Z] = z_of_f(test.logp)
     if test.members:
         codes = sum(FOUND_BY[member] * (p <= ALPHA) for member, p in test.members.items())
         maps[FOUND_BY_STAT] = codes * (1 if entry.parts else np.sign(test.statistic))
