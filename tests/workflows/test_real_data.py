@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.ndimage import gaussian_filter
-from studies import run, save
+from studies import by_recipe, run, save
 
 from gfmr_cli.spaces.image_files import ImageOpenerCache
 
