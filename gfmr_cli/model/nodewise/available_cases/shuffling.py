@@ -46,7 +46,9 @@ def shuffle_observed(
                     own[j, i] -= weight * Z[c, i]
             _demean(own[j], blocks, seen_weights, totals, sums)
         rows = ranked[seen[g][ranked]]
-        in_order[:, : len(rows)] = own[:, rows]
+        for j in range(q):  # Assigning to a slice would take numba seconds longer to compile.
+            for i in range(len(rows)):
+                in_order[j, i] = own[j, rows[i]]
         for b in range(B):
             for j in range(q):
                 _place(in_order[j], holders[b], seen[g], signs[b], shuffled[j])
