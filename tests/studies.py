@@ -22,6 +22,7 @@ from gfmr_cli.results.stored import StoredResults
 ROOT = Path(__file__).parent.parent
 AFFINE = np.array([[3.0, 0, 0, -9], [0, 3, 0, -6], [0, 0, 3, 12], [0, 0, 0, 1]])
 SHAPE = (6, 5, 4)
+_FIRST_IMAGES = {}  # the names and contents of a new study's files, by their number
 
 
 def gfmr(*arguments, status=0):
@@ -135,7 +136,18 @@ class Study:
         self.Y = (np.tensordot(self.X, truth, 1) + noise).astype(np.float32)
         self.csv = folder / "cov.csv"
         self.write_table(self.table)
-        self.write_images("imgs/sub-{:02}_gm.nii.gz")
+        self._write_first_images()
+
+    def _write_first_images(self):
+        """They depend on their number alone, and copying is much quicker than encoding."""
+        if not (files := _FIRST_IMAGES.get(len(self.Y))):
+            self.write_images("imgs/sub-{:02}_gm.nii.gz")
+            _FIRST_IMAGES[len(self.Y)] = {x.name: x.read_bytes() for x in self.images}
+            return
+        (self.folder / "imgs").mkdir(exist_ok=True)
+        self.images = [self.folder / "imgs" / name for name in files]
+        for image, content in zip(self.images, files.values(), strict=True):
+            image.write_bytes(content)
 
     def write_table(self, table, **how):
         table.to_csv(self.csv, **{"index": False, **how})

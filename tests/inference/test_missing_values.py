@@ -61,6 +61,7 @@ def test_other_terms_effects_change_no_p(grouped):
 
 
 @pytest.mark.parametrize("statistic", ["max", "tfce", "focal"])
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_when_one_group_has_the_gaps(statistic):
     """Binomial(200, 0.2) is 40 ± 5.7. At twice the rate it exceeds 62 with probability 0.99."""
     rng, x, rejected = np.random.default_rng(0), 1.0 * (np.arange(30) < 12), 0
@@ -135,6 +136,7 @@ def test_each_nodes_own_regressor_is_shuffled_among_its_scans(q, kind):
         )
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_for_skewed_values_where_two_of_a_group_are_left():
     """Binomial(200, 0.2) is 40 ± 5.7. At twice the rate it exceeds 62 with probability 0.99."""
     rng, x, rejected = np.random.default_rng(0), 1.0 * (np.arange(40) < 12), 0

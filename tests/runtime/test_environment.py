@@ -10,6 +10,11 @@ from gfmr_cli.runtime.resources import available_memory, available_threads
 
 
 @pytest.fixture
+def cgroups_read_once():
+    """This replaces the fixture in conftest.py, since the tests here change the cgroups."""
+
+
+@pytest.fixture
 def node(monkeypatch, tmp_path):
     """A node of 128 cores with no limits. Returns a function that puts the process in cgroups."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(128)), raising=False)
@@ -89,6 +94,7 @@ def test_it_compiles_without_a_cache_and_keeps_blas_to_one_thread(study):
         f"sys.argv[1:] = {list(map(str, arguments))}\n"
         "from gfmr_cli.cli.main import run; run()",
         OPENBLAS_NUM_THREADS="128",
+        NUMBA_OPT="0",  # This code is thrown away after one small fit.
     )
     assert done.returncode == 0, done.stderr
     assert "Compiling" in done.stderr and "NUMBA_CACHE_DIR" in done.stderr

@@ -75,7 +75,7 @@ def test_the_default_covers_where_the_percentile_interval_does_not():
     results = []
     for seed in range(15):
         X, Y, truth, graph = blocks(40, seed)
-        model = GFMR(graph).fit(X, Y)
+        model = GFMR(graph, threads=1).fit(X, Y)
         ours, papers = (
             bootstrap(model, X, Y, 60, interval=x) for x in ("calibrated", "percentile")
         )

@@ -27,6 +27,7 @@ def partial_t(x, Z, y):
 
 @pytest.mark.parametrize("noise", ["slopes", "serial"])
 @pytest.mark.parametrize("grouped", [True, False])
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_for_subjects_as_blocks(noise, grouped):
     """Binomial(150, 0.2) is 30 ± 4.9, and exceeds 48 with probability 2e-4.
 

@@ -56,6 +56,7 @@ def smallest_p(design):
 
 @pytest.mark.xdist_group("null_studies")  # One worker, so that the studies are cached.
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.usefixtures("fwe_only")
 def test_null_p_values_are_uniform(design):
     """Binomial(200, 0.25) is 50 ± 6.1, and lies outside 24–79 with probability 4e-6.
 
@@ -68,6 +69,7 @@ def test_null_p_values_are_uniform(design):
 
 
 @pytest.mark.xdist_group("null_studies")
+@pytest.mark.usefixtures("fwe_only")
 def test_the_error_rate_over_all_designs_is_five_percent():
     """Binomial(1000, 0.05) is 50 ± 6.9, and exceeds 77 with probability 1e-4.
 
@@ -77,6 +79,7 @@ def test_the_error_rate_over_all_designs_is_five_percent():
 
 
 @pytest.mark.parametrize("statistic", ["max", "combined"])
+@pytest.mark.usefixtures("fwe_only")
 def test_weighting_controls_the_error_rate_of_a_small_noisy_group(statistic):
     """Weighting is conservative: of 1,600 studies, 0.27 reject at α = 0.4 and up to 0.03 at 0.05.
 
@@ -96,6 +99,7 @@ def test_weighting_controls_the_error_rate_of_a_small_noisy_group(statistic):
     assert np.mean([np.abs(test.ordinary).max() > critical for test in tests]) > 0.95
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_weighting_finds_a_small_noisy_groups_effect_and_spares_the_null_nodes():
     """Of 600 studies, 0.17 have a null node with p ≤ 0.5, since the effect raises the threshold.
 

@@ -12,6 +12,7 @@ OLS = GFMR(Graph.chain(120), lam=0, threads=1)
 
 
 @pytest.mark.parametrize("statistic", ["max", "tfce"])
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_for_a_score_that_follows_the_volume_alone(statistic):
     """Binomial(150, 0.2) is 30 ± 4.9, and exceeds 48 with probability 2e-4.
 

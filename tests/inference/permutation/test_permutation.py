@@ -72,6 +72,7 @@ def test_smoothing_finds_what_plain_t_misses_and_keeps_to_it(statistic):
     assert ours[BLOCK].mean() > plain[BLOCK].mean() + 0.4 and ours[~BLOCK].mean() < 0.1
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_null_p_values_are_uniform():
     """Binomial(200, 0.25) is 50 ± 6.1. At twice the rate it exceeds 79 with probability 0.998."""
     smallest = [
@@ -81,9 +82,10 @@ def test_null_p_values_are_uniform():
     assert abs(np.mean(smallest) - 0.525) < 0.09 and np.sum(np.less_equal(smallest, 0.25)) <= 79
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_skewed_noise_is_not_taken_for_a_mean():
     """Binomial(150, 0.25) is 37.5 ± 5.3. At twice the rate it exceeds 59 with probability 0.99."""
-    rng, model = np.random.default_rng(0), GFMR(GRAPH, center=False)
+    rng, model = np.random.default_rng(0), GFMR(GRAPH, center=False, threads=1)
     tests = [
         permutation_test(model, np.ones(20), rng.exponential(size=(20, 100)) - 1, n_perm=19)
         for _ in range(150)

@@ -61,6 +61,7 @@ def test_a_mean_is_tested():
 
 
 @pytest.mark.parametrize("q, missing", [(1, 0), (2, 0.15)], ids=["slopes left out", "slopes"])
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_with_twelve_subjects(q, missing):
     """Binomial(120, 0.25) is 30 ± 4.7. At twice the rate it exceeds 46 with probability 0.99."""
     trials = (Trial.draw(seed, 12, 8, slope_sd=1, missing=missing) for seed in range(120))

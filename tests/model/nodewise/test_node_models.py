@@ -106,6 +106,7 @@ def test_it_flips_signs(case, statistic):
     assert ours.p_fwe[:14].min() <= 0.05 < ours.p_fwe[21:].min()
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_its_permutations_hold_their_level_where_those_of_least_squares_do_not(monkeypatch):
     """The noisiest scans have most leverage, and the test's own allowance for that is turned off.
 
@@ -115,7 +116,8 @@ def test_its_permutations_hold_their_level_where_those_of_least_squares_do_not(m
     rng, x, rejected = np.random.default_rng(2), 1.0 * (WEIGHTS < 1), np.zeros(2)
     for seed in range(150):
         Y = 5 + rng.normal(size=(N, 42)) / ROOTS
-        tests = [permutation_test(y(GRAPH, 0), x, Y, 0, 19, seed) for y in (WeightedGFMR, GFMR)]
+        models = WeightedGFMR(GRAPH, 0, threads=1), GFMR(GRAPH, 0, threads=1)
+        tests = [permutation_test(model, x, Y, 0, 19, seed) for model in models]
         rejected += [test.p_fwe.min() <= 0.25 for test in tests]
         assert tests[0].scheme == "permute"
     assert 18 <= rejected[0] <= 59 and rejected[1] > 100

@@ -92,6 +92,7 @@ def test_two_exponents_need_both_parts(study):
         permutation_test(GFMR(Graph.chain(3)), study.X[:, 1], study.X, tfce_e=(1, 0.5))
 
 
+@pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_over_both_parts():
     """Binomial(200, 0.25) is 50 ± 6.1, and lies outside 24–79 with probability 4e-6.
 
@@ -104,7 +105,7 @@ def test_the_level_holds_over_both_parts():
         Y = rng.normal(size=(16, 120)) + rng.normal(size=(16, 1))
         study = GFMR(graph, lam=0).study(rng.normal(size=16), Y, None, None, True)
         hypothesis = Hypothesis.of("x", study.basis, np.eye(2)[:1])
-        runner, file = Runner(study, seed, Workers()), Checkpoint(io.BytesIO(), 3, {})
+        runner, file = Runner(study, seed, Workers(1)), Checkpoint(io.BytesIO(), 3, {})
         test = PreparedTest.of(runner, hypothesis, Scheme("permute", False)).run(
             file, statistic, 19
         )
