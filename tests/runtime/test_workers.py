@@ -6,6 +6,7 @@ import socket
 import uuid
 
 import click
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -33,7 +34,13 @@ GRAPH = Graph.grid((8, 8))
 def client():
     where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    unwatched = {  # These sample every process many times a second, for the dashboard.
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.admin.tick.interval": "500ms",
+    }
     with (
+        dask.config.set(unwatched),
         LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **where) as own,
         Client(own, set_as_default=False) as client,
     ):
@@ -51,8 +58,8 @@ def test_folds_and_subject_batches_give_the_local_fit(client, address, options):
     def executed():
         return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
+    here = GFMR(GRAPH, **options).fit(X, Y)  # First, or each worker would compile the kernels.
     before, there = executed(), GFMR(GRAPH, scheduler=address, **options).fit(X, Y)
-    here = GFMR(GRAPH, **options).fit(X, Y)
     assert there.lam_ == here.lam_ and there.n_iter_ == here.n_iter_
     np.testing.assert_allclose(there.coef_, here.coef_, atol=1e-10)
     assert all(n > before[worker] + 5 for worker, n in executed().items())

@@ -1,5 +1,6 @@
 """The viewer in headless Chromium. Its read-out and pixels are compared with the folder's files."""
 
+import base64
 import os
 import shutil
 
@@ -16,7 +17,12 @@ pytestmark = pytest.mark.xdist_group("browser")
 
 NAMES = "chromium", "chromium-browser", "chromium-headless-shell", "google-chrome"
 PERMUTED_AXES = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -20], [0, 4, 0, 5], [0, 0, 0, 1]])
-PIXELS = "c => Array.from(c.getContext('2d').getImageData(0, 0, c.width, c.height).data).join()"
+# Base64 is made and read much faster than a list of numbers.
+PIXELS = """c => new Promise(resolve => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result.split(",")[1]);
+    reader.readAsDataURL(new Blob([c.getContext("2d").getImageData(0, 0, c.width, c.height).data]));
+})"""
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +76,7 @@ class ViewerPage:
         """The warm or the cool pixels, as fractions of the canvas: down, then across."""
         assert self.readout
         canvas = self.canvas(number)
-        pixels = np.array(canvas.evaluate(PIXELS).split(","), int)
+        pixels = np.frombuffer(base64.b64decode(canvas.evaluate(PIXELS)), np.uint8).astype(int)
         pixels = pixels.reshape(-1, int(canvas.get_attribute("width")), 4)
         is_cross = pixels[..., 1] > pixels[..., [0, 2]].max(axis=2) + 5
         return (
