@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# The tests write about 600 MB of small files, which some disks take minutes to delete. They are
+# kept in memory if 4 GB are free there, and only those of the last run.
+IN_MEMORY = $(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4e6 { print "TMPDIR=/dev/shm" }')
+IN_PARALLEL := -n 2 --dist loadgroup -o tmp_path_retention_count=1
+
 .PHONY: demo develop test test-oldest lint bench accuracy
 
 demo: .venv/.runs
@@ -9,12 +14,12 @@ demo: .venv/.runs
 develop: .venv/.develops
 
 test: .venv/.develops
-	$(BIN)/pytest -n 2 --dist loadgroup --durations 10
+	$(IN_MEMORY) $(BIN)/pytest $(IN_PARALLEL) --durations 10
 
 test-oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
 	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[dev]"
-	.venv/oldest/bin/pytest -n 2 --dist loadgroup
+	$(IN_MEMORY) .venv/oldest/bin/pytest $(IN_PARALLEL)
 
 lint: .venv/.develops
 	$(BIN)/ruff check .
