@@ -63,7 +63,7 @@ def test_other_terms_effects_change_no_p(grouped):
 @pytest.mark.parametrize("statistic", ["max", "tfce", "focal"])
 @pytest.mark.usefixtures("fwe_only")
 def test_the_level_holds_when_one_group_has_the_gaps(statistic):
-    """Binomial(200, 0.2) is 40 ± 5.7. At twice the rate it exceeds 62 with probability 0.99."""
+    """Binomial(150, 0.2) is 30 ± 4.9. At twice the rate it reaches 45 with probability 0.99."""
     rng, x, rejected = np.random.default_rng(0), 1.0 * (np.arange(30) < 12), 0
     for seed in range(150):
         Y = 5 + rng.normal(size=(30, 30)) + rng.normal(size=(30, 1))
