@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.names import make_labels
 from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.intake.loading.domain import is_probability_map
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor, NoticeRecorder
 from gfmr_cli.spaces.base import Space
 
 MOSTLY_INSIDE = 0.9  # of an ROI must lie in the mask, or there is a notice
@@ -22,11 +22,10 @@ class Roi:
     name: str  # as in file names
     files: tuple[Path, ...]
     inside: NDArray  # in the space's shape
+    notices: list[str]
 
 
-def read_rois(
-    given: Sequence[tuple[str, Path]], space: Space, mask: NDArray | None, monitor: Monitor
-) -> list[Roi]:
+def read_rois(given: Sequence[tuple[str, Path]], space: Space, mask: NDArray | None) -> list[Roi]:
     """Return an ROI for each name: the union of its files. One outside the `mask` is refused."""
     errors, rois = InputErrors(), dict[str, Roi]()
     for name in dict.fromkeys(name for name, _ in given):
@@ -35,8 +34,10 @@ def read_rois(
             try:
                 if label.lower() in rois:
                     raise InputError(f"In file names it is {label}, as another is. Rename it.")
-                roi = Roi(label, files, space.read_roi(files, partial(_select, name, monitor)))
-                _check_overlap(roi, space, mask, monitor)
+                recorder = NoticeRecorder(SILENT)
+                inside = space.read_roi(files, partial(_select, name, recorder))
+                roi = Roi(label, files, inside, recorder.notices)
+                _check_overlap(roi, space, mask, recorder)
             except InputError as error:
                 raise InputError(f"In --roi {name}:\n{error}") from None
             rois[label.lower()] = roi

@@ -26,6 +26,7 @@ from gfmr_cli.model.linalg import reciprocal
 
 MOST_FOR_SKEW = 1.04  # the factor by which skewness may widen a band
 SKEW_P = 0.02  # at which more skewness than that is beyond chance
+FITTING_SKEW = 4  # Fitting raises the squared skewness of normal errors by up to this / df.
 # The mean kurtosis may exceed that of normal errors by this fraction, in up to so many units. An
 # estimate's own excess falls with their number, so a larger study is allowed more in proportion.
 MOST_EXCESS, SMALL_STUDY = 0.35, 50
@@ -63,12 +64,14 @@ def simultaneous_band(runner: Runner, hypothesis: Hypothesis, n_boot: int, level
     shifted = (x + side * skewness * (2 * x**2 + 1) / 6 for x, side in ((up, 1), (down, -1)))
     plain, skewed = _quantile(np.maximum(up, down), level), _quantile(np.maximum(*shifted), level)
     multiple, fault = float(np.clip(skewed, plain, MOST_FOR_SKEW * plain)), None
-    if skewed > multiple and np.mean(np.array(flipped) >= observed) <= SKEW_P:
+    typical_df = max(np.median(df[varies]), 1)
+    symmetric = np.array(flipped) * (1 + FITTING_SKEW / typical_df)
+    if skewed > multiple and np.mean(symmetric >= observed) <= SKEW_P:
         fault = BandFault.SKEWED
     by_chance = 2 * np.sqrt(24 / 9 / study.n_groups / M)  # two SEs of a mean over the nodes
     if kurtosis[varies].mean() - 1 > MOST_EXCESS * max(study.n_groups / SMALL_STUDY, 1) + by_chance:
         fault = BandFault.HEAVY_TAILS
-    if np.median(df[varies]) < FEWEST_DF:
+    if typical_df < FEWEST_DF:
         bonferroni = stdtrit(min(hypothesis.df, study.n_groups - 1), 1 - (1 - level) / (2 * M))
         multiple, fault = max(multiple, float(bonferroni)), BandFault.FEW_UNITS
     return Band(estimate, se, multiple, fault)

@@ -3,9 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +14,6 @@ from gfmr_cli.errors import listing
 from gfmr_cli.inference.bootstrap.estimability import can_resample
 from gfmr_cli.inference.bootstrap.intervals import (
     Intervals,
-    bootstrap_intervals,
     require_enough,
     simultaneous_intervals,
     size_intervals,
@@ -27,7 +24,7 @@ from gfmr_cli.results.names import COHENS_D, INTERVAL_STATS, PARTIAL_R, SIZE_LIM
 from gfmr_cli.results.record import BootstrapEntry, Record
 from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
 from gfmr_cli.workflows.resampling.analysis import Analysis, Resampling
-from gfmr_cli.workflows.settings import fit_spec
+from gfmr_cli.workflows.resampling.stored_resamples import pointwise_intervals
 
 MANY_LOST = 0.05  # of the replicates
 MOST_NAMED = 12  # terms, in a notice
@@ -49,7 +46,7 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     if options.interval == SIMULTANEOUS:
         intervals = _bands(job, recorder)
     else:
-        intervals = _pointwise(job, is_possible)
+        intervals = pointwise_intervals(job, is_possible, _last_run(job.record))
     maps = (intervals.lower, intervals.upper, intervals.se)
     by_stat = {
         stat: dict(zip(plan.labels, values, strict=True))
@@ -75,47 +72,6 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     )
     record = job.record.with_notices("bootstrap", recorder.notices)
     return job.results.add(files(), replace(record, bootstrap=entry))
-
-
-def _pointwise(job: Resampling, is_possible: NDArray) -> Intervals:
-    options, plan, study = job.options, job.plan, job.runner.study
-    settings: dict[str, Any] = {"seed": options.seed, "interval": options.interval}
-    blends, stored = list((job.record.adaptive or {}).values()), job.checkpoints.key("bootstrap")
-    held = stored.get("labels", []) if settings.items() <= stored.items() else []
-    # A checkpoint of 0.2.0 or before holds every map, and is extended with every map.
-    replicated = is_possible | np.isin(plan.labels, held)
-    settings["labels"] = labels = list(compress(plan.labels, replicated))
-    if lacks_contrasts := bool(held) and set(held) < set(labels):
-        stored = stored | {"labels": labels}
-    estimator, directions = fit_spec(options).estimator(study), plan.weights @ study.basis.to_terms
-    refitter = estimator.refitter(directions, job.record.lam, blends, options.interval)
-    for earlier in refitter.earlier_revisions():  # A run goes on as it began.
-        if job.key(settings, refit=earlier.key()).items() <= stored.items():
-            refitter = earlier
-    key, width = job.key(settings, refit=refitter.key()), len(labels) * study.graph.n_nodes
-    last_run = _last_run(job.record)  # A band takes only moments to make again.
-    job.require_same(key, stored or ({} if last_run.get("interval") == SIMULTANEOUS else last_run))
-    if lacks_contrasts and key.items() <= stored.items():
-        job.checkpoints.rewrite(
-            "bootstrap", width, key, partial(_with_contrasts, plan, held, labels)
-        )
-    with job.checkpoints.open("bootstrap", options.n_boot, width, key) as checkpoint:
-        how = options.n_boot, options.level, options.interval, replicated
-        return bootstrap_intervals(job.runner, checkpoint, plan.weights, refitter, *how)
-
-
-def _with_contrasts(
-    plan: Plan, held: list[str], labels: list[str], replicate: NDArray
-) -> NDArray | None:
-    """Extend a replicate of the `held` maps to all `labels`; or return None if it lacks a term."""
-    maps = dict(zip(held, replicate.reshape(len(held), -1), strict=True))
-    for label in (x for x in labels if x not in held):
-        weights = plan.weights[plan.labels.index(label)]
-        parts = (weights[j] * maps.get(plan.labels[j], np.nan) for j in np.flatnonzero(weights))
-        maps[label] = sum(parts, np.zeros(len(replicate) // len(held)))
-        if np.isnan(maps[label]).any():
-            return None
-    return np.concatenate([maps[label] for label in labels])
 
 
 def _bands(job: Resampling, monitor: Monitor) -> Intervals:

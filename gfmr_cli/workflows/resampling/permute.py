@@ -42,6 +42,8 @@ from gfmr_cli.workflows.resampling.stored_tests import (
 from gfmr_cli.workflows.resampling.term_outputs import store_tests, term_outputs
 from gfmr_cli.workflows.settings import fit_spec
 
+BYTES_KEPT, BYTES_ACROSS_TERMS = 60, 100  # of each test at each node, until all are stored
+
 
 def _check(plan: Plan, options: Options, record: Record | None) -> str:
     specs = permutation_specs(plan, plan.design.basis, options, record, SILENT)
@@ -51,11 +53,9 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     if plan.random:  # for the groups' scores
         q = max(len(x.hypothesis.directions) for x in specs)
         own += 4 * q * (plan.covariates.groups.max() + 1) * plan.most_nodes
-    needed = (
-        plan.memory_held(fit_spec(options).n_folds)
-        + own
-        + (60 + 100 * options.across_terms) * len(specs) * plan.most_nodes
-    )
+    per_map = BYTES_KEPT + BYTES_ACROSS_TERMS * options.across_terms
+    maps = per_map * len(specs) * plan.most_nodes
+    needed = plan.memory_held(fit_spec(options).n_folds) + own + maps
     require_memory(needed, "Testing", "Give a --mask, --downsample, or fewer --threads.")
     tests, rois = [], _read_rois(plan, options, plan.domain.mask)
     for spec in specs:
@@ -71,7 +71,7 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
 
 
 def _read_rois(plan: Plan, options: Options, mask: NDArray | None) -> list[Roi]:
-    return read_rois(options.roi, plan.space, mask, SILENT)
+    return read_rois(options.roi, plan.space, mask)
 
 
 def _add(job: Resampling, monitor: Monitor) -> Record:
@@ -81,13 +81,17 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
     statistic = statistic_of(options, plan.space, job.loaded.inside)
     if statistic.parts is not None:
         notice_one_exponent(statistic.used("tfce_e"), once)
-    rois = read_rois(options.roi, plan.space, job.loaded.inside, once)
+    rois = _read_rois(plan, options, job.loaded.inside)
     schemes = choose_schemes(job, specs)
     for spec, scheme in schemes.items():
         require_same_test(job, spec, scheme, monitor)
     require_same_rois(job, rois, [spec.terms.label for spec in specs])
     regions = AtlasRegions.of(job, once)
     record, outputs, found = job.record.with_notices("permute", once.notices), {}, []
+    for roi in rois:  # Its notices stay with its results, when later runs test other ROIs.
+        record = record.with_notices(f"roi-{roi.name}", roi.notices)
+        for notice in roi.notices:
+            monitor.notice(notice)
     for spec, scheme in schemes.items():
         label, key = spec.terms.label, checkpoint_key(job, spec, scheme)
         run, named = f"permute-{label}", replace(job.runner, stage=f"Testing {label}")
