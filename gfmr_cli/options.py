@@ -437,7 +437,7 @@ def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
     try:
         return kind.parse(value)
     except (ValueError, OverflowError):
-        hint = ""
+        hint, value = "", value[0] if isinstance(value, tuple) and len(value) == 1 else value
         if kind.expected.startswith("one of") and isinstance(value, str):
             hint = " " + nearest(value, kind.metavar.split("|"))
         message = f"{shown_as or name} must be {kind.expected}, not {value!r:.300}."

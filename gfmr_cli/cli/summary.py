@@ -80,7 +80,11 @@ def _family_lines(record: Record, test: TermTest, alpha: float) -> list[str]:
     if regions := test.regions:
         family = f"the means of {count(regions.size, 'region')}"
         found.append((family, regions, count(regions.n_significant, "region")))
-    return [f"    {x}: smallest p = {y.smallest_p:.3g}; {n} at p ≤ {alpha}" for x, y, n in found]
+    return [
+        f"    {family}: smallest p = {x.smallest_p:.3g}; {n} at p ≤ {alpha}"
+        + f" (from an earlier run of {x.n_perm:,} shuffles)" * (x.n_perm != test.n_perm)
+        for family, x, n in found
+    ]
 
 
 def _meaning_lines(record: Record) -> list[str]:

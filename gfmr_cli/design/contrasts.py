@@ -36,6 +36,8 @@ def parse_contrasts(
             contrasts.append(_contrast(name, text.partition("=")[2], known, margins))
         except (InputError, SyntaxError, RecursionError, MemoryError, OverflowError) as error:
             cause = error if isinstance(error, InputError) else "It cannot be read."
+            if name.count("(") > name.count(")"):
+                cause = f'It needs a name, as in "myName={text[:200]}".'
             labels = listing((term.label for term in terms), 40)
             raise InputError(f"In --contrast {text[:200]!r}:\n{cause}\nTerms: {labels}.") from None
     new_labels = make_labels(names, [*reserved, *(term.label for term in terms)])

@@ -163,6 +163,8 @@ class Expression:
         match node:
             case ast.Name() | ast.Attribute() if ast.unparse(node) in CODINGS:
                 pass
+            case ast.Name(id=identifier) if f"{identifier}()" in IMAGE_SUMMARIES:
+                raise InputError(f"Write {identifier}(), with its brackets.")
             case ast.Name(id=identifier):
                 name = self.aliases.name_of(identifier)
                 self.columns[name] = as_category and self.columns.get(name, True)

@@ -1,7 +1,7 @@
 """From the covariates to the design and its contrasts, with notices on what the terms mean."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from gfmr_cli.design.meaning.coefficients import Coefficients
 from gfmr_cli.design.meaning.extrapolation import notice_extrapolation
 from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.design.terms import Contrast
+from gfmr_cli.design.transforms import IMAGE_SUMMARIES
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.covariates import Covariates
@@ -73,7 +74,11 @@ class TermSpec:
         if subjects:
             subjects.notice_numbered(design, monitor)
         notice_collinearity(design, monitor)
-        notice_extrapolation(design, self._wanted(covariates, design, contrasts), monitor)
+        wanted = self._wanted(covariates, design, contrasts)
+        # A fitted mean or slope is taken at values that the user chose, or as observed.
+        margins = {x.label for x in contrasts if x.meaning}
+        notice_extrapolation(design, {x: wanted[x] for x in wanted if x not in margins}, monitor)
+        _notice_means_beside_summaries(design, wanted, monitor)
         return design, contrasts, len(from_file)
 
     def _check_demeaning(self, covariates: Covariates, is_given: bool) -> None:
@@ -104,8 +109,7 @@ class TermSpec:
             is_asked = term.is_of_interest and not is_incidental and not self.contrast_file
             if is_asked or term.label in self.term or term.name in self.term:
                 wanted[term.label] = weights
-        # A fitted mean or slope is taken at values that the user chose, or as observed.
-        return wanted | {x.label: np.array(x.weights) for x in contrasts if not x.meaning}
+        return wanted | {contrast.label: np.array(contrast.weights) for contrast in contrasts}
 
 
 def _is_subject(design: Design, product: Product) -> bool:
@@ -118,6 +122,21 @@ def _refuse_if_all_absorbed(design: Design) -> None:
     if not any(x.is_of_interest and y and not _is_subject(design, y) for x, y in columns):
         for absorbed in (x.term for x in design.absorbed if x.term.is_of_interest):
             raise InputError(Coefficients(design).why_absorbed(absorbed.name))
+
+
+def _notice_means_beside_summaries(
+    design: Design, wanted: Mapping[str, NDArray], monitor: Monitor
+) -> None:
+    """Such a covariate takes the scans' overall level out of the residuals, but not of a mean."""
+    used = [x for x in IMAGE_SUMMARIES if any(x in y.covariates for y in design.formula_terms)]
+    if not used or (constant := design.weights_of(np.ones(len(design.X)))) is None:
+        return
+    if means := [label for label, x in wanted.items() if abs(x @ constant) > 1e-6 * abs(x).max()]:
+        monitor.notice(
+            f"The p values and intervals of {listing(means)} hold only for scans with these very "
+            f"values of {used[0]}, which comes from the images themselves. As a test of the "
+            f"population's mean they give false positives. For that, fit without {used[0]}."
+        )
 
 
 def _notice_absorbed(design: Design, monitor: Monitor) -> None:

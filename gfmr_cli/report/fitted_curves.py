@@ -51,8 +51,10 @@ def curve_section(
         weights[..., used],
         np.array([stored.read_map(terms[j].label, "effect") for j in used]),
     )
-    blocks = (weights @ maps[:, some] for some in slices(maps.shape[1], 20_000))
-    ranges = np.concatenate([np.ptp(fitted, axis=1).max(axis=0) for fitted in blocks])
+    seen = np.array([curve.within_data(branch) for branch in curve.branches])
+    rows, ranges = [x[kept] for x, kept in zip(weights, seen, strict=True)], np.empty(maps.shape[1])
+    for some in slices(len(ranges), 20_000):
+        ranges[some] = np.max([np.ptp(x @ maps[:, some], axis=0) for x in rows], axis=0)
     tests = [x for x in sections if x.test and x.test.parts and set(x.test.parts) <= set(basis)]
     if found := next((x for x in tests if x.significant and x.significant.rows), None):
         assert found.significant
@@ -63,9 +65,13 @@ def curve_section(
     places = dict(zip(map(cluster_title, table.rows[:N_PLOTTED]), table.members, strict=False))
     if not places:
         places, where = {"Whole mask": np.arange(len(ranges))}, "the whole mask"
-    fitted = {title: weights @ maps[:, nodes].mean(axis=1) for title, nodes in places.items()}
+    fitted = {
+        title: np.where(seen, weights @ maps[:, nodes].mean(axis=1), np.nan)
+        for title, nodes in places.items()
+    }
     name = table_name(curve.label, False, "curve")
     note, canvas = _plot(curve, fitted)
+    note = " ".join(filter(None, [_centres(table), note]))
     what = "The change in the fitted mean" if curve.is_change else "The fitted mean"
     caption = (
         f"{what} along {curve.covariate}, averaged over the other covariates, in {where}. "
@@ -91,6 +97,16 @@ def _largest(ranges: NDArray, finder: ClusterFinder, stored: StoredResults) -> C
     )
 
 
+def _centres(table: ClusterTable) -> str:
+    """Return a sentence that locates the plotted clusters, or "" if their titles name them."""
+    if not table.rows or "node" in table.coordinates:
+        return ""
+    points = (
+        ", ".join(f"{row[x]:.4g}" for x in table.coordinates) for row in table.rows[:N_PLOTTED]
+    )
+    return f"Their centres ({', '.join(table.coordinates)}): {'; '.join(points)}.".replace("-", "−")
+
+
 def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Canvas]:
     levels = [branch.level for branch in curve.branches]
     by = Covariate(curve.by, np.arange(len(levels)), levels) if curve.by else None
@@ -99,7 +115,9 @@ def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Canvas]:
         name = "Fitted change" if curve.is_change else "Fitted mean"
         plot = panels.plot(i, title, x, PlotAxis.over(branches, name * (i == 0), 6))
         for values, colour in zip(branches, COLOURS if by else [INK], strict=False):
-            plot.line(curve.values, values, colour, 4)
+            points = np.transpose([curve.values, values])[np.isfinite(values)]
+            if len(points) > 1:
+                plot.line(points[:, 0], points[:, 1], colour, 4)
     return panels.note, panels.canvas
 
 
@@ -119,5 +137,6 @@ def _table(curve: FittedCurve, fitted: dict[str, NDArray]) -> bytes:
         | {title: branches[b, i].item() for title, branches in fitted.items()}
         for b, branch in enumerate(curve.branches)
         for i, value in enumerate(curve.values)
+        if curve.within_data(branch)[i]
     ]
     return rows_bytes([name for name in rows[0] if curve.by or name != "level"], rows)

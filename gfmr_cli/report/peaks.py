@@ -83,11 +83,13 @@ def _other_maps(finder: ClusterFinder, maps: Maps, test: TermTest) -> dict[str, 
     """Return the maps of the further columns that the folder has, by column."""
     stored, label = finder.stored, maps.label
     found = {name: stored.added_map(label, stat) for name, stat in _LOGPS.items()}
-    found["estimate"] = maps.unpenalised
+    found["tested_estimate" if stored.record.is_weighted(test) else "estimate"] = maps.unpenalised
     for size in PARTIAL_R, COHENS_D:
         found[size] = stored.added_map(label, size)
-        # With blocks the test has a model of its own, to which the intervals do not belong.
-        stats = () if test.blocks or found[size] is None else SIZE_LIMIT_STATS[size]
+        # The intervals do not belong to a test that has the blocks' means in a model of its own.
+        stats = (
+            () if stored.record.adds_blocks(test) or found[size] is None else SIZE_LIMIT_STATS[size]
+        )
         for stat, end in zip(stats, ("lower", "upper"), strict=False):
             found[f"{size}_{end}"] = stored.added_map(label, stat)
     return {name: values for name, values in found.items() if values is not None}

@@ -343,6 +343,15 @@ class Record:
         """Whether to show a test's result by its t or F, since the fitted map may be flat there."""
         return bool(test.n_found_by or test.parts or test.blocks or self.adaptive or self.mixed)
 
+    def is_weighted(self, test: TermTest) -> bool:
+        """Whether a test weighs or decorrelates the scans, and so has its own estimate."""
+        decorrelates = self.is_grouped and not self.mixed and test.rearranged == "regressor"
+        return bool(test.weighted or decorrelates)
+
+    def adds_blocks(self, test: TermTest) -> bool:
+        """Whether a test adjusts for blocks that the fit does not."""
+        return bool(test.blocks and test.df and test.df[1] < self.n_subjects - len(self.terms))
+
     def is_featured(self, term: Term) -> bool:
         """Whether the report shows the term prominently, rather than among the confounds."""
         return term.is_of_interest or term.label in self.tests

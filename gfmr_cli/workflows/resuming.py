@@ -28,6 +28,7 @@ _INHERITED = [
     for name, spec in SPECS.items()
     if spec.section not in ("Run", "Report") and name not in _OWN
 ]
+_TERM_OPTIONS = ("formula", "confounds")
 _ROLE_OPTIONS = ("id_column", "image_column", "groups", "match")
 _CURVE_OPTIONS = ("points", "value", "position", "series")
 _INPUT_PATHS = [name for name in _INHERITED if SPECS[name].kind.is_path]
@@ -36,10 +37,14 @@ _INPUT_PATHS = [name for name in _INHERITED if SPECS[name].kind.is_path]
 def resolve_options(given: OptionValues, last_run: Callable[[Record], OptionValues]) -> Options:
     """Return the options. Without inputs, they are those of the fit and the command's last run.
 
-    Contrasts are then added to the fit's own.
+    Contrasts are added to the fit's own, so a command can be repeated after one was added.
     """
     options = Options(**given)
     if has_inputs(options):
+        with suppress(InputError, OSError):  # A damaged folder is refused later.
+            record = None if options.force else ResultsFolder(options.out).record()
+            if record and not differences(record.options, to_record(options, _TERM_OPTIONS)):
+                return _with_contrasts(options, record)
         return options
     with claim(options.out) as results:
         record = results.record()
@@ -49,12 +54,16 @@ def resolve_options(given: OptionValues, last_run: Callable[[Record], OptionValu
             "Give the --out of an earlier fit, or --images and --covariates."
         )
     inherited = inherited_options({**record.options, **last_run(record)}, options.out)
-    contrasts = inherited["contrast"]
-    redefined = {contrast_name(x): x for x in options.contrast}
-    if len(redefined) == len(options.contrast):  # A name that is given twice is refused later.
-        contrasts = tuple(({contrast_name(x): x for x in contrasts} | redefined).values())
-        given = {**given, "contrast": contrasts}
-    return Options(**{**inherited, **given})
+    return _with_contrasts(Options(**{**inherited, **given}), record)
+
+
+def _with_contrasts(options: Options, record: Record) -> Options:
+    """Return the options with the fit's own contrasts too, unless they define those again."""
+    stored = {contrast_name(x): x for x in pick(Options, record.options).contrast}
+    given = {contrast_name(x): x for x in options.contrast}
+    if len(given) < len(options.contrast):  # A name that is given twice is refused later.
+        return options
+    return replace(options, contrast=tuple((stored | given).values()))
 
 
 def has_inputs(options: Options) -> bool:

@@ -26,6 +26,7 @@ class CurveBranch:
     level: str
     shared: tuple[float, ...]  # on all terms
     own: tuple[tuple[float, ...], ...]  # points × the curve's `columns`
+    span: tuple[float, ...]  # the covariate's lowest and highest value among this level's scans
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class FittedCurve:
         rows = np.tile(branch.shared, (len(self.values), 1))
         rows[:, self.columns] += branch.own
         return rows
+
+    def within_data(self, branch: CurveBranch) -> NDArray:
+        """Return a mask of the points that lie among the branch's own scans, to the nearest one."""
+        half_step = (self.values[1] - self.values[0]) / 2
+        (low, high), values = branch.span, np.array(self.values)
+        return (low - half_step <= values) & (values <= high + half_step)
 
 
 def fitted_curves(design: Design) -> tuple[FittedCurve, ...]:
@@ -79,7 +86,12 @@ def _curve(margins: Margins, name: str, label: str) -> FittedCurve:
     rows = (rows - is_change * rows[:, :1])[:, :, :k]
     columns = np.flatnonzero(np.ptp(rows, axis=1).any(axis=0))
     branches = (
-        CurveBranch(level, _rounded(x[0]), tuple(map(_rounded, (x - x[0])[:, columns])))
+        CurveBranch(
+            level,
+            _rounded(x[0]),
+            tuple(map(_rounded, (x - x[0])[:, columns])),
+            _rounded(np.quantile(observed[_scans_at(margins, levels[level])], [0, 1])),
+        )
         for level, x in zip(levels, rows, strict=True)
     )
     found = _rounded(values), tuple(columns.tolist()), by, tuple(branches), is_change
@@ -104,6 +116,17 @@ def _interacting(margins: Margins, name: str) -> tuple[str, dict[str, dict[str, 
         ):
             return other, {f"{x:g}": {other: np.full(n, x)} for x in distinct}
     return "", {"": {}}
+
+
+def _scans_at(margins: Margins, values: dict[str, object]) -> NDArray:
+    """Return a mask of the scans that have these values."""
+    kept = np.ones(len(margins.design.X), bool)
+    for name, value in values.items():
+        own, chosen = (
+            x.values if isinstance(x, Category) else x for x in (margins.observed(name), value)
+        )
+        kept &= own == chosen
+    return kept
 
 
 def _rounded(numbers: NDArray) -> tuple[float, ...]:

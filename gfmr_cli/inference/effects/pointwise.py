@@ -44,7 +44,8 @@ def pointwise(study: Study, hypothesis: Hypothesis, smith: Smith, threads: int) 
     ordinary = t = t if is_mixed else ols_statistic(study, hypothesis, threads)
     r = partial_r(ordinary, df)
     if is_robust:
-        blocks = map_effects(study, hypothesis, _robust, threads, smith.units, smith.reduced)
+        whitened = None if smith.scheme.freedman_lane else smith.reduced
+        blocks = map_effects(study, hypothesis, _robust, threads, smith.units, whitened)
         estimate, se, t, df = joined(blocks)
     q, has_noise = len(hypothesis.directions), (t != 0) & (df > 0)
     log_p = np.zeros(len(t))

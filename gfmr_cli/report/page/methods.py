@@ -1,5 +1,7 @@
 """The methods paragraph, for pasting into a paper."""
 
+from collections import defaultdict
+
 from gfmr_cli.errors import count
 from gfmr_cli.model.estimators.register import ESTIMATORS
 from gfmr_cli.model.specification import choose_node_model
@@ -159,24 +161,24 @@ def _tests(record: Record) -> list[str]:
 
 def _families(record: Record) -> list[str]:
     """Return a sentence for each other family that the p values were corrected over."""
-    sentences = []
-    for test in record.tests.values():
+    sentences, by_method = [], defaultdict[str, list[str]](list)
+    for label, test in record.tests.items():
         if terms := test.across_terms:
-            sentences.append(
+            sentences = [
                 f"We also corrected over the tests of {terms.source}, by the smallest p in each "
                 "shuffle (Westfall and Young, 1993)."
-            )
-        sentences += [
-            f"We repeated the test within the region of interest {name} "
-            f"({record.space.count_nodes(roi.size)}), correcting over that region alone."
-            for name, roi in (test.rois or {}).items()
-        ]
+            ]
+        for name, roi in (test.rois or {}).items():
+            by_method[
+                f"within the region of interest {name} ({record.space.count_nodes(roi.size)}), "
+                f"correcting over that region alone in {roi.n_perm:,} shuffles"
+            ].append(label)
         if regions := test.regions:
-            sentences.append(
-                f"We tested the means of the {count(regions.size, 'region')} of {regions.source}, "
-                f"correcting over them by the largest statistic in {regions.n_perm:,} shuffles."
-            )
-    return list(dict.fromkeys(sentences))
+            by_method[
+                f"on the means of the {count(regions.size, 'region')} of {regions.source}, "
+                f"correcting over them by the largest statistic in {regions.n_perm:,} shuffles"
+            ].append(label)
+    return sentences + [f"We also tested {', '.join(x)} {how}." for how, x in by_method.items()]
 
 
 def _shuffles(test: TermTest, record: Record) -> str:

@@ -111,7 +111,10 @@ class CurveSpace(TableSpace):
             words = [line.rpartition(",")[2] for line in text.splitlines()[1:] if line.strip()]
         values = [to_number(word) for word in words]
         if None in values or len(values) != self.shape[0]:
-            raise InputError(f"The mask {path} must hold {self.shape[0]} numbers, one a point.")
+            raise InputError(
+                f"The mask {path} must hold {self.shape[0]} numbers, one a point.\n"
+                "A copy of a fit's mask.csv will do, with 0 at the points to leave out."
+            )
         return select(np.array(values))
 
     def read_regions(self, path: Path) -> Regions:

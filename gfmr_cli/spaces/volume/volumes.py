@@ -183,7 +183,7 @@ class VolumeSpace(SingleFileSpace):
             if selected.any() and not values.any():
                 raise InputError(
                     f"No part of the mask {path} lies on a voxel of the images.\n"
-                    "Give one in the images' own space."
+                    "It is either in another space, or smaller than one of their voxels."
                 )
         else:
             advice = " If it is in their world space, --resample-mask does that." * bool(axes)

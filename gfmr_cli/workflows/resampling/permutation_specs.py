@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.design.names import as_confound
+from gfmr_cli.design.names import as_confound, quote
 from gfmr_cli.design.term_sets import TermSet, TermSetFinder
 from gfmr_cli.errors import InputError, InputErrors, listing
+from gfmr_cli.inference.bootstrap.estimability import can_resample
 from gfmr_cli.inference.permutation.blocks import are_many_and_small
 from gfmr_cli.inference.permutation.exchangeability import Scheme, choose_scheme, kind_for_design
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis, SameWithinBlocks
@@ -20,6 +21,7 @@ from gfmr_cli.intake.blocks import blocks_column, read_blocks
 from gfmr_cli.intake.fsl_design import f_tests_from
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
+from gfmr_cli.model.study import number_groups
 from gfmr_cli.options import Options
 from gfmr_cli.results.record import Record
 from gfmr_cli.runtime.progress import SILENT, Monitor
@@ -72,12 +74,18 @@ def permutation_specs(
     named, usual = _term_sets(plan, options, record, errors)
     term_sets = {terms.label: terms for terms in (*usual, *named)}.values()
     has_sign = any(terms.is_single_term for terms in term_sets)
-    specs, skipped = [], list[SameWithinBlocks]()
+    specs, untestable, skipped = [], [], list[SameWithinBlocks]()
     for terms in term_sets:
         weights = plan.weights[[plan.labels.index(part) for part in terms.parts]]
         keeps_side = terms.is_single_term or (len(weights) > 1 and not has_sign)
         side = options.side if keeps_side else "both"
         with errors.collect():
+            if refusal := _why_untestable(plan, terms, weights):
+                if terms in named:
+                    raise InputError(refusal)
+                monitor.notice(refusal.replace("\n", " "))
+                untestable.append(terms)
+                continue
             free = Hypothesis.of(terms.label, basis, weights, side)
             try:
                 spec = PermutationSpec(terms, free.within(blocks), column)
@@ -96,7 +104,7 @@ def permutation_specs(
     errors.raise_any()
     if not specs:
         raise InputError("There is no term to test. Name one with --term.")
-    tested = [x.terms for x in specs]
+    tested = [x.terms for x in specs] + untestable
     if left := [x.label for x in term_sets if x not in tested]:
         monitor.notice(f"Not tested, since they differ only between blocks: {listing(left, 12)}.")
     if means := [x.terms.label for x in specs if x.blocks != column]:
@@ -107,6 +115,20 @@ def permutation_specs(
     if unsigned := [x.terms.label for x in specs if x.hypothesis.side != options.side]:
         monitor.notice(f"An F test has no sign, so --side does not apply to {listing(unsigned)}.")
     return specs
+
+
+def _why_untestable(plan: Plan, terms: TermSet, weights: NDArray) -> str:
+    """Return the refusal of a fitted mean that rests on the subjects' own coefficients, or ""."""
+    subjects = plan.design.subjects
+    if not (subjects and any(x.meaning for x in plan.contrasts if x.label in terms.parts)):
+        return ""
+    if can_resample(plan.design.basis, number_groups(subjects.value.values), weights).all():
+        return ""
+    return (
+        f"'{terms.name}' cannot be tested beside {subjects.name}, which leaves the differences "
+        "between subjects out of its error.\nTest a change within subjects, or fit "
+        f"(1 | {quote(subjects.short_name)}) instead."
+    )
 
 
 def _check_blocks_of_mixed_model(plan: Plan, name: str, blocks: NDArray, monitor: Monitor) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.term_sets import TermSet
-from gfmr_cli.errors import InputError
+from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.effects.pointwise import z_of_f
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation_tests import PermutationTest
@@ -69,6 +69,13 @@ def store_tests(
     tests = {**earlier, **{label: x.entry for label, x in outputs.items()}}
     if not job.options.across_terms:
         tests = _with_earlier_correction(tests, earlier, monitor)
+    for label, test in earlier.items():
+        gone = [f"the ROI {x}" for x in test.rois or () if x not in (tests[label].rois or ())]
+        if gone := gone + ["the atlas's regions"] * bool(test.regions and not tests[label].regions):
+            monitor.status(
+                f"The results of {label} for {listing(gone)} went with its earlier test. Give "
+                "--roi or --atlas again to make them anew."
+            )
     tests = {label: tests[label] for label in (*job.plan.labels, *tests) if label in tests}
     outdated = {x for label in earlier for x in _file_names(space, label, earlier[label])}
     outdated -= {x for label in tests for x in _file_names(space, label, tests[label])}

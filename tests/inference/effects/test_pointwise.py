@@ -112,3 +112,14 @@ def test_the_intervals_cover_in_skewed_noise_where_normal_theory_does_not():
     assert 0.92 < np.mean((ours.r_lower <= 0.6) & (ours.r_upper >= 0.6)) < 0.985
     d = (ours.d_lower + ours.d_upper) / 2
     assert np.mean(np.abs(d - 1.5) <= 1.96 * np.sqrt(0.04 + d**2 / 196)) < 0.9
+
+
+def test_the_default_test_of_groups_keeps_the_least_squares_estimate():
+    rng, family = np.random.default_rng(0), np.repeat(np.arange(150), 1 + np.arange(150) % 3)
+    x = rng.normal(size=300)
+    Y = rng.normal(size=(150, 4))[family] + rng.normal(size=(300, 4)) + 0.3 * x[:, None]
+    test = permuted(x, Y, groups=family)
+    for v, y in enumerate(Y.T):
+        fit = sm.OLS(y, sm.add_constant(x)).fit(cov_type="cluster", cov_kwds={"groups": family})
+        assert test.estimate[v] == pytest.approx(fit.params[1], rel=1e-5)
+        assert test.z[v] == pytest.approx(fit.tvalues[1], rel=0.12)

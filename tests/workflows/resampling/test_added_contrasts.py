@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from studies import contents, gfmr, run, spy
+from studies import Study, contents, gfmr, run, spy
 
 import gfmr_cli
 from gfmr_cli.inference import runner
@@ -73,3 +73,28 @@ def test_stored_resamples_give_its_interval_without_being_run_again(tmp_path, mo
     ]
     for stat in "", "_tail10", "_tails", "_cilower", "_se", "_dupper":
         pd.testing.assert_frame_equal(fitted.curves(stat), whole.curves(stat), atol=1e-5)
+
+
+def test_the_first_command_can_be_repeated_after_a_contrast_was_added(study):
+    fitted = study.fit("--n-perm", 19, command="permute")
+    run(fitted.folder, *AT_40)
+    study.fit("--n-perm", 19, command="permute", out=fitted.folder)
+    assert [x["name"] for x in fitted.record["contrasts"]] == ["at40"]
+
+
+def test_a_fitted_mean_is_not_tested_beside_the_subjects_own_means(tmp_path):
+    study = Study(tmp_path, 24)
+    study.write_table(study.table.assign(person=np.arange(24) // 2))
+    model = "--formula", "age", "--confounds", "C(person)", "--groups", "person", "--n-perm", 19
+    change = "--contrast", "change=mean(age=60) - mean(age=40)"
+    fitted = study.fit(*model, *AT_40, *change, command="permute")
+    assert list(fitted.record["permutation"]["tests"]) == ["age", "change"]
+    assert "'at40' cannot be tested beside C(person)" in fitted.notices
+    assert "(1 | person)" in run(fitted.folder, "--term", "at40", command="permute", status=2).said
+
+
+def test_a_mean_beside_the_images_own_mean_gets_a_notice(study):
+    adjusted = "--confounds", "center(image_mean())"
+    assert "false positives" not in study.fit(*adjusted, "--contrast", "x=slope(age)").notices
+    assert "of at40 hold only" in study.fit(*adjusted, *AT_40).notices
+    assert "of intercept hold only" in study.fit(*adjusted, "--formula", 1).notices
