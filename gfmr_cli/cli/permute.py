@@ -5,9 +5,7 @@ from gfmr_cli.cli.running import run_command
 from gfmr_cli.cli.summary import permutation_lines
 
 
-@command(
-    leading=("out", "statistic", "term", "side", "blocks", "across_terms", "roi", "n_perm", "force")
-)
+@command(leading=("out", "statistic", "term", "side", "blocks", "across_terms", "n_perm", "force"))
 def permute(given: GivenOptions) -> None:
     """Add permutation tests to a fit: FWE-corrected p, t or F, and effect sizes.
 
