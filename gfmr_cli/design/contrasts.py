@@ -21,12 +21,16 @@ from gfmr_cli.runtime.progress import SILENT, Monitor
 _NO_WEIGHT = "It must give some term a finite weight that is not zero."
 
 
+def contrast_name(text: str) -> str:
+    return text.partition("=")[0].strip()
+
+
 def parse_contrasts(
     texts: Sequence[str], design: Design, reserved: Sequence[str] = (), monitor: Monitor = SILENT
 ) -> tuple[Contrast, ...]:
     """Parse each NAME=EXPRESSION into weights on the terms. Labels avoid the `reserved` ones."""
     terms, known, margins = design.terms, Coefficients(design), Margins(design, monitor)
-    names, contrasts = [text.partition("=")[0].strip() for text in texts], []
+    names, contrasts = list(map(contrast_name, texts)), []
     for i, (name, text) in enumerate(zip(names, texts, strict=True)):
         try:
             if not name or name in names[:i] or any(name in (x.name, x.label) for x in terms):

@@ -133,10 +133,9 @@ def _range_map(
 
 def _table(curve: FittedCurve, fitted: dict[str, NDArray]) -> bytes:
     rows = [
-        {"covariate": curve.covariate, "value": value, "level": branch.level}
+        {"covariate": curve.covariate, "value": curve.values[i], "level": branch.level}
         | {title: branches[b, i].item() for title, branches in fitted.items()}
         for b, branch in enumerate(curve.branches)
-        for i, value in enumerate(curve.values)
-        if curve.within_data(branch)[i]
+        for i in np.flatnonzero(curve.within_data(branch)).tolist()
     ]
     return rows_bytes([name for name in rows[0] if curve.by or name != "level"], rows)

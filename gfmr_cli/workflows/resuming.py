@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gfmr_cli.design.contrasts import contrast_name
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.loading.study import LoadedStudy
@@ -68,10 +69,6 @@ def _with_contrasts(options: Options, record: Record) -> Options:
 
 def has_inputs(options: Options) -> bool:
     return bool(options.images or options.curves or options.regions or options.covariates)
-
-
-def contrast_name(text: str) -> str:
-    return text.partition("=")[0].strip()
 
 
 def inherited_options(recorded: OptionValues, folder: Path) -> OptionValues:

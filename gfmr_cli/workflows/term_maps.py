@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.meaning.wording import describe_terms
+from gfmr_cli.design.terms import Term
 from gfmr_cli.errors import listing
 from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
@@ -14,7 +16,7 @@ from gfmr_cli.model.study import Study
 from gfmr_cli.model.tails import tail_sizes
 from gfmr_cli.options import Options
 from gfmr_cli.results.folder import ResultsFolder
-from gfmr_cli.results.names import tail_name
+from gfmr_cli.results.names import COHENS_D, PARTIAL_R, tail_name
 from gfmr_cli.results.record import Record, tail_key
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.workflows.mixed.maps import variance_maps
@@ -78,6 +80,11 @@ class TermMaps:
 
     def _by_label(self, values: NDArray) -> dict[str, NDArray]:
         return dict(zip(self.labels, values, strict=True))
+
+
+def effect_sizes_of(plan: Plan, term: Term) -> tuple[str, ...]:
+    """Return the `stat-` names of the effect sizes that suit a term."""
+    return PARTIAL_R, *[COHENS_D] * is_mean_or_difference(plan.design, term)
 
 
 def add_contrasts(

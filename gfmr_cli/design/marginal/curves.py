@@ -82,7 +82,7 @@ def _curve(margins: Margins, name: str, label: str) -> FittedCurve:
     rows = np.array(
         [[margins.mean({**x, name: np.full(n, y)}) for y in values] for x in levels.values()]
     )
-    is_change = any(Coefficients(design).inestimable(branch[0]) for branch in rows)
+    is_change = any(map(Coefficients(design).inestimable, rows[:, 0]))
     rows = (rows - is_change * rows[:, :1])[:, :, :k]
     columns = np.flatnonzero(np.ptp(rows, axis=1).any(axis=0))
     branches = (

@@ -8,7 +8,6 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.terms import Term
 from gfmr_cli.errors import listing
 from gfmr_cli.inference.bootstrap.estimability import can_resample
@@ -20,11 +19,12 @@ from gfmr_cli.inference.bootstrap.intervals import (
 )
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import SIMULTANEOUS, Options, OptionValues
-from gfmr_cli.results.names import COHENS_D, INTERVAL_STATS, PARTIAL_R, SIZE_LIMIT_STATS
+from gfmr_cli.results.names import INTERVAL_STATS, SIZE_LIMIT_STATS
 from gfmr_cli.results.record import BootstrapEntry, Record
 from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
 from gfmr_cli.workflows.resampling.analysis import Analysis, Resampling
 from gfmr_cli.workflows.resampling.stored_resamples import pointwise_intervals
+from gfmr_cli.workflows.term_maps import effect_sizes_of
 
 MANY_LOST = 0.05  # of the replicates
 MOST_NAMED = 12  # terms, in a notice
@@ -107,7 +107,7 @@ def _effect_sizes(
     chosen = is_possible & [job.record.is_featured(x) or x.role == "intercept" for x in plan.terms]
     limits = size_intervals(job.runner, plan.weights[chosen], job.options.level)
     for j, term in enumerate(compress(plan.terms, chosen)):
-        sizes[term.label] = (PARTIAL_R, *[COHENS_D] * is_mean_or_difference(plan.design, term))
+        sizes[term.label] = effect_sizes_of(plan, term)
         for size in sizes[term.label]:
             for stat, end in zip(SIZE_LIMIT_STATS[size], ("lower", "upper"), strict=True):
                 maps[stat][term.label] = limits[f"{size}_{end}"][j]

@@ -8,7 +8,6 @@ from operator import attrgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.meaning.units import is_mean_or_difference
 from gfmr_cli.design.term_sets import TermSet
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.inference.effects.pointwise import z_of_f
@@ -40,9 +39,8 @@ from gfmr_cli.workflows.resampling.permutation_specs import (
     PermutationSpec,
     statistic_of,
 )
-from gfmr_cli.workflows.resampling.stored_tests import (
-    checkpoint_key,
-)
+from gfmr_cli.workflows.resampling.stored_tests import checkpoint_key
+from gfmr_cli.workflows.term_maps import effect_sizes_of
 
 # Two tests with these in common differ only in how many shuffles they have.
 _settings = attrgetter(
@@ -170,11 +168,10 @@ def _tested_t(letter: str, scheme: Scheme, study: Study) -> str | None:
     return None if name == letter else name
 
 
-def _effect_sizes(plan: Plan, terms: TermSet) -> list[str]:
+def _effect_sizes(plan: Plan, terms: TermSet) -> tuple[str, ...]:
     if not terms.is_single_term:
-        return []
-    term = plan.terms[plan.labels.index(terms.label)]
-    return [PARTIAL_R, *[COHENS_D] * is_mean_or_difference(plan.design, term)]
+        return ()
+    return effect_sizes_of(plan, plan.terms[plan.labels.index(terms.label)])
 
 
 def _maps(entry: TermTest, test: PermutationTest, is_joint: bool) -> dict[str, NDArray]:
