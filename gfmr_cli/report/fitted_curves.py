@@ -79,9 +79,7 @@ def curve_section(
     )
     pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, canvas)]
     if view is not None and np.ptp(ranges) > FLAT * ranges.max():
-        caption = (
-            f"Where {curve.covariate} matters: the fitted curve's highest less its lowest value."
-        )
+        caption = f"Where {curve.covariate} matters: the fitted curve's maximum minus its minimum."
         picture = _range_map(view, ranges, table, stored)
         pictures.append(Picture.of(f"contrast-{curve.label}_range", caption, picture))
     labels = [x.term.label for x in tests]
