@@ -14,6 +14,7 @@ _HOMES = {
     "fit": "workflows.api",
     "plan": "workflows.api",
     "load": "workflows.api",
+    "plot": "workflows.api",
     "Result": "workflows.api",
     "GFMR": "model.api",
     "Graph": "graph",

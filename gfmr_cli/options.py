@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from gfmr_cli.errors import InputError, nearest
 
 ANALYSES = ("fit", "bootstrap", "permute")
+MNI = "mni152"  # the value of --background that stands for the template that nilearn has
 SIMULTANEOUS = "simultaneous"  # the value of --interval that gives a band
 
 OptionValues = Mapping[str, Any]  # checked values, by the names of their options
@@ -64,7 +65,9 @@ def _require(value: Any, condition: Callable[[Any], bool]) -> Any:
 
 
 def _real(value: Any) -> float:
-    return _require(float(_of_type(value, str, numbers.Real)), math.isfinite)
+    """A number that was copied from the report has a true minus sign."""
+    value = value.replace("−", "-") if isinstance(value, str) else _of_type(value, numbers.Real)
+    return _require(float(value), math.isfinite)
 
 
 def _text(value: Any) -> str:
@@ -146,6 +149,18 @@ def _na_values(value: Any) -> tuple[str, ...]:
     return tuple(_text(str(_of_type(item, str, numbers.Real))) for item in _as_list(value))
 
 
+def listed(metavar: str, expected: str, parse_item: Callable[[str], Any]) -> ValueType:
+    """Return the type of a list: one text with commas, or in Python or a config file a list."""
+
+    def parse(value: Any) -> tuple[Any, ...]:
+        items = _as_list(value.tolist() if hasattr(value, "tolist") else value)
+        texts = (str(_of_type(item, str, numbers.Real)) for item in items)
+        words = (word.strip() for text in texts for word in text.split(","))
+        return _require(tuple(parse_item(_text(word)) for word in words), bool)
+
+    return ValueType(metavar, expected, parse)
+
+
 def integer(least: int) -> ValueType:
     def parse(value: Any) -> int:
         return _require(int(_of_type(value, str, numbers.Integral)), lambda n: n >= least)
@@ -200,22 +215,28 @@ class OptionSpec:
     section: str
     help: str
     commands: tuple[str, ...]
+    default: Any
 
 
-def _section(name: str, *commands: str) -> Callable[[Any, ValueType, str], Any]:
+def specs_of(options: type) -> dict[str, OptionSpec]:
+    """Return the declarations of a dataclass of options, by name."""
+    return {option.name: option.metadata["spec"] for option in fields(options)}
+
+
+def section(name: str, *commands: str) -> Callable[[Any, ValueType, str], Any]:
     """Return a function that declares the options of one section of the help."""
 
     def option(default: Any, kind: ValueType, help: str) -> Any:
-        spec = OptionSpec(kind, name, help, commands or ANALYSES)
+        spec = OptionSpec(kind, name, help, commands or ANALYSES, default)
         return field(default=default, metadata={"spec": spec})
 
     return option
 
 
-_input, _model, _graph, _solver = map(_section, ("Input", "Model", "Graph", "Solver"))
-_bootstrap, _permute = _section("Bootstrap", "bootstrap"), _section("Permutation", "permute")
-_report, _run = _section("Report", *ANALYSES, "report"), _section("Run")
-_always = _section("Run", *ANALYSES, "report")
+_input, _model, _graph, _solver = map(section, ("Input", "Model", "Graph", "Solver"))
+_bootstrap, _permute = section("Bootstrap", "bootstrap"), section("Permutation", "permute")
+_report, _run = section("Report", *ANALYSES, "report"), section("Run")
+_always = section("Run", *ANALYSES, "report")
 
 
 @dataclass(frozen=True)
@@ -403,7 +424,12 @@ class Options:
         "Permutations or sign flips. auto uses sign flips to test a mean, or for repeated scans.",
     )
 
-    background: Path | None = _report(None, path(), "An image to draw on. Default: the mean image.")
+    measure: str | None = _report(
+        None, text("TEXT"), 'What was measured, such as "thickness (mm)", for sentences and labels.'
+    )
+    background: Path | None = _report(
+        None, path(), f"An image to draw on, or {MNI} for that template. Default: the mean image."
+    )
     atlas: Paths | None = _report(
         None, HEMI_PATHS, "An atlas, to name clusters and peaks. permute also tests its regions."
     )
@@ -421,19 +447,21 @@ class Options:
     quiet: bool = _always(False, SWITCH, "Print only warnings and errors.")
 
 
-SPECS: dict[str, OptionSpec] = {option.name: option.metadata["spec"] for option in fields(Options)}
-DEFAULTS: OptionValues = {option.name: option.default for option in fields(Options)}
+SPECS = specs_of(Options)
+DEFAULTS: OptionValues = {name: spec.default for name, spec in SPECS.items()}
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
+def checked(
+    name: str, value: Any, shown_as: str | None = None, specs: Mapping[str, OptionSpec] = SPECS
+) -> Any:
     """Return an option's parsed value, or raise an InputError that says what it should be."""
-    if value is None and DEFAULTS[name] is None:
+    if value is None and specs[name].default is None:
         return None
-    kind = SPECS[name].kind
+    kind = specs[name].kind
     try:
         return kind.parse(value)
     except (ValueError, OverflowError):
@@ -442,6 +470,13 @@ def checked(name: str, value: Any, shown_as: str | None = None) -> Any:
             hint = " " + nearest(value, kind.metavar.split("|"))
         message = f"{shown_as or name} must be {kind.expected}, not {value!r:.300}."
         raise InputError(message + (hint if "mean" in hint else "")) from None
+
+
+def all_checked(values: OptionValues, specs: Mapping[str, OptionSpec] = SPECS) -> dict[str, Any]:
+    """Return the parsed values of options that were given from Python."""
+    for name in values.keys() - specs.keys():
+        raise InputError(f"There is no option '{name}'. {nearest(name, specs)}")
+    return {name: checked(name, value, None, specs) for name, value in values.items()}
 
 
 def pick(settings: type[Settings], values: OptionValues) -> Settings:

@@ -53,7 +53,7 @@ def quickly(words):
     the folder of an example without --out, so that gets no report.
     """
     name, *rest = words
-    if name not in ("fit", "report", *FEW):
+    if name not in ("fit", "report", "plot", *FEW):
         return as_shown(words)
     given = main.commands[name].make_context(name, list(rest)).params
     named = given.get("folder") or given.get("out")

@@ -1,19 +1,24 @@
 """Command-line flags, made from the declarations in `options`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from gfmr_cli.options import DEFAULTS, SPECS, SWITCH, checked, flag
+from gfmr_cli.options import SPECS, SWITCH, OptionSpec, checked, flag
 
 GivenOptions = dict[str, Any]  # the options that the user set, by flag or in a config file
 
 
 class _Command(click.Command):
     leading: Sequence[str] = ()  # the options that its help shows first
+    specs: Mapping[str, OptionSpec] = SPECS
+
+    @property
+    def _takes_images(self) -> bool:
+        return any(param.name == "images" for param in self.params)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Collect every path after --images, which a shell glob may expand to thousands.
@@ -24,7 +29,7 @@ class _Command(click.Command):
         for word in args:
             if collecting and not word.startswith("-"):
                 images.append(word)
-            elif collecting := word.partition("=")[0] == "--images" and self.name != "report":
+            elif collecting := word.partition("=")[0] == "--images" and self._takes_images:
                 images += filter(None, [word.partition("=")[2]])
                 ctx.meta["images"] = images
             else:
@@ -37,7 +42,8 @@ class _Command(click.Command):
         flags = {str(x.name): x for x in self.get_params(ctx) if isinstance(x, click.Option)}
         sections = {"Main options": [flags.pop(name) for name in self.leading]}
         for name, param in flags.items():
-            sections.setdefault(SPECS[name].section if name in SPECS else "Run", []).append(param)
+            title = self.specs[name].section if name in self.specs else "Run"
+            sections.setdefault(title, []).append(param)
         for title, params in sections.items():
             if records := list(filter(None, (param.get_help_record(ctx) for param in params))):
                 with formatter.section(title):
@@ -45,7 +51,7 @@ class _Command(click.Command):
 
 
 def command(
-    *arguments: click.Argument, leading: Sequence[str] = ()
+    *arguments: click.Argument, leading: Sequence[str] = (), specs: Mapping[str, OptionSpec] = SPECS
 ) -> Callable[[Callable[..., None]], click.Command]:
     """Return a decorator that turns a function of the `GivenOptions` into a click command.
 
@@ -60,28 +66,28 @@ def command(
             if config:
                 from gfmr_cli.workflows.config import read_config
 
-                given = read_config(Path(config))
+                given = read_config(Path(config), specs)
             for name, value in values.items():
-                if name in SPECS and ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
-                    given[name] = checked(name, value, flag(name))
+                if name in specs and ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
+                    given[name] = checked(name, value, flag(name), specs)
             if "images" in ctx.meta:
                 given["images"] = checked("images", ctx.meta["images"], "--images")
             function(given, *(values[str(argument.name)] for argument in arguments))
 
-        flags = [_flag(name) for name, spec in SPECS.items() if function.__name__ in spec.commands]
+        flags = [_flag(name, x) for name, x in specs.items() if function.__name__ in x.commands]
         config = click.Option(
             ["--config"], metavar="FILE", help="A TOML file of options. Flags override it."
         )
         params = [*arguments, *flags, config]
         built = _Command(function.__name__, callback=callback, params=params, help=function.__doc__)
-        built.leading = leading
+        built.leading, built.specs = leading, specs
         return built
 
     return decorate
 
 
-def _flag(name: str) -> click.Option:
-    kind, text, default = SPECS[name].kind, SPECS[name].help, DEFAULTS[name]
+def _flag(name: str, spec: OptionSpec) -> click.Option:
+    kind, text, default = spec.kind, spec.help, spec.default
     if kind is SWITCH:
         return _Switch([f"{flag(name)}/{flag('no_' + name)}"], default=default, help=text)
     shown = ",".join(f"{x:g}" for x in default) if isinstance(default, tuple) else default

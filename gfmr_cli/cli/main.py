@@ -11,6 +11,7 @@ from gfmr_cli import __version__
 from gfmr_cli.cli.bootstrap import bootstrap
 from gfmr_cli.cli.fit import fit
 from gfmr_cli.cli.permute import permute
+from gfmr_cli.cli.plot import plot
 from gfmr_cli.cli.report import report
 from gfmr_cli.cli.simulate import simulate
 from gfmr_cli.errors import InputError
@@ -41,7 +42,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[fit, bootstrap, permute, report, simulate],
+    commands=[fit, bootstrap, permute, report, plot, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gfmr")

@@ -22,7 +22,7 @@ def report(given: GivenOptions, folder: Path) -> None:
       gfmr report results
       gfmr report results --background T1.nii.gz --atlas aal.nii.gz --atlas-labels aal.txt
     """
-    from gfmr_cli.workflows.report import run_report
+    from gfmr_cli.workflows.reporting.report import run_report
 
     options = Options(**{**given, "out": folder})
     with closing(Console(options.quiet)) as console:

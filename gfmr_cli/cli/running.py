@@ -29,7 +29,8 @@ def run_command(
     """
     from gfmr_cli.workflows.dry_run import describe_plan
     from gfmr_cli.workflows.fit import run_fit
-    from gfmr_cli.workflows.report import ReportError
+    from gfmr_cli.workflows.reporting.findings import tested_findings
+    from gfmr_cli.workflows.reporting.report import ReportError
     from gfmr_cli.workflows.resuming import resolve_options
 
     options = resolve_options(given, analysis.last_run) if analysis else Options(**given)
@@ -41,7 +42,11 @@ def run_command(
             record = (analysis.run if analysis else run_fit)(options, console)
         except ReportError as error:
             saved = replace(error.record, files=())  # The summary must not point to a report.
+            findings = []
+            with suppress(Exception):  # What stopped the report may stop these too.
+                findings = tested_findings(options.out, error.record)
             with suppress(click.exceptions.Exit):  # This failure outranks that of converging.
-                print_summary(saved, options.out, console, summary(saved))
+                print_summary(saved, options.out, console, findings, summary(saved))
             raise
-        print_summary(record, options.out, console, summary(record))
+        findings = [] if options.quiet else tested_findings(options.out, record)
+        print_summary(record, options.out, console, findings, summary(record))

@@ -16,7 +16,8 @@ from gfmr_cli.report.page.blends import blend_lines
 from gfmr_cli.results.names import ICC, RECORD, REPORT
 
 if TYPE_CHECKING:
-    from gfmr_cli.results.record import Record, TermTest
+    from gfmr_cli.report.findings.sentences import Finding
+    from gfmr_cli.results.record import Record
 
 NOT_CONVERGED = 3
 MAX_EXPLAINED = 8  # terms
@@ -53,16 +54,7 @@ def fit_lines(record: Record) -> list[str]:
 
 def permutation_lines(record: Record) -> list[str]:
     assert record.permutation
-    alpha, lines = record.permutation.alpha, ["FWE-corrected p over the whole map, for each term:"]
-    for label, test in record.tests.items():
-        kind = ["F test"] if test.parts else [test.sign] if test.sign else []
-        found = [f"{member} {n:,}" for member, n in (test.n_found_by or {}).items()]
-        lines.append(
-            f"  {label}{_bracketed(kind)}: smallest p = {test.smallest_p:.3g}; "
-            f"{record.space.count_nodes(test.n_significant)} at p ≤ {alpha}"
-            + _bracketed(found if len(found) > 1 and test.n_significant else [])
-        )
-        lines += _family_lines(record, test, alpha)
+    lines = []
     if record.options.get("contrast_file") and not any(x.sign for x in record.tests.values()):
         lines.append("Hint: these tests are two-sided. To match randomise, give --side positive.")
     if record.permutation.options.get("statistic") == "max":
@@ -70,21 +62,12 @@ def permutation_lines(record: Record) -> list[str]:
     return lines
 
 
-def _family_lines(record: Record, test: TermTest, alpha: float) -> list[str]:
-    """Give a test's results under each other correction."""
-    nodes, found = record.space.count_nodes, []
-    if terms := test.across_terms:
-        found.append((f"over {count(terms.size, 'term')} too", terms, nodes(terms.n_significant)))
-    for name, roi in (test.rois or {}).items():
-        found.append((f"within the ROI {name}", roi, nodes(roi.n_significant)))
-    if regions := test.regions:
-        family = f"the means of {count(regions.size, 'region')}"
-        found.append((family, regions, count(regions.n_significant, "region")))
-    return [
-        f"    {family}: smallest p = {x.smallest_p:.3g}; {n} at p ≤ {alpha}"
-        + f" (from an earlier run of {x.n_perm:,} shuffles)" * (x.n_perm != test.n_perm)
-        for family, x, n in found
-    ]
+def _finding_lines(findings: Sequence[Finding]) -> list[str]:
+    lines = ["", "Findings, the strongest first:"]
+    for finding in findings:
+        lines += [f"  {finding.section.term.label}: {finding.sentence}"]
+        lines += (f"    {detail}" for detail in finding.details)
+    return [*lines, ""] * bool(findings)
 
 
 def _meaning_lines(record: Record) -> list[str]:
@@ -124,11 +107,9 @@ def _mixed_lines(record: Record) -> list[str]:
     return lines
 
 
-def _bracketed(words: Sequence[str]) -> str:
-    return f" ({', '.join(words)})" if words else ""
-
-
-def print_summary(record: Record, out: Path, console: Console, details: Sequence[str]) -> None:
+def print_summary(
+    record: Record, out: Path, console: Console, findings: Sequence[Finding], details: Sequence[str]
+) -> None:
     """Print the summary and any warnings. Exit with status 3 if the fit did not converge."""
     validation = record.cross_validation
     nodes = record.space.count_nodes(record.n_nodes)
@@ -147,12 +128,13 @@ def print_summary(record: Record, out: Path, console: Console, details: Sequence
     terms = listing((term.label for term in record.mapped_terms), 12)
     lines = [
         f"Fitted {record.sample}{left_out}, on {nodes}; paired by {record.paired_by}.",
+        *_finding_lines(findings),
         f"Maps: {terms}",
         *_meaning_lines(record),
         *_mixed_lines(record),
         f"{penalty}The maps are {certificate}.",
         *details,
-        f"Results are in {out}{page}. Tail maps are ranks, not tests.",
+        f"Results are in {out}{page}.{' Tail maps are ranks, not tests.' * (not findings)}",
     ]
     console.status("\n".join(lines))
     if validation and validation.flat:

@@ -114,6 +114,11 @@ class ClusterFinder:
         found = self.locations.coordinates.items()
         return {"time" if name == "t" else name: x[node].item() for name, x in found}
 
+    def part_of(self, node: int) -> Row:
+        """Return the columns that name a node's series, hemisphere, parcel or vertex."""
+        extent = self.locations.extent(np.array([node]), node)
+        return {name: extent[name] for name in (*PART_COLUMNS, "vertex") if name in extent}
+
     def region_of(self, node: int) -> str:
         number = self.atlas.numbers[tuple(self.index[node, :3])].item() if self.atlas else 0
         return self.atlas.name(number) if self.atlas and number > 0 else ""

@@ -1,31 +1,28 @@
 """Drawing a report: the page, its figures and its cluster tables."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 
-from gfmr_cli.options import as_paths
+from gfmr_cli.report.charts import diagnostics
 from gfmr_cli.report.clusters import ClusterFinder
 from gfmr_cli.report.extras import ReportImages
-from gfmr_cli.report.figures import charts, panels, projection
-from gfmr_cli.report.figures.bars import ParcelBars
-from gfmr_cli.report.figures.montage import MontageView
-from gfmr_cli.report.figures.slices import SliceView
-from gfmr_cli.report.figures.style import View, sparse_layer
+from gfmr_cli.report.figures.style import sparse_layer
+from gfmr_cli.report.findings.sentences import findings_of
 from gfmr_cli.report.fitted_curves import curve_section
 from gfmr_cli.report.page.render import PageContent, render_page
-from gfmr_cli.report.page.sections import Picture, Section, make_section
-from gfmr_cli.report.subjects import report_cluster_means
+from gfmr_cli.report.pictures import Picture, headline_picture, term_pictures
+from gfmr_cli.report.sections import Section, make_section
+from gfmr_cli.report.subjects import scan_means, subjects_picture
 from gfmr_cli.report.viewer.content import ViewerContent
-from gfmr_cli.results.names import CLUSTERS, REPORT, SIGNIFICANT, table_name
+from gfmr_cli.report.views import AnyView, draw_layer, view_of
+from gfmr_cli.results.names import CLUSTERS, ICC, REPORT, SIGNIFICANT, table_name
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.results.subjects import ReadClusterMeans
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.composite import CompositeLayout, Parcels
-from gfmr_cli.spaces.layout import Line, Mesh, NamedRegions, ReferenceImage, Voxels
 from gfmr_cli.tables.writing import rows_bytes
 
 MAX_UNPENALISED = 12  # unpenalised terms that are drawn; a study may have hundreds of sites
+MOST_HEADLINES, MOST_UNTESTED = 12, 3  # findings that get a picture, with tests and without
 
 
 def draw_report(
@@ -35,33 +32,35 @@ def draw_report(
     record = stored.record
     terms, finder = (*record.mapped_terms, *record.f_tests), ClusterFinder(stored, extras.atlas)
     undrawn = [term for term in terms if not record.is_featured(term)][MAX_UNPENALISED:]
-    view, sections = _view(stored, extras.background), list[Section]()
-    viewer = ViewerContent(stored, view)
+    view, sections = view_of(stored, extras.background), list[Section]()
+    viewer, pictures = ViewerContent(finder, view), {x.label: dict[str, Picture]() for x in terms}
     for term in terms:
         monitor.update("Drawing", len(sections), len(terms))
         maps = stored.maps(term.label)
-        sections.append(make_section(stored, term, maps, finder, None if term in undrawn else view))
-        if term not in undrawn and isinstance(layout := stored.space.layout, NamedRegions):
-            from gfmr_cli.report.regions import with_interval_plot
-
-            sections[-1] = with_interval_plot(sections[-1], maps, stored, layout)
-        if term not in undrawn:
-            viewer.add(sections[-1], maps)
+        sections.append(section := make_section(term, maps, finder))
+        if view and term not in undrawn:
+            pictures[term.label] = term_pictures(section, maps, stored, view)
+            viewer.add(section, maps)
+    findings = findings_of(sections, finder)
+    shown = [x for x in findings if x.is_significant][:MOST_HEADLINES]
+    for finding in shown or findings[: 1 if record.tests else MOST_UNTESTED]:
+        if view and (picture := headline_picture(finding.section, stored, view)):
+            pictures[finding.section.term.label]["finding"] = picture
     curves = [curve_section(stored, x, sections, finder, view) for x in record.fitted_curves or ()]
-    checks = dict(_checks(record)) | dict(_coverage(stored, view))
+    checks = dict(_checks(record))
+    if view:
+        checks |= dict([*_coverage(stored, view), *_correlations(stored, view)])
     monitor.update("Drawing", len(terms), len(terms))
-    means = report_cluster_means(stored, sections, measure)
-    sources = {
-        name: " and ".join(path.name for path in as_paths(paths))
-        for name, paths in asdict(extras.sources).items()
-        if paths
-    }
-    pictures = [*checks.values(), *means.plots.values()]
-    pictures += (picture for section in sections for picture in section.pictures)
-    pictures += (picture for curve in curves for picture in curve.pictures)
+    means = scan_means(stored, [(x, table) for x in sections for table in x.listed], measure)
+    for section in sections:
+        if picture := subjects_picture(stored, section, means):
+            pictures[section.term.label]["subjects"] = picture
+    content = PageContent(findings, pictures, viewer, means.failure, checks, curves)
+    drawn = [*checks.values(), *(x for of_term in pictures.values() for x in of_term.values())]
+    drawn += (picture for curve in curves for picture in curve.pictures)
     return {
-        REPORT: render_page(stored, sections, PageContent(viewer, means, checks, sources, curves)),
-        **{picture.file: picture.content for picture in pictures},
+        REPORT: render_page(stored, sections, content),
+        **{picture.file: picture.content for picture in drawn},
         **dict(_cluster_files(stored, sections)),
         **means.files,
         **dict(curve.file for curve in curves),
@@ -84,52 +83,31 @@ def _cluster_files(stored: StoredResults, sections: list[Section]) -> Iterator[t
             yield from stored.space.map_files(stored.inside, label_maps, CLUSTERS, desc)
 
 
-def _view(stored: StoredResults, background: ReferenceImage | None) -> View | Line | None:
-    match layout := stored.space.layout:
-        case Line():
-            return layout
-        case Mesh():
-            return projection.surface(layout, stored.inside)
-        case (CompositeLayout() as geometry) | Parcels(geometry=CompositeLayout() as geometry):
-            return MontageView(geometry, stored.inside)
-        case Parcels(names):
-            return ParcelBars(names, stored.inside)
-        case Voxels() if panels.is_plane(layout):
-            return panels.plane(stored, layout, layout.sample(background) if background else None)
-        case Voxels():
-            return SliceView(stored, layout, background)
-    return None
-
-
 def _checks(record: Record) -> Iterator[tuple[str, Picture]]:
     if record.cross_validation:
         caption = "The error in predicting held-out subjects, for each λ. Lower is better."
-        figure = charts.cross_validation(record.cross_validation, record.lam)
+        figure = diagnostics.cross_validation(record.cross_validation, record.lam)
         yield "validation", Picture.of("cross-validation", caption, figure)
     caption = (
         f"The size of each {record.row_noun}'s least-squares residual, relative to the median."
     )
     caption += " Outliers are red." * any(x.unusual for x in record.subjects)
-    yield "residuals", Picture.of("residuals", caption, charts.residuals(record.subjects))
+    yield "residuals", Picture.of("residuals", caption, diagnostics.residuals(record.subjects))
 
 
-def _coverage(stored: StoredResults, view: View | Line | None) -> Iterator[tuple[str, Picture]]:
-    counts, n = stored.counts(), stored.record.n_subjects
-    if counts is None or counts.min() == n:
-        return
-    if isinstance(layout := stored.space.layout, NamedRegions):
-        from gfmr_cli.report.regions import missing_plot
+def _coverage(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Picture]]:
+    counts, n, noun = stored.counts(), stored.record.n_subjects, stored.record.row_noun
+    if counts is not None and counts.min() < n:
+        layer = sparse_layer(n - counts, f"{noun.title()}s missing", False)
+        caption = f"How many of the {n:,} {noun}s lack a value."
+        caption += f" The smallest sample at any place is {counts.min():,}."
+        yield "coverage", Picture.of("coverage", caption, draw_layer(view, layer))
 
-        figure, what = missing_plot(counts, stored, layout), "lack"
-    elif view is None:
-        return
-    elif isinstance(view, Line):
-        from gfmr_cli.report.figures import profiles
 
-        figure, what = profiles.plain(view, counts, stored.inside, "Subjects"), "have"
-    else:
-        layer = sparse_layer(n - counts, "Subjects missing", False)
-        figure, what = view.overview(layer, []), "lack"
-    caption = f"How many of the {n:,} {stored.record.row_noun}s {what} a value."
-    caption += f" The smallest sample at any place is {counts.min():,}."
-    yield "coverage", Picture.of("coverage", caption, figure)
+def _correlations(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Picture]]:
+    """Draw a mixed model's ICC, for the innermost factor."""
+    parts = stored.record.mixed.components if stored.record.mixed else ()
+    for part in [x for x in parts if x.stat == ICC][-1:]:
+        if (values := stored.fit_map(part.label, ICC)) is not None:
+            figure = draw_layer(view, sparse_layer(values, "ICC", False))
+            yield ICC, Picture.of(ICC, f"This is {part.meaning}.", figure)

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gfmr_cli.errors import InputError, InputErrors
+from gfmr_cli.options import MNI
 from gfmr_cli.results.record import ReportSources
 from gfmr_cli.spaces.atlas.regions import Atlas, read_atlas
 from gfmr_cli.spaces.base import Space
 from gfmr_cli.spaces.image_files import read_backdrop
 from gfmr_cli.spaces.layout import ReferenceImage, Voxels
+from gfmr_cli.spaces.selectors import split_volume
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,30 @@ class ReportImages:
                 atlas = read_atlas(sources.atlas, sources.atlas_labels, space)
         with errors.collect():
             if sources.background and not background:
-                background = _read_background(sources.background, space)
+                background = read_background(sources.background, space)
         errors.raise_any()
         return ReportImages(sources, atlas, background)
 
 
-def _read_background(path: Path, space: Space) -> ReferenceImage:
+def is_gone(path: Path) -> bool:
+    """Whether a file that an earlier report was given can no longer be read."""
+    return not split_volume(_located(path))[0].exists()
+
+
+def _located(path: Path) -> Path:
+    if path.name.lower() != MNI or path.exists():
+        return path
+    from nilearn.datasets import MNI152_FILE_PATH
+
+    return Path(MNI152_FILE_PATH)
+
+
+def read_background(path: Path, space: Space) -> ReferenceImage:
     if not isinstance(space.layout, Voxels):
         raise InputError(
             f"--background is for volumes, but the input is {space.kind.plural_name()}."
         )
-    background = read_backdrop(path, "--background")
+    background = read_backdrop(_located(path), "--background")
     if not space.layout.sample(background).any():
         raise InputError(
             f"The background {path} is empty where the images are.\n"

@@ -22,7 +22,7 @@ def roi_rows(stored: StoredResults, maps: Maps, test: TermTest, peaks: PeakTable
         logp, peak = stored.added_map(maps.label, roi_stat(name)), None
         if logp is not None and maps.statistic is not None and logp.any():
             peak = peaks.row(int(np.argmax(np.abs(maps.statistic) * (logp == logp.max()))))
-        rows.append({"name": name, "test": entry, "peak": peak})
+        rows.append({"name": name, "stat": roi_stat(name), "test": entry, "peak": peak})
     return rows
 
 

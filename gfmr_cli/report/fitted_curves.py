@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.marginal.curves import FittedCurve
 from gfmr_cli.model.tails import tail_sizes
+from gfmr_cli.report.charts.chart import Chart
+from gfmr_cli.report.charts.scatter import N_PLOTTED, Covariate, cluster_panels, report_style
 from gfmr_cli.report.clusters import DEFAULT_TAIL, ClusterFinder, ClusterTable, cluster_title
 from gfmr_cli.report.figures import style
-from gfmr_cli.report.figures.canvas import INK, Canvas
-from gfmr_cli.report.figures.plot import PlotAxis
-from gfmr_cli.report.figures.scatter import COLOURS, N_PLOTTED, Covariate, Panels
-from gfmr_cli.report.figures.style import View
-from gfmr_cli.report.page.sections import Picture, Section
+from gfmr_cli.report.figures.canvas import INK
+from gfmr_cli.report.pictures import Picture
+from gfmr_cli.report.sections import Section
+from gfmr_cli.report.views import AnyView, draw_layer
 from gfmr_cli.results.names import table_name
 from gfmr_cli.results.stored import Maps, StoredResults
 from gfmr_cli.runtime.limits import slices
-from gfmr_cli.spaces.layout import Line
 from gfmr_cli.tables.writing import rows_bytes
 
 RANGE = "Range of the curve"
@@ -40,7 +40,7 @@ def curve_section(
     curve: FittedCurve,
     sections: list[Section],
     finder: ClusterFinder,
-    view: View | Line | None,
+    view: AnyView | None,
 ) -> CurveSection:
     """Draw the curve in the clusters of its F test, or else of the places where it varies most."""
     terms = stored.record.terms
@@ -70,17 +70,17 @@ def curve_section(
         for title, nodes in places.items()
     }
     name = table_name(curve.label, False, "curve")
-    note, canvas = _plot(curve, fitted)
+    note, chart = _plot(curve, fitted)
     note = " ".join(filter(None, [_centres(table), note]))
     what = "The change in the fitted mean" if curve.is_change else "The fitted mean"
     caption = (
         f"{what} along {curve.covariate}, averaged over the other covariates, in {where}. "
         f"{note}{' ' * bool(note)}Its ends rest on few scans. The values are in {name}."
     )
-    pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, canvas)]
+    pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, chart)]
     if view is not None and np.ptp(ranges) > FLAT * ranges.max():
         caption = f"Where {curve.covariate} matters: the fitted curve's maximum minus its minimum."
-        picture = _range_map(view, ranges, table, stored)
+        picture = draw_layer(view, style.effect_layer(ranges, [], RANGE, False), table.points)
         pictures.append(Picture.of(f"contrast-{curve.label}_range", caption, picture))
     labels = [x.term.label for x in tests]
     return CurveSection(curve, basis, labels, pictures, (name, _table(curve, fitted)))
@@ -105,28 +105,16 @@ def _centres(table: ClusterTable) -> str:
     return f"Their centres ({', '.join(table.coordinates)}): {'; '.join(points)}.".replace("-", "−")
 
 
-def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Canvas]:
-    levels = [branch.level for branch in curve.branches]
+def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Chart]:
+    levels, size = [branch.level for branch in curve.branches], report_style(len(fitted))
     by = Covariate(curve.by, np.arange(len(levels)), levels) if curve.by else None
-    panels, x = Panels.of(len(fitted), by), PlotAxis.over(curve.values, curve.covariate)
-    for i, (title, branches) in enumerate(fitted.items()):
-        name = "Fitted change" if curve.is_change else "Fitted mean"
-        plot = panels.plot(i, title, x, PlotAxis.over(branches, name * (i == 0), 6))
-        for values, colour in zip(branches, COLOURS if by else [INK], strict=False):
-            points = np.transpose([curve.values, values])[np.isfinite(values)]
-            if len(points) > 1:
-                plot.line(points[:, 0], points[:, 1], colour, 4)
-    return panels.note, panels.canvas
-
-
-def _range_map(
-    view: View | Line, ranges: NDArray, table: ClusterTable, stored: StoredResults
-) -> Canvas:
-    if isinstance(view, Line):
-        from gfmr_cli.report.figures import profiles
-
-        return profiles.plain(view, ranges, stored.inside, RANGE)
-    return view.overview(style.effect_layer(ranges, [], RANGE, False), table.points)
+    name = "Fitted change" if curve.is_change else "Fitted mean"
+    with cluster_panels(list(fitted), name, by, size) as panels:
+        for axes, branches in zip(panels.axes, fitted.values(), strict=True):
+            panels.set_x(axes, Covariate(curve.covariate, np.array(curve.values), None))
+            for i, values in enumerate(branches):
+                axes.plot(curve.values, values, color=size.colour(i) if by else INK, linewidth=2)
+    return panels.caption, panels.chart
 
 
 def _table(curve: FittedCurve, fitted: dict[str, NDArray]) -> bytes:

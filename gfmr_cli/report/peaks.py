@@ -9,7 +9,7 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.report.clusters import PART_COLUMNS, ClusterFinder, ClusterTable, Row, p_of
+from gfmr_cli.report.clusters import ClusterFinder, ClusterTable, Row, p_of
 from gfmr_cli.results.names import COHENS_D, LOGP, LOGP_ACROSS, PARTIAL_R, SIZE_LIMIT_STATS
 from gfmr_cli.results.record import TermTest
 from gfmr_cli.results.stored import Maps
@@ -25,7 +25,7 @@ class PeakTable:
         assert maps.statistic is not None and maps.logp is not None
         self._finder, self._letter, self._statistic = finder, test.letter, maps.statistic
         self._logp, self._others = maps.logp, _other_maps(finder, maps, test)
-        self.columns, self.rows = ["cluster", *self.row(0)], list[Row]()
+        self.columns, self.rows = ["cluster", *self.row(0)][:-1], list[Row]()
         signs = np.array([0, *(-1 if x.get("sign") == "negative" else 1 for x in table.rows)])
         labels = table.label_map(len(maps.statistic))
         heights = signs[labels] * maps.statistic
@@ -36,15 +36,14 @@ class PeakTable:
                 self.rows.append({"cluster": number, **self.row(node)})
 
     def row(self, node: int) -> Row:
-        """Return where a node is, and its values."""
+        """Return where a node is, its values, and lastly its "index" in the mask."""
         finder = self._finder
         row = finder.coordinates_of(node)
         row |= {self._letter: self._statistic[node].item(), "p_fwe": p_of(self._logp[node])}
-        extent = finder.locations.extent(np.array([node]), node)
-        row["region"] = finder.region_of(node)
-        row |= {name: extent[name] for name in (*PART_COLUMNS, "vertex") if name in extent}
+        row |= {"region": finder.region_of(node)} | finder.part_of(node)
         values = {name: x[node].item() for name, x in self._others.items()}
-        return row | {name: p_of(x) if name in _LOGPS else x for name, x in values.items()}
+        row |= {name: p_of(x) if name in _LOGPS else x for name, x in values.items()}
+        return row | {"index": node}
 
     def leading(self, n_clusters: int) -> list[Row]:
         """Return the highest peaks of the first clusters: three each, or more if there is room."""

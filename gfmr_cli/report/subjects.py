@@ -1,15 +1,18 @@
 """Tables and plots of each scan's mean value in a term's largest clusters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gfmr_cli.errors import InputError
+from gfmr_cli.report.charts.chart import Chart, ChartStyle
+from gfmr_cli.report.charts.scatter import N_PLOTTED, report_style, scatter
+from gfmr_cli.report.charts.trajectories import trajectory_plot
 from gfmr_cli.report.clusters import N_LISTED, ClusterTable, cluster_title
-from gfmr_cli.report.figures.scatter import scatter
-from gfmr_cli.report.figures.trajectories import trajectory_plot
-from gfmr_cli.report.page.sections import Picture, Section
+from gfmr_cli.report.findings.outcome import outcome_name
+from gfmr_cli.report.pictures import Picture
+from gfmr_cli.report.sections import Section
 from gfmr_cli.results.names import table_name
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.results.subjects import ClusterMeans, ClusterRequest, ReadClusterMeans
@@ -17,33 +20,39 @@ from gfmr_cli.tables.writing import unescape
 
 
 @dataclass(frozen=True)
-class ClusterMeansReport:
+class ScanMeans:
+    """The tables of the scans' means in clusters, by file name."""
+
     files: dict[str, bytes]
-    plots: dict[str, Picture]  # by label
+    values: dict[str, ClusterMeans]
     failure: str  # why some means could not be computed, or ""
 
 
-def report_cluster_means(
-    stored: StoredResults, sections: Sequence[Section], measure: ReadClusterMeans
-) -> ClusterMeansReport:
-    """Tabulate and plot the cluster means, reading the scans only for tables that are missing.
+def subjects_table(section: Section, table: ClusterTable) -> str:
+    return table_name(section.term.label, table.is_from_test, "subjects")
+
+
+def scan_means(
+    stored: StoredResults, wanted: Sequence[tuple[Section, ClusterTable]], measure: ReadClusterMeans
+) -> ScanMeans:
+    """Tabulate the cluster means, reading the scans only for tables that are missing.
 
     `read_file` gives only tables that are up to date.
     """
     record, indices = stored.record, np.flatnonzero(stored.inside)
-    tables = {
-        table_name(x.term.label, table.is_from_test, "subjects"): (x.term.label, table)
-        for x in sections
-        for table in x.listed
-    }
+    tables = {subjects_table(x, table): (x.term.label, table) for x, table in wanted}
 
-    def read(name: str, content: bytes) -> ClusterMeans | None:
-        shape = record.n_subjects, min(len(tables[name][1].rows), N_LISTED)
-        return ClusterMeans.from_bytes(content, *shape, record.reference_levels)
+    def parsed(files: dict[str, bytes]) -> dict[str, ClusterMeans]:
+        sizes = {name: min(len(tables[name][1].rows), N_LISTED) for name in files}
+        read = (
+            ClusterMeans.from_bytes(x, record.n_subjects, sizes[name], record.reference_levels)
+            for name, x in files.items()
+        )
+        return {name: x for name, x in zip(files, read, strict=True) if x}
 
     existing = {name: content for name in tables if (content := stored.read_file(name))}
-    parsed = {name: read(name, content) for name, content in existing.items()}
-    files, failure = {name: content for name, content in existing.items() if parsed[name]}, ""
+    values = parsed(existing)
+    files = {name: existing[name] for name in values}
     requests = {
         name: ClusterRequest(label, [indices[nodes] for nodes in table.members[:N_LISTED]])
         for name, (label, table) in tables.items()
@@ -51,36 +60,52 @@ def report_cluster_means(
     }
     try:
         measured = measure(list(requests.values())) if requests else []
-        ids, images = ([unescape(row[i]) for row in stored.design[1]] for i in (0, 1))
-        files |= {name: x.to_bytes(ids, images) for name, x in zip(requests, measured, strict=True)}
     except InputError as error:
-        failure = str(error).partition("\n")[0]
-    plots, joint = {}, {term.label for term in record.f_tests}
-    for name, (label, table) in tables.items():
-        if label in plots or name not in files:
-            continue
-        if values := parsed.get(name) or read(name, files[name]):
-            plots[label] = _plot(label, table, values, name, label in joint, record.row_noun)
-    return ClusterMeansReport(files, plots, failure)
+        return ScanMeans(files, values, str(error).partition("\n")[0])
+    ids, images = ([unescape(row[i]) for row in stored.design[1]] for i in (0, 1))
+    new = {name: x.to_bytes(ids, images) for name, x in zip(requests, measured, strict=True)}
+    return ScanMeans(files | new, values | parsed(new), "")
 
 
-def _plot(
-    label: str, table: ClusterTable, values: ClusterMeans, name: str, is_joint: bool, unit: str
-) -> Picture:
-    titles = list(map(cluster_title, table.rows[:N_LISTED]))
+def subjects_picture(stored: StoredResults, section: Section, means: ScanMeans) -> Picture | None:
+    """Plot the largest clusters of the first table that the page lists."""
+    for table in section.listed:
+        if values := means.values.get(name := subjects_table(section, table)):
+            numbers = range(min(len(table.rows), N_PLOTTED))
+            style = report_style(len(numbers))
+            caption, chart = subjects_chart(stored, section, table, values, numbers, style)
+            caption += f" The values are in {name}."
+            return Picture.of(f"contrast-{section.term.label}_subjects", caption, chart)
+    return None
+
+
+def subjects_chart(
+    stored: StoredResults,
+    section: Section,
+    table: ClusterTable,
+    values: ClusterMeans,
+    numbers: Sequence[int],
+    style: ChartStyle,
+    y_title: str | None = None,
+) -> tuple[str, Chart]:
+    """Plot the clusters with these indices in the table. Return a caption, and the chart."""
+    titles, means = [cluster_title(table.rows[i]) for i in numbers], values.means[:, numbers]
     which = "significant clusters" if table.is_from_test else "clusters of the tail"
-    if values.trajectories:
-        marks, canvas = trajectory_plot(values.trajectories, values.means, titles)
+    y_title = y_title or f"Mean {outcome_name(stored.record) or 'value'}"
+    if paths := values.trajectories:
+        paths = replace(paths, fitted=paths.fitted[:, numbers])
+        marks, chart = trajectory_plot(paths, means, titles, y_title, style)
         what = (
-            f"Thin lines join each subject's mean values in the largest {which}. Thick lines are "
-            "the mixed model's fit to those means, averaged over its other terms."
+            f"Thin lines join each subject's mean values in {which}. Thick lines are the mixed "
+            "model's fit to those means, averaged over its other terms."
         )
     else:
-        marks, canvas = scatter(values, titles, is_joint)
-        what = f"Each {unit}'s mean value in the largest {which}, not adjusted for other terms."
-    caption = (
-        f"{what} {marks}{' ' * bool(marks)}"
+        values = replace(values, means=means)
+        marks, chart = scatter(values, titles, y_title, section.term.is_joint, style)
+        noun = stored.record.row_noun
+        what = f"Each {noun}'s mean value in {which}, not adjusted for other terms."
+    caution = (
         "This is a description, not a test: the clusters were chosen on the same data, so the "
-        f"effect tends to look stronger than it is. The values are in {name}."
+        "effect tends to look stronger than it is."
     )
-    return Picture.of(f"contrast-{label}_subjects", caption, canvas)
+    return " ".join(filter(None, [what, marks, caution])), chart

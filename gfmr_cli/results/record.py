@@ -123,6 +123,9 @@ class FitSettings:
     zero_is_missing: bool
     min_coverage: float | None
     min_overlap: int | None
+    mask: Paths | None
+    mask_threshold: float | None
+    resample_mask: bool
     tails: tuple[float, ...]
     edges: Path | None
     edges_mode: str
@@ -139,6 +142,11 @@ class BootstrapSettings:
     @property
     def is_simultaneous(self) -> bool:
         return self.interval == SIMULTANEOUS
+
+    @property
+    def name(self) -> str:
+        kind = "simultaneous {} band" if self.is_simultaneous else "pointwise {} interval"
+        return kind.format(f"{100 * self.level:g}%")
 
 
 @dataclass(frozen=True)
@@ -235,11 +243,12 @@ class PermutationEntry:
 
 @dataclass(frozen=True)
 class ReportSources:
-    """The paths of the files outside the results folder that the report uses."""
+    """What the report takes from outside the results folder: files, and the outcome's name."""
 
     background: Path | None
     atlas: Paths | None
     atlas_labels: Path | None
+    measure: str | None = None
 
 
 @dataclass(frozen=True)
@@ -288,6 +297,11 @@ class Record:
     @property
     def settings(self) -> FitSettings:
         return pick(FitSettings, self.options)
+
+    @property
+    def report_sources(self) -> ReportSources:
+        """Those of the last report, or else those that the fit was given."""
+        return self.report or pick(ReportSources, self.options)
 
     @property
     def mapped_terms(self) -> tuple[Term, ...]:

@@ -87,6 +87,11 @@ class StoredResults:
         whole = self.space.read_map(self.folder, label, stat).reshape(self.space.shape)
         return whole[self.inside].astype(float)
 
+    def fit_map(self, label: str, stat: str) -> NDArray | None:
+        """Return a map that only some fits have, such as a mixed model's "variance"; or None."""
+        is_there = all(map(self._has, self.space.names_of_maps(label, [stat])))
+        return self.read_map(label, stat) if is_there else None
+
     def added_map(self, label: str, stat: str) -> NDArray | None:
         """Return a map of the bootstrap or of a test, or None if it was not made or is gone."""
         files = (self.folder / x for x in self.space.names_of_maps(label, [stat]))

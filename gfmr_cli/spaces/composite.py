@@ -18,6 +18,11 @@ class MeshPart:
     nodes: NDArray  # each vertex's node, or −1 if it has none, as on the medial wall
     side: str  # left, right or ""
 
+    @property
+    def key(self) -> str:
+        """A word that tells the part from the others."""
+        return self.side or "".join(filter(str.isalnum, self.mesh.structure)).lower()
+
 
 @dataclass(frozen=True, eq=False)
 class VoxelPart:

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gfmr_cli.errors import InputError, listing, nearest, printable, warn_unconverged
-from gfmr_cli.options import SPECS, Options, checked
+from gfmr_cli.options import Options, all_checked, checked
+from gfmr_cli.report.plot.options import PLOT_SPECS, PlotOptions
 from gfmr_cli.results import earlier_report
 from gfmr_cli.results.folder import ResultsFolder
 from gfmr_cli.results.identity import is_same_fit
@@ -21,16 +22,19 @@ from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import COUNT, MASK, MEAN, Space
-from gfmr_cli.workflows.config import read_config
+from gfmr_cli.workflows.config import with_config
 from gfmr_cli.workflows.dry_run import describe_plan
 from gfmr_cli.workflows.fit import run_fit
 from gfmr_cli.workflows.objects.saving import as_files
-from gfmr_cli.workflows.report import ReportError, run_report
+from gfmr_cli.workflows.reporting.report import ReportError, run_report
 from gfmr_cli.workflows.resampling.analysis import Analysis
 from gfmr_cli.workflows.resampling.bootstrap import BOOTSTRAP
 from gfmr_cli.workflows.resampling.contrasts import as_addition
 from gfmr_cli.workflows.resampling.permute import PERMUTE
 from gfmr_cli.workflows.resuming import resolve_options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def fit(**options: Any) -> Result:
@@ -67,9 +71,9 @@ def fit(**options: Any) -> Result:
     if options.get("dry_run"):
         raise InputError("A dry run has no result. Call gfmr_cli.plan(...) to see the plan.")
     failure = None
-    with as_files(_with_config(options)) as given:
+    with as_files(with_config(options)) as given:
         try:
-            values = _checked(given)
+            values = all_checked(given)
             out = Options(**values).out
             if addition := as_addition(values):
                 record = addition.run(resolve_options(values, addition.last_run), _Notices())
@@ -97,8 +101,8 @@ def plan(**options: Any) -> str:
     str
         The columns' roles, the pairing of scans with rows, and the design.
     """
-    with as_files(_with_config(options), keep=False) as given:
-        return describe_plan(Options(**_checked(given)), _Notices())
+    with as_files(with_config(options), keep=False) as given:
+        return describe_plan(Options(**all_checked(given)), _Notices())
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -114,6 +118,25 @@ def load(path: str | os.PathLike[str]) -> Result:
     Result
     """
     return Result(checked("out", path, "The folder"))
+
+
+def plot(folder: str | os.PathLike[str] | Result, **options: Any) -> Figure:
+    """Draw a figure for a journal, as `gfmr plot` does.
+
+    Parameters
+    ----------
+    folder : str, path-like or Result
+        The `out` of a fit.
+    **options
+        The command's options by name, such as `term`, `map`, `view`, `cuts` and `threshold`. The
+        figure is also saved if `out` is given.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It does not belong to pyplot, and need not be closed. Its `savefig` keeps labels as text.
+    """
+    return (folder if isinstance(folder, Result) else load(folder)).plot(**options)
 
 
 class Result:
@@ -332,11 +355,31 @@ class Result:
             The report's HTML page.
         """
         with self._own_fit(), as_files({**options, "out": self.path}) as given:
-            return run_report(Options(**_checked(given)), _Notices())
+            return run_report(Options(**all_checked(given)), _Notices())
+
+    def plot(self, term: str | None = None, **options: Any) -> Figure:
+        """Draw a figure for a journal, as `gfmr plot` does. See `gfmr_cli.plot`.
+
+        Parameters
+        ----------
+        term : str, optional
+            The label or the name of a term. By default it is that of the strongest finding.
+        **options
+            The command's other options by name.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from gfmr_cli.workflows.reporting.plot import run_plot
+
+        given = all_checked(with_config({"term": term, **options}, PLOT_SPECS), PLOT_SPECS)
+        with self._own_fit():
+            return run_plot(self.path, PlotOptions(**given), _Notices())
 
     def _add(self, analysis: Analysis, options: Mapping[str, Any]) -> Result:
-        with self._own_fit(), as_files({**_with_config(options), "out": self.path}) as given:
-            if (resolved := resolve_options(_checked(given), analysis.last_run)).dry_run:
+        with self._own_fit(), as_files({**with_config(options), "out": self.path}) as given:
+            if (resolved := resolve_options(all_checked(given), analysis.last_run)).dry_run:
                 print(describe_plan(resolved, _Notices(), analysis))
                 return self
             try:
@@ -350,16 +393,3 @@ class Result:
 class _Notices(Monitor):
     def notice(self, text: str) -> None:
         print(f"Note: {printable(text)}", file=sys.stderr)
-
-
-def _with_config(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options over those of any config file. None counts as not given."""
-    given = {name: value for name, value in options.items() if value is not None}
-    config = given.pop("config", None)
-    return {**(read_config(checked("out", config, "config")) if config else {}), **given}
-
-
-def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
-    for name in options.keys() - SPECS.keys():
-        raise InputError(f"There is no option '{name}'. {nearest(name, SPECS)}")
-    return {name: checked(name, value) for name, value in options.items()}

@@ -24,12 +24,12 @@ from gfmr_cli.solvers.kernels.jit import announce_compiling
 from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, unmask
 from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
-from gfmr_cli.workflows.cluster_means import ClusterMeanReader
 from gfmr_cli.workflows.mixed.maps import MixedMaps
 from gfmr_cli.workflows.node_scales import scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_rows, make_record
-from gfmr_cli.workflows.report import ReportError, write_report
+from gfmr_cli.workflows.reporting.cluster_means import ClusterMeanReader
+from gfmr_cli.workflows.reporting.report import ReportError, write_report
 from gfmr_cli.workflows.settings import fit_spec, pick_options
 from gfmr_cli.workflows.term_maps import TermMaps
 

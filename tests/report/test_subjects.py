@@ -9,7 +9,8 @@ import pytest
 from matplotlib.image import imread
 from studies import AFFINE, SHAPE, Study, contents, gfmr, run, save
 
-from gfmr_cli.report.figures.scatter import scatter
+from gfmr_cli.report.charts.chart import REPORT
+from gfmr_cli.report.charts.scatter import scatter
 from gfmr_cli.results.subjects import ClusterMeans
 
 
@@ -91,7 +92,8 @@ def test_an_f_test_is_drawn_against_the_covariate_that_matters():
     x, y = rng.normal(size=(2, 40))
     covariates = [("x", x.tolist()), ("group", ["a", "b"] * 20)]
     for means, mark in (x + y, "Lines"), (np.arange(40) % 2 * 3 + y, "Bars"):
-        caption, _ = scatter(ClusterMeans(covariates, means[:, None]), ["Cluster 1"], is_joint=True)
+        values = ClusterMeans(covariates, means[:, None])
+        caption, _ = scatter(values, ["Cluster 1"], "Mean", is_joint=True, style=REPORT)
         assert mark in caption
 
 

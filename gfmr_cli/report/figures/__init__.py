@@ -1,1 +1,1 @@
-"""The report's static figures."""
+"""Pictures of maps that have no axes, painted directly: slices and views of surfaces."""

@@ -1,22 +1,20 @@
-"""A raster image to draw on, and its PNG encoding.
+"""A raster image to paint slices and surfaces on, and its PNG encoding.
 
-matplotlib is avoided because importing it and drawing with it would take longer than the rest of a
-report on volumes. Positions are in inches from the lower left corner.
+A report has several such pictures for each term, and matplotlib takes five times as long over one.
+Positions are in inches from the lower left corner.
 """
 
 import struct
-from collections.abc import Sequence
 from functools import cache, lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 DPI, INK, MUTED = 150, "#1d2733", "#7b8794"
-_SUPERSAMPLING = 3  # Slanted lines are drawn this much larger and then reduced, to antialias them.
 
 Point = tuple[float, float]
 
@@ -51,31 +49,13 @@ class Canvas:
         top, bottom = (y0 - half, y0 - half + width) if y0 == y1 else (min(y0, y1), max(y0, y1) + 1)
         self._image.paste(colour, (left, top, right, bottom))
 
-    def line(self, points: Sequence[Point] | NDArray, colour: str = INK, width: int = 2) -> None:
-        pixels = np.array([self._pixel(point) for point in points])
-        corner = pixels.min(axis=0) - width
-        alpha = Image.new("L", tuple(_SUPERSAMPLING * (pixels.max(axis=0) + width + 1 - corner)))
-        fine = (_SUPERSAMPLING * (pixels - corner) + _SUPERSAMPLING // 2).ravel().tolist()
-        ImageDraw.Draw(alpha).line(fine, 255, _SUPERSAMPLING * width)
-        self._image.paste(colour, tuple(corner.tolist()), alpha.reduce(_SUPERSAMPLING))
-
-    def dots(self, x: NDArray, y: NDArray, colour: str, radius: float, opacity: float = 1) -> None:
-        """Draw dots whose `radius` is in pixels. Translucent dots get darker where they overlap."""
-        if not len(x):
-            return
-        reach = int(radius + 1)
-        dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
-        coverage = np.clip(radius + 0.5 - np.hypot(dy, dx), 0, 1) * min(opacity, 0.999)
-        dy, dx, coverage = dy[coverage > 0], dx[coverage > 0], coverage[coverage > 0]
-        columns = np.rint(DPI * x).astype(int)[:, None] + dx
-        rows = self._image.height - np.rint(DPI * y).astype(int)[:, None] + dy
-        left, top = int(columns.min()), int(rows.min())
-        width, height = columns.max() + 1 - left, rows.max() + 1 - top
-        index = ((rows - top) * width + columns - left).ravel()
-        log_clear = np.bincount(index, np.tile(np.log1p(-coverage), len(x)), height * width)
-        alpha = np.zeros(height * width, np.uint8)
-        alpha[index] = -255.4 * np.expm1(log_clear[index])
-        self._image.paste(colour, (left, top), Image.fromarray(alpha.reshape(height, width)))
+    def cross(self, at: Point, near: float, far: float) -> None:
+        """Draw a cross whose arms run from `near` to `far`, dark on white to show on any colour."""
+        x, y = at
+        for colour, width in ("white", 6), (INK, 2):
+            for side in -1, 1:
+                self.rule((x + side * near, y), (x + side * far, y), colour, width)
+                self.rule((x, y + side * near), (x, y + side * far), colour, width)
 
     def text(
         self, at: Point, text: str, anchor: str = "mm", font_size: float = 9, vertical: bool = False
@@ -93,23 +73,28 @@ class Canvas:
         return length
 
     def png(self) -> bytes:
-        """Encode as PNG, with the "Up" filter: rows differ little from the row above."""
-        width, height = self._image.size
-        flat = np.asarray(self._image).reshape(height, -1)
-        rows = np.full((height, 1 + 3 * width), 2, np.uint8)
-        rows[0, 1:] = flat[0]
-        np.subtract(flat[1:], flat[:-1], out=rows[1:, 1:])
-        chunks = [
-            b"IHDR" + struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0),
-            b"pHYs" + struct.pack(">2IB", *[round(DPI / 0.0254)] * 2, 1),
-            b"IDAT" + isal_zlib.compress(rows.data, 2),
-            b"IEND",
-        ]
-        framed = (struct.pack(f">I{len(x)}sI", len(x) - 4, x, isal_zlib.crc32(x)) for x in chunks)
-        return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+        return png_bytes(np.asarray(self._image))
+
+
+def png_bytes(pixels: NDArray) -> bytes:
+    """Encode RGB bytes as PNG, with the "Up" filter: rows differ little from the row above."""
+    height, width = pixels.shape[:2]
+    flat = pixels.reshape(height, -1)
+    rows = np.full((height, 1 + 3 * width), 2, np.uint8)
+    rows[0, 1:] = flat[0]
+    np.subtract(flat[1:], flat[:-1], out=rows[1:, 1:])
+    chunks = [
+        b"IHDR" + struct.pack(">2I5B", width, height, 8, 2, 0, 0, 0),
+        b"pHYs" + struct.pack(">2IB", *[round(DPI / 0.0254)] * 2, 1),
+        b"IDAT" + isal_zlib.compress(rows.data, 2),
+        b"IEND",
+    ]
+    framed = (struct.pack(f">I{len(x)}sI", len(x) - 4, x, isal_zlib.crc32(x)) for x in chunks)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
 def text_length(text: str, font_size: float = 9) -> float:
+    """Return the length in inches in DejaVu Sans, which is wider than most fonts."""
     return _font(font_size).getlength(text) / DPI
 
 
@@ -125,6 +110,18 @@ def shortened(text: str, inches: float, font_size: float = 9) -> str:
     return text if length <= inches or len(text) < 4 else f"{text[:half]}…{text[-half:]}"
 
 
+def wrapped(text: str, inches: float, font_size: float = 9, most_lines: int = 3) -> str:
+    """Break the text at spaces into lines of at most `inches`, and shorten what does not fit."""
+    lines = [""]
+    for word in text.split():
+        joined = f"{lines[-1]} {word}".lstrip()
+        if lines[-1] and len(lines) < most_lines and text_length(joined, font_size) > inches:
+            lines.append(word)
+        else:
+            lines[-1] = joined
+    return "\n".join(shortened(line, inches, font_size) for line in lines)
+
+
 @lru_cache(512)
 def _render_text(text: str, anchor: str, font_size: float) -> tuple[Image.Image, int, int]:
     """Return the text's alpha mask, and the offset of its upper left corner from the anchor."""
@@ -136,12 +133,6 @@ def _render_text(text: str, anchor: str, font_size: float) -> tuple[Image.Image,
 
 @cache
 def _font(font_size: float) -> ImageFont.FreeTypeFont:
-    """Load matplotlib's DejaVu Sans, importing matplotlib only if the file is elsewhere."""
-    spec, name = find_spec("matplotlib"), "fonts/ttf/DejaVuSans.ttf"
-    file = Path((spec and spec.origin) or "").parent / "mpl-data" / name
-    if not file.exists():
-        import matplotlib
-
-        file = Path(matplotlib.get_data_path(), name)
+    file = Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf")
     size = round(font_size * DPI / 72)
     return ImageFont.truetype(str(file), size, layout_engine=ImageFont.Layout.BASIC)

@@ -3,39 +3,48 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.report.figures.canvas import Canvas
-from gfmr_cli.report.figures.panels import Panel, draw_panels, mask_greys, node_numbers
+from gfmr_cli.report.figures.panels import Panel, draw_headline, draw_panels, node_numbers
 from gfmr_cli.report.figures.projection import FROM_ABOVE, FROM_LEFT, FROM_RIGHT, views
 from gfmr_cli.report.figures.style import Layer
-from gfmr_cli.spaces.composite import CompositeLayout, MeshPart, VoxelPart
+from gfmr_cli.report.figures.volumes import Volume
+from gfmr_cli.spaces.composite import CompositeLayout, MeshPart
 from gfmr_cli.spaces.layout import Mesh
 
 N_SLICES, MAX_HEIGHT = 6, 1.9  # the height of a row is in inches
 
 
 class MontageView:
-    close_up_caption = "The cross marks the tail's cluster 1."
+    close_up_caption = "The cross marks {}."
 
     def __init__(self, layout: CompositeLayout, inside: NDArray) -> None:
         numbers = np.append(node_numbers(inside), -1)
         self.rows = _surface_rows(layout.mesh_parts, numbers)
-        self.slicer = layout.voxel_part and _Slicer(layout.voxel_part, numbers)
+        self.volume = layout.voxel_part and Volume.of_part(layout.voxel_part, numbers)
         is_unmasked = all((numbers[x.nodes] >= 0).all() for x in layout.mesh_parts) and inside.all()
         self.overview_caption = "Dark grey is outside the mask." * (not is_unmasked)
-        self.overview_caption += " The slices are axial, with left on the left." * bool(self.slicer)
+        self.overview_caption += " The slices are axial, with left on the left." * bool(self.volume)
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Canvas:
-        return draw_panels(self._panel_rows(points), layer, MAX_HEIGHT, points)
+        return draw_panels(self._panel_rows(layer, points), layer, MAX_HEIGHT, points)
 
     def overview(self, layer: Layer, points: Sequence[int]) -> Canvas:
-        return draw_panels(self._panel_rows(points), layer, MAX_HEIGHT)
+        return draw_panels(self._panel_rows(layer, points), layer, MAX_HEIGHT)
 
-    def _panel_rows(self, points: Sequence[int]) -> list[list[Panel]]:
-        return [*self.rows, self.slicer.panels(points)] if self.slicer else self.rows
+    def headline(self, layer: Layer, point: int) -> Canvas:
+        panels = [panel for row in self._panel_rows(layer, [point], 1) for panel in row]
+        return draw_headline(panels, layer, point)
+
+    def _panel_rows(
+        self, layer: Layer, points: Sequence[int], n_slices: int = N_SLICES
+    ) -> list[list[Panel]]:
+        if not self.volume:
+            return self.rows
+        cuts = self.volume.cuts(2, layer, points, n_slices)
+        return [*self.rows, [self.volume.panel(cut) for cut in cuts]]
 
 
 def _surface_rows(parts: Sequence[MeshPart], numbers: NDArray) -> list[list[Panel]]:
@@ -50,7 +59,7 @@ def _surface_rows(parts: Sequence[MeshPart], numbers: NDArray) -> list[list[Pane
         for row, title, direction in zip(rows, titles, directions, strict=True):
             row += views(part.mesh, numbers[part.nodes], {f"{name}, {title}": direction})
     if is_pair:
-        mesh, nodes = _side_by_side(*parts), numbers[np.concatenate([x.nodes for x in parts])]
+        mesh, nodes = side_by_side(*parts), numbers[np.concatenate([x.nodes for x in parts])]
         rows[0][1:1] = views(mesh, nodes, {"From above": FROM_ABOVE})
         rows[1][1:1] = views(mesh, nodes, {"From below": ((1, 0, 0), (0, -1, 0))})
     return [row for row in rows if row]
@@ -69,40 +78,9 @@ def to_ras(parts: Sequence[MeshPart]) -> list[MeshPart]:
     return [replace(x, mesh=replace(x.mesh, points=x.mesh.points * [-1, -1, 1])) for x in parts]
 
 
-def _side_by_side(left: MeshPart, right: MeshPart) -> Mesh:
+def side_by_side(left: MeshPart, right: MeshPart) -> Mesh:
     """Join two hemispheres into one mesh, moved apart because inflated ones overlap."""
     one, other = left.mesh.points.astype(float), right.mesh.points.astype(float)
     other[:, 0] += one[:, 0].max() - other[:, 0].min() + 0.04 * np.ptp(one[:, 0])
     faces = np.vstack([left.mesh.faces, right.mesh.faces + len(one)])
     return Mesh(np.vstack([one, other]), faces, "")
-
-
-class _Slicer:
-    def __init__(self, part: VoxelPart, numbers: NDArray) -> None:
-        orientation = nib.orientations.io_orientation(part.voxels.affine)
-        all_nodes = nib.orientations.apply_orientation(part.nodes, orientation)
-        affine = part.voxels.affine @ nib.orientations.inv_ornt_aff(orientation, part.nodes.shape)
-        index = np.argwhere(all_nodes >= 0)
-        low, high = index.min(axis=0), index.max(axis=0) + 1
-        self.all_nodes = all_nodes[tuple(map(slice, low, high))]
-        self.nodes = numbers[self.all_nodes]
-        self.z = affine[2, 2] * np.arange(low[2], high[2]) + affine[2, 3]
-        self.aspect = float(np.linalg.norm(affine[:, 1]) / np.linalg.norm(affine[:, 0]))
-
-    def panels(self, points: Sequence[int]) -> list[Panel]:
-        """Return slices through the largest clusters, and others that fill the widest intervals."""
-        depth, cuts = len(self.z), list[int]()
-        for point in points[:30]:
-            levels = np.flatnonzero((self.nodes == point).any(axis=(0, 1)))
-            if len(levels) and all(abs(levels.mean() - cut) > depth / 15 for cut in cuts):
-                cuts.append(int(levels[len(levels) // 2]))
-        filled = np.flatnonzero((self.all_nodes >= 0).any(axis=(0, 1)))
-        for _ in range(N_SLICES - len(cuts)):
-            cuts.append(filled[np.abs(filled[:, None] - [*cuts, -1, depth]).min(axis=1).argmax()])
-        return list(map(self._slice, sorted(set(cuts[:N_SLICES]))))
-
-    def _slice(self, level: int) -> Panel:
-        nodes, all_nodes = self.nodes[:, :, level].T, self.all_nodes[:, :, level].T
-        grey = mask_greys(nodes, all_nodes >= 0)
-        title = f"z = {round(self.z[level], 1):g}".replace("-", "−")
-        return Panel(title, nodes, grey, aspect=self.aspect)

@@ -3,7 +3,7 @@
 Each view is rendered once, to find the node at every pixel. Drawing a map is then a look-up.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from gfmr_cli.report.figures.panels import Panel, PanelView, mask_greys, node_nu
 from gfmr_cli.spaces.layout import Mesh
 
 PIXELS = 520  # across the mesh's longest side
-Direction = tuple[tuple[int, int, int], tuple[int, int, int]]  # the view's right and up vectors
+Direction = tuple[Sequence[float], Sequence[float]]  # the view's right and up vectors
 FROM_LEFT, FROM_RIGHT = ((0, -1, 0), (0, 0, 1)), ((0, 1, 0), (0, 0, 1))
 FROM_ABOVE, FROM_BELOW = ((1, 0, 0), (0, 1, 0)), ((-1, 0, 0), (0, 1, 0))
 FROM_BEHIND = (1, 0, 0), (0, 0, 1)
@@ -33,14 +33,16 @@ def surface(mesh: Mesh, inside: NDArray) -> PanelView:
     return PanelView(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
 
 
-def views(mesh: Mesh, numbers: NDArray, directions: Mapping[str, Direction]) -> list[Panel]:
+def views(
+    mesh: Mesh, numbers: NDArray, directions: Mapping[str, Direction], pixels: int = PIXELS
+) -> list[Panel]:
     """Render the mesh from each direction. `numbers` holds each vertex's node, or −1."""
-    points = mesh.points.astype(float) * (PIXELS / np.ptp(mesh.points, axis=0).max())
+    points = mesh.points.astype(float) * (pixels / np.ptp(mesh.points, axis=0).max())
     normals, panels = _normals(points, mesh.faces), []
     for title, (right, up) in directions.items():
         rotation = np.array([right, up, np.cross(right, up)]).T
         projected = points @ rotation - (points @ rotation).min(axis=0) + 2
-        if np.ptp(projected[:, :2], axis=0).min() < 0.02 * PIXELS:  # a flat map, seen edge on
+        if np.ptp(projected[:, :2], axis=0).min() < 0.02 * pixels:  # a flat map, seen edge on
             continue
         faces = _nearest_faces(projected, mesh.faces)
         hit = faces >= 0

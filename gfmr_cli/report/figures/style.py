@@ -1,17 +1,20 @@
 """The colour maps and colour bars that all figures share."""
 
+import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Literal, Protocol
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
-from gfmr_cli.report.figures.canvas import DPI, MUTED, Canvas
-from gfmr_cli.report.figures.plot import round_ticks
+from gfmr_cli.report.figures.canvas import DPI, MUTED, Canvas, shortened
 from gfmr_cli.results.names import FOUND_BY
 
 WIDTH, COLOUR_BAR = 9.0, 1.17  # the width of a figure, and of its colour bar, in inches
+HEADLINE_WIDTH, HEADLINE_HEIGHT = 5.4, 1.55  # of the picture beside a finding
 RED, BLUE, SKY = "#e0301e", "#2166c4", "#4fb0e0"
 WARM, COOL = ("#ffe08a", "#fd9b3c", RED, "#7f0a16"), ("#aee3f5", SKY, BLUE, "#102a70")
 
@@ -24,8 +27,9 @@ class Layer:
     limit: float
     colours: NDArray  # rows of RGBA from 0 to 1, for equal steps from −limit to limit
     title: str
-    ticks: dict[float, str] | None = None  # the label of each value, if the values are codes
     is_signed: bool = True  # Otherwise the colour bar shows only its positive half.
+    kind: Literal["numbers", "p", "codes"] = "numbers"  # A p is held as ±log₁₀ p.
+    names: dict[float, str] | None = None  # of the codes
 
     def coloured(self, values: NDArray) -> NDArray:
         steps = np.clip(0.5 + values / (2 * self.limit), 0, 1) * len(self.colours)
@@ -33,15 +37,26 @@ class Layer:
         colours[..., 3] *= values != 0
         return colours
 
+    def only(self, shown: NDArray) -> "Layer":
+        """Return a copy that is transparent where `shown` is False."""
+        return replace(self, values=np.where(shown, self.values, 0))
+
     @property
     def lowest(self) -> float:
         """The value at the bottom of the colour bar."""
-        return -self.limit if self.is_signed else 0.5 if self.ticks else 0
+        return -self.limit if self.is_signed else 0.5 if self.names else 0
 
-    @property
-    def bar_ticks(self) -> dict[float, str]:
-        ticks = self.ticks or round_ticks(self.lowest, self.limit, 6)
-        return {value: name for value, name in ticks.items() if value >= self.lowest}
+    def ticks(self, low: float, high: float) -> dict[float, str]:
+        """Return the labels of a colour bar from `low` to `high`, by value."""
+        locator = MaxNLocator(6, steps=[1, 2, 5, 10], integer=self.kind == "p")
+        values = np.asarray(locator.tick_values(low, high)).tolist()
+        if self.kind == "p" and max(-low, high) < 3.5:  # There is room for the usual levels.
+            values = [sign * math.log10(p) for p in (1, 0.05, 0.01, 0.001) for sign in (1, -1)]
+        names = {x: _tick_label(10 ** -abs(x) if self.kind == "p" else x) for x in values}
+        margin = 1e-6 * (high - low)
+        return {
+            x: y for x, y in (self.names or names).items() if low - margin <= x <= high + margin
+        }
 
     def add_colour_bar(self, canvas: Canvas) -> None:
         left, length = canvas.width - COLOUR_BAR + 0.14, min(0.8 * canvas.height, 1.9)
@@ -53,26 +68,41 @@ class Layer:
         for i, corner in enumerate(corners):
             canvas.rule(corners[i - 1], corner, MUTED)
         longest = 0.0
-        for value, name in self.bar_ticks.items():
+        for value, name in self.ticks(low, self.limit).items():
             y = bottom + length * (value - low) / (self.limit - low)
             canvas.rule((right, y), (right + 0.05, y))
             longest = max(longest, canvas.text((right + 0.09, y), name, "lm"))
         beyond = min(right + 0.22 + longest, canvas.width - 0.09)
-        canvas.text((beyond, canvas.height / 2), self.title, vertical=len(self.title) > 1)
+        title = shortened(self.title, canvas.height - 0.05)
+        canvas.text((beyond, canvas.height / 2), title, vertical=len(title) > 1)
+
+
+def _tick_label(value: float) -> str:
+    text = format(float(f"{value:.6g}"), ",.6g" if abs(value) < 1e5 else ".4g")
+    return re.sub(r"e\+?(-?)0?", r"e\1", text).replace("-", "−")
+
+
+class Drawing(Protocol):
+    """A `Canvas` or a `Chart`."""
+
+    @property
+    def width(self) -> float: ...
+    def png(self) -> bytes: ...
 
 
 class View(Protocol):
     """Draws a layer on a volume, a 2-D image or a surface.
 
     `points` are the clusters' representative nodes, largest cluster first. A close-up marks the
-    first of them, and an overview shows the whole map.
+    first of them, and an overview shows the whole map. A headline is a small close-up.
     """
 
-    close_up_caption: str
+    close_up_caption: str  # with {} for what the first point is
     overview_caption: str
 
-    def close_up(self, layer: Layer, points: Sequence[int]) -> Canvas: ...
-    def overview(self, layer: Layer, points: Sequence[int]) -> Canvas: ...
+    def close_up(self, layer: Layer, points: Sequence[int]) -> Drawing: ...
+    def overview(self, layer: Layer, points: Sequence[int]) -> Drawing: ...
+    def headline(self, layer: Layer, point: int) -> Drawing: ...
 
 
 def effect_layer(
@@ -82,17 +112,26 @@ def effect_layer(
 
     The scale covers the nodes in `points`, but ignores a few extreme nodes elsewhere.
     """
+    effect = np.nan_to_num(effect, posinf=0, neginf=0)
     sizes = np.abs(effect)
     limit = max([np.quantile(sizes, 0.999), *sizes[list(points)]]) or sizes.max() or 1.0
     colours = _diverging(np.linspace(0, 1, 128))
     colours[:, 3] = np.minimum(np.abs(np.linspace(-1, 1, 256)) / 0.4, 1) ** 1.5
-    return Layer(effect, limit, colours, title, None, is_signed)
+    return Layer(effect, limit, colours, title, is_signed)
 
 
 def sparse_layer(values: NDArray, title: str, is_signed: bool = True) -> Layer:
     """Colour a thresholded map, so that every non-zero value is opaque."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
     limit = np.quantile(np.abs(values[values != 0]), 0.995) if values.any() else 1.0
-    return Layer(values, limit, _diverging(np.linspace(0, 1, 128)), title, None, is_signed)
+    return Layer(values, limit, _diverging(np.linspace(0, 1, 128)), title, is_signed)
+
+
+def p_layer(logp: NDArray, title: str, alpha: float, is_signed: bool) -> Layer:
+    """Colour −log₁₀ p, with the effect's sign. The scale runs from p = 1 to 0.01 or beyond."""
+    least = -math.log10(alpha)
+    layer = sparse_layer(np.where(np.abs(logp) >= least, logp, 0), title, is_signed)
+    return replace(layer, values=np.nan_to_num(logp), limit=max(layer.limit, least, 2), kind="p")
 
 
 def interval_layer(lower: NDArray, upper: NDArray) -> Layer:
@@ -108,7 +147,9 @@ def tail_layer(tails: NDArray, percents: Sequence[float]) -> Layer:
         for depth, percent in list(enumerate(percents, 1))[:: 1 + n // 6]
         for side, sign in ((1, "+"), (-1, "−"))
     }
-    return Layer(tails.astype(float), n + 0.5, _shades(n), "Tail (not a test)", ticks)
+    return Layer(
+        tails.astype(float), n + 0.5, _shades(n), "Tail (not a test)", True, "codes", ticks
+    )
 
 
 def found_by_layer(found: NDArray, is_signed: bool) -> Layer:
@@ -118,7 +159,7 @@ def found_by_layer(found: NDArray, is_signed: bool) -> Layer:
         for code, name in enumerate((*FOUND_BY, "both"), 1)
         for side, sign in ((1, "+ "), (-1, "− "))
     }
-    return Layer(found, 3.5, _shades(3), "Found by", ticks, is_signed)
+    return Layer(found, 3.5, _shades(3), "Found by", is_signed, "codes", ticks)
 
 
 def _shades(n: int) -> NDArray:

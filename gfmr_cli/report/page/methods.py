@@ -1,60 +1,102 @@
 """The methods paragraph, for pasting into a paper."""
 
-from collections import defaultdict
+import math
+import re
+from collections import Counter, defaultdict
 
-from gfmr_cli.errors import count
+from gfmr_cli.errors import count, listing
+from gfmr_cli.intake.pairing.roster import NOT_KEPT
 from gfmr_cli.model.estimators.register import ESTIMATORS
 from gfmr_cli.model.specification import choose_node_model
+from gfmr_cli.options import as_paths
+from gfmr_cli.report.findings.outcome import outcome_name
 from gfmr_cli.report.page.blends import blend_lines
 from gfmr_cli.results.names import SCORE
 from gfmr_cli.results.record import BootstrapEntry, FactorEntry, MixedEntry, Record, TermTest
 from gfmr_cli.spaces.base import Space
 
-CITATION = (
-    "Liu Y, Yan B, Merikangas K, Shou H (2020). Graph-Fused Multivariate Regression via Total "
-    "Variation Regularization. arXiv:2001.04968."
-)
-
 
 def methods_paragraph(record: Record, space: Space) -> str:
-    sentences = [_model(record, space), *space.kind.preprocessing_sentences()]
+    sentences = [_model(record, space), *_sample(record), _mask(record, space)]
+    sentences += [*space.kind.preprocessing_sentences(), *_adjustments(record, space)]
     sentences += _penalty(record, space)
     if record.bootstrap:
         sentences.append(_intervals(record, record.bootstrap))
     sentences += [*_tests(record), *_families(record)]
     libraries = ", ".join(f"{name} {number}" for name, number in record.versions.items())
-    return " ".join([*sentences, f"We used gfmr {record.version} ({libraries})."])
+    return " ".join([*filter(None, sentences), f"We used gfmr {record.version} ({libraries})."])
 
 
 def _model(record: Record, space: Space) -> str:
-    settings, kind = record.settings, space.kind
-    how = ESTIMATORS[record.method if record.lam else "ols"].description
+    kind, how = space.kind, ESTIMATORS[record.method if record.lam else "ols"].description
     if record.mixed and not record.lam:
         how = "restricted maximum likelihood (REML) at each node"
-    intercepts = [term.name for term in record.terms if term.role == "intercept"]
-    unpenalised = ["the intercept"] * bool(intercepts) + [settings.confounds or ""]
-    text = (
+    name = outcome_name(record)
+    text = f"The outcome was {name}. " * bool(name) + (
         f"We regressed {count(record.n_subjects, kind.noun)}{record.relations}, each of "
         f"{kind.count_nodes(record.n_nodes)}, on the formula “{record.formula}” by {how}."
     )
-    if record.mixed:
-        text += f" {_mixed_model(record, record.mixed, kind.node_nouns)}"
-    if settings.where:
-        text += f" Subjects were chosen by the condition “{settings.where}”."
-    if settings.zero_is_missing:
-        text += " Exact zeros were taken as missing."
+    return f"{text} {_mixed_model(record, record.mixed, kind.node_nouns)}" if record.mixed else text
+
+
+def _sample(record: Record) -> list[str]:
+    """Say who was left out, and why."""
+    reasons, missing = Counter[str](), dict[str, None]()
+    for reason in (exclusion.reason for exclusion in record.exclusions):
+        if reason.startswith("missing "):
+            missing |= dict.fromkeys(re.split(", | and [0-9]+ more", reason[len("missing ") :]))
+        reasons["missing" if reason.startswith("missing ") else reason] += 1
+    sentences, not_kept = [], reasons.pop(NOT_KEPT, 0)
+    if where := record.settings.where:
+        without = count(not_kept, record.row_noun)
+        sentences.append(f"We chose rows by the condition “{where}”, which left out {without}.")
+    because = {"missing": f"for missing values (of {listing(filter(None, missing), 5)})"}
+    causes = {because.get(x, f"for having {x}"): n for x, n in reasons.items()}
+    total = count(reasons.total(), record.row_noun)
+    if len(causes) > 1:
+        sentences.append(f"We excluded {total}: {'; '.join(f'{causes[x]:,} {x}' for x in causes)}.")
+    elif causes:
+        sentences.append(f"We excluded {total} {next(iter(causes))}.")
+    return sentences
+
+
+def _mask(record: Record, space: Space) -> str:
+    """Say which nodes were fitted."""
+    settings, nodes = record.settings, space.kind.node_nouns[1]
+    if not settings.mask and record.n_nodes == math.prod(record.space.shape):
+        return f"All {nodes} were fitted."
+    rules = []
+    if settings.mask:
+        files = " and ".join(path.name for path in as_paths(settings.mask))
+        level = settings.mask_threshold
+        rule = "was non-zero" if level is None else f"exceeded {level:g}"
+        resampled = " (resampled by nearest neighbour, if need be)" * settings.resample_mask
+        rules.append(f"{files}{resampled} {rule}")
+    if settings.min_coverage is None:
+        rules.append(f"every {record.row_noun} had a finite value")
+    else:
+        rules.append(f"enough {record.row_noun}s had a value")
+    if not (settings.mask or space.keeps_constant_nodes):
+        rules.append("the values were not all equal")
     if settings.min_overlap:
-        text += (
-            f" We kept the {kind.node_nouns[1]} that were non-zero in at least "
-            f"{count(settings.min_overlap, record.row_noun)}."
-        )
-    if node_model := choose_node_model(record.options).describe(kind.node_nouns[1]):
-        text += f" {node_model}"
+        scans = count(settings.min_overlap, record.row_noun)
+        rules.append(f"the value was non-zero in at least {scans}")
+    joined = " and ".join(filter(None, [", ".join(rules[:-1]), rules[-1]]))
+    return f"The mask held the {nodes} where {joined}."
+
+
+def _adjustments(record: Record, space: Space) -> list[str]:
+    """Say how missing values and confounds were allowed for."""
+    settings = record.settings
+    sentences = ["Exact zeros were taken as missing."] * settings.zero_is_missing
+    sentences.append(choose_node_model(record.options).describe(space.kind.node_nouns[1]))
+    has_intercept = any(term.role == "intercept" for term in record.terms)
+    unpenalised = list(filter(None, ["the intercept" * has_intercept, settings.confounds]))
     if not (record.n_edges or record.lam):
-        text += f" We adjusted for {settings.confounds}." * bool(settings.confounds)
-    elif any(unpenalised):
-        text += f" We adjusted for {' and '.join(filter(None, unpenalised))} without a penalty."
-    return text
+        sentences += [f"We adjusted for {settings.confounds}."] * bool(settings.confounds)
+    elif unpenalised:
+        sentences.append(f"We adjusted for {' and '.join(unpenalised)} without a penalty.")
+    return sentences
 
 
 def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> str:
@@ -66,8 +108,9 @@ def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> s
             f"effects, relative to the residual variance, estimated by REML over the {nouns[1]}."
         )
     text += (
-        f" Standard errors are from REML at each {nouns[0]}, with Satterthwaite's degrees of "
-        f"freedom. That fit was singular at {record.space.count_nodes(mixed.n_singular)}"
+        f" Standard errors are from REML at each {nouns[0]}, with the degrees of freedom of "
+        "Satterthwaite (1946). That fit was singular at "
+        + record.space.count_nodes(mixed.n_singular)
     )
     if mixed.n_unconverged:
         return f"{text}, and did not converge at {mixed.n_unconverged:,}."
@@ -190,7 +233,7 @@ def _shuffles(test: TermTest, record: Record) -> str:
     is_grouped = record.is_grouped
     shuffles = "sign flips" if test.scheme == "flip" else "permutations"
     if test.rearranged != "regressor":
-        return f"{test.n_perm:,} Freedman–Lane {shuffles} of the residuals"
+        return f"{test.n_perm:,} {shuffles} of the residuals (Freedman and Lane, 1983)"
     text = f"{test.n_perm:,} {shuffles} of the regressor (Smith's method; Winkler et al., 2014)"
     if test.blocks:
         text += f", {'adjusted for' if test.scheme == 'flip' else 'within levels of'} {test.blocks}"

@@ -2,21 +2,28 @@
 
 import base64
 import itertools
-import math
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import count
+from gfmr_cli.options import as_paths
 from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS
+from gfmr_cli.report.findings.outcome import outcome_files, outcome_name
+from gfmr_cli.report.findings.sentences import Finding
+from gfmr_cli.report.findings.wording import number, p_value
 from gfmr_cli.report.fitted_curves import CurveSection
-from gfmr_cli.report.page.methods import CITATION, methods_paragraph
-from gfmr_cli.report.page.sections import Picture, Section
-from gfmr_cli.report.subjects import ClusterMeansReport
+from gfmr_cli.report.page.methods import methods_paragraph
+from gfmr_cli.report.page.notices import is_routine
+from gfmr_cli.report.page.references import references
+from gfmr_cli.report.pictures import Picture
+from gfmr_cli.report.sections import Section
 from gfmr_cli.report.viewer import assets
 from gfmr_cli.report.viewer.content import ViewerContent
 from gfmr_cli.results.names import table_name
@@ -33,10 +40,11 @@ TESTED_EFFECTS = (
 class PageContent:
     """What the page shows besides the terms' sections. Each field is a variable of the template."""
 
+    findings: Sequence[Finding]
+    pictures: dict[str, dict[str, Picture]]  # by label, and by the last word of the file's name
     viewer: ViewerContent
-    means: ClusterMeansReport
+    means_failure: str  # why the scans' means in clusters could not be computed, or ""
     checks: dict[str, Picture]
-    sources: dict[str, str]  # the names of the background and the atlas, where given
     curves: Sequence[CurveSection]
 
 
@@ -52,9 +60,12 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
         lstrip_blocks=True,
     )
     templates.filters.update(
-        number=_number,
+        number=number,
+        p=lambda p: p_value(p, record.permutation.alpha if record.permutation else 1),
+        names=lambda paths: " and ".join(path.name for path in as_paths(paths)),
         percent="{:.0%}".format,
         count=count,
+        unbroken=_unbroken,
         short=_shortener([row[image] for row in rows]),
         nodes=stored.space.kind.count_nodes,
         base64=lambda data: base64.b64encode(data).decode(),
@@ -63,12 +74,20 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
     groups = [row[header.index("group_id")] for row in rows] if "group_id" in header else []
     # A basis's coefficients mean little by themselves, so they stand behind their fitted curve.
     in_curves = {label for curve in content.curves for label in curve.basis}
-    featured = [x for x in sections if record.is_featured(x.term)]
+    tested = [x.section for x in content.findings if x.section.test]
+    featured = [*tested, *(x for x in sections if record.is_featured(x.term) and not x.test)]
+    methods = methods_paragraph(record, stored.space)
+    routine = [x for x in record.notices if is_routine(x, record)]
     page = templates.get_template("page.html").render(
         record=record,
         settings=record.settings,
         meanings=record.meanings or {},
         title=stored.folder.resolve().name,
+        outcome=outcome_name(record),
+        outcome_files=outcome_files(record, [row[image] for row in rows]),
+        cautions=[x for x in record.notices if x not in routine],
+        routine=routine,
+        sources=record.report_sources,
         nouns=stored.space.kind.node_nouns,
         has_background=isinstance(stored.space.layout, Voxels),
         table_name=table_name,
@@ -82,28 +101,26 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
         assets=assets,
         columns=[_describe(column) for column in design.T],
         scans=[(row[0], *row[image : image + 2]) for row in rows],
-        methods=methods_paragraph(record, stored.space),
-        citation=CITATION,
+        methods=methods,
+        references=references(methods),
         tested_effects=TESTED_EFFECTS,
     )
     return page.encode("utf-8", "backslashreplace")
 
 
-def _number(value: float, digits: int = 3) -> str:
-    """Format to `digits` significant digits, but write large numbers without an exponent."""
-    if math.isnan(value):
-        return "none"
-    text = f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
-    return text.replace("-", "−")
+def _unbroken(text: str) -> Markup:
+    """Keep each "p = 0.01" and "12 mm³" on one line."""
+    spans = r'<span class="unbroken">\g<0></span>'
+    return Markup(re.sub(r"\b\w [=≤] [\d.,−e]+(?: mm)?|[\d.,]+ mm[²³]", spans, escape(text)))
 
 
 def _describe(column: NDArray) -> str:
     if np.ptp(column) == 0:
-        return f"{_number(column[0])} for all"
+        return f"{number(column[0])} for all"
     if np.isin(column, (0, 1)).all():
         return f"1 for {column.sum():,.0f} of {len(column):,}"
-    low, mean, high = map(_number, (column.min(), column.mean(), column.max()))
-    return f"{low} to {high}; mean {mean}, SD {_number(column.std(ddof=1))}"
+    low, mean, high = map(number, (column.min(), column.mean(), column.max()))
+    return f"{low} to {high}; mean {mean}, SD {number(column.std(ddof=1))}"
 
 
 def _shortener(paths: list[str]) -> Callable[[str], str]:

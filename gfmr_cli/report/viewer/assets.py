@@ -4,7 +4,10 @@ import re
 from importlib.resources import files
 
 # Each module comes after those that it imports.
-_MODULES = ("arrays", "painting", "slices", "rendering", "surfaces", "viewer")
+_MODULES = (
+    *("arrays", "numbers", "painting", "slices", "rendering", "surfaces"),
+    *("thresholds", "readout", "saving", "viewer"),
+)
 
 
 def asset(name: str) -> str:

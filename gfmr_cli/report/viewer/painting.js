@@ -1,4 +1,4 @@
-// Helpers for both slices and surfaces: DOM elements, number formats, and colouring nodes.
+// Helpers for both slices and surfaces: DOM elements, and colouring nodes.
 
 export function element(tag, properties = {}, ...children) {
   const created = Object.assign(document.createElement(tag), properties);
@@ -6,16 +6,12 @@ export function element(tag, properties = {}, ...children) {
   return created;
 }
 
+export const part = (name) => document.getElementById(`viewer-${name}`);
 export const div = (className, ...children) => element("div", { className }, ...children);
 export const makeCanvas = (width, height, ariaLabel) =>
   element("canvas", { width, height, tabIndex: 0, ariaLabel });
 
 export const clamp = (x, low, high) => Math.max(low, Math.min(high, x));
-export const decimalsFor = (unit) => Math.max(2, 1 - Math.floor(Math.log10(unit)));
-export const rounded = (value, decimals) => Number(value.toFixed(decimals)) + 0;
-export const formatted = (number) => String(number).replace(/^-/, "−");
-export const coordinates = (place, decimals) =>
-  place.map((x) => formatted(rounded(x, decimals))).join(", ");
 
 /** The offset of a value's RGBA in a map's colours, as in `Layer.coloured`. */
 export function colourAt(map, value) {
@@ -23,17 +19,19 @@ export function colourAt(map, value) {
   return 4 * clamp(Math.floor(n * (0.5 + value / (2 * map.range[1]))), 0, n - 1);
 }
 
-/** RGBA for each node. Zero, and any magnitude below the threshold, is transparent. */
-export function nodeColours(map, threshold) {
+/** RGBA for each node, and `isEmpty`. Zero, and fewer than `least` steps, is transparent. */
+export function nodeColours(map, least) {
   const { data, step } = map.values,
     palette = map.colours.data;
   const colours = new Uint8Array(4 * data.length);
+  let isEmpty = true;
   for (let node = 0; node < data.length; node++) {
-    const value = data[node] * step;
-    if (value === 0 || Math.abs(value) < threshold) continue;
-    for (let c = 0, at = colourAt(map, value); c < 4; c++) colours[4 * node + c] = palette[at + c];
+    if (data[node] === 0 || Math.abs(data[node]) < least) continue;
+    const at = colourAt(map, data[node] * step);
+    for (let c = 0; c < 4; c++) colours[4 * node + c] = palette[at + c];
+    isEmpty = false;
   }
-  return colours;
+  return Object.assign(colours, { isEmpty });
 }
 
 /** For each pixel: its node or −1, the grey under it, and how brightly it is lit. */
@@ -45,7 +43,8 @@ export function blankPicture(width, height) {
 }
 
 /** Draw a picture in the nodes' `colours`, and outline those for which `isOutlined` is true. */
-export function paint(canvas, { width, height, nodes, greys, light }, { colours, isOutlined }) {
+export function paint(canvas, { width, height, nodes, greys, light }, style) {
+  const { colours, isOutlined, isDotted } = style;
   const image = new ImageData(width, height),
     pixels = image.data;
   const within = new Uint8Array(nodes.length);
@@ -62,7 +61,9 @@ export function paint(canvas, { width, height, nodes, greys, light }, { colours,
   const isInterior = (i) =>
     within[i - 2] && within[i + 2] && within[i - 2 * width] && within[i + 2 * width];
   for (let i = 0; isOutlined && i < nodes.length; i++) {
-    if (within[i] && !isInterior(i)) pixels.fill(20, 4 * i, 4 * i + 3);
+    if (!within[i] || isInterior(i)) continue;
+    if (!isDotted || (Math.floor(i / width / 4) + Math.floor((i % width) / 4)) % 2)
+      pixels.fill(20, 4 * i, 4 * i + 3);
   }
   const context = canvas.getContext("2d", { willReadFrequently: true }); // in memory, not on a GPU
   context.putImageData(image, 0, 0);
@@ -72,7 +73,7 @@ export function paint(canvas, { width, height, nodes, greys, light }, { colours,
 /** A dark line on a light one, so that it shows on any colour. */
 export function stroke(context, path, dashes = []) {
   context.setLineDash(dashes);
-  Object.assign(context, { strokeStyle: "#ffffffb0", lineWidth: 5 }).stroke(path);
+  Object.assign(context, { strokeStyle: "white", lineWidth: 6 }).stroke(path);
   Object.assign(context, { strokeStyle: "#1d2733", lineWidth: 2 }).stroke(path);
 }
 

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gfmr_cli.report.charts.images import PlaneView
 from gfmr_cli.report.figures.montage import to_ras
-from gfmr_cli.report.figures.panels import PanelView, mask_greys, node_numbers
-from gfmr_cli.report.figures.slices import SliceView, VolumeImage
+from gfmr_cli.report.figures.panels import Panel, node_numbers
+from gfmr_cli.report.figures.slices import SliceView
+from gfmr_cli.report.figures.volumes import Volume, VolumeImage
 from gfmr_cli.report.viewer.packing import Packer
 from gfmr_cli.results.stored import StoredResults
-from gfmr_cli.spaces.composite import CompositeLayout, MeshPart, Parcels, VoxelPart
+from gfmr_cli.spaces.composite import CompositeLayout, MeshPart, Parcels
 from gfmr_cli.spaces.layout import Mesh, Voxels
 
 Json = dict[str, Any]
@@ -23,12 +24,10 @@ def make_scene(stored: StoredResults, view: object, packer: Packer) -> Json | No
     """
     layout, inside = stored.space.layout, stored.inside
     match layout.geometry if isinstance(layout, Parcels) else layout, view:
-        case Voxels(), SliceView() as slices:
-            grid = _grid(slices.nodes, slices.background, slices.bounds, packer)
-            return {"surfaces": [], "grid": grid}
-        case Voxels() as voxels, PanelView([panel]) if len(panel.nodes) > 1:
-            grid = _plane(voxels, panel.nodes.T, panel.grey.T, panel.aspect, packer)
-            return {"surfaces": [], "grid": grid}
+        case Voxels(), SliceView(volume):
+            return {"surfaces": [], "grid": _grid(volume, packer)}
+        case Voxels() as voxels, PlaneView(panel) if len(panel.nodes) > 1:
+            return {"surfaces": [], "grid": _plane(voxels, panel, packer)}
         case Mesh() as mesh, _:
             surface = _surface(MeshPart(mesh, node_numbers(inside), ""), mesh, packer)
             return {"surfaces": [surface], "grid": None}
@@ -39,8 +38,8 @@ def make_scene(stored: StoredResults, view: object, packer: Packer) -> Json | No
                 _surface(MeshPart(x.mesh, numbers[x.nodes], x.side), y.mesh, packer)
                 for x, y in zip(parts, to_ras(parts), strict=True)
             ]
-            subcortex = composite.voxel_part and _voxel_part(composite.voxel_part, numbers, packer)
-            scene = {"surfaces": surfaces, "grid": subcortex}
+            subcortex = composite.voxel_part and Volume.of_part(composite.voxel_part, numbers)
+            scene: Json = {"surfaces": surfaces, "grid": subcortex and _grid(subcortex, packer)}
             if isinstance(layout, Parcels):
                 scene["names"] = np.array(layout.names)[inside].tolist()
             return scene
@@ -53,6 +52,7 @@ def _surface(part: MeshPart, drawn: Mesh, packer: Packer) -> Json:
     return {
         "name": part.side.title() or part.mesh.structure,
         "side": part.side,
+        "key": part.key,
         "isRotated": drawn is not part.mesh,
         "points": packer.integers(np.rint(points.T / step), float(step), True),
         "faces": packer.integers(part.mesh.faces.T, is_smooth=True),
@@ -60,18 +60,13 @@ def _surface(part: MeshPart, drawn: Mesh, packer: Packer) -> Json:
     }
 
 
-def _voxel_part(part: VoxelPart, numbers: NDArray, packer: Packer) -> Json:
-    nodes, affine = numbers[part.nodes], part.voxels.affine
-    filled = part.nodes >= 0
-    background = VolumeImage(np.where(filled, np.rint(255 * mask_greys(nodes, filled)), -1), affine)
-    return _grid(VolumeImage(nodes, affine), background, background.bounds(), packer)
-
-
-def _plane(voxels: Voxels, nodes: NDArray, grey: NDArray, aspect: float, packer: Packer) -> Json:
+def _plane(voxels: Voxels, panel: Panel, packer: Packer) -> Json:
     """Return a 2-D image as a grid of one slice, oriented as stored, like its figures."""
-    affine = np.diag([1, aspect, 1, 1.0])
-    background = VolumeImage((255 * grey[..., None]).astype(int), affine)
-    grid = _grid(VolumeImage(nodes[..., None], affine), background, background.bounds(), packer)
+    aspect, greys = panel.aspect, (255 * panel.grey).astype(int)
+    images = (
+        VolumeImage(x.T[..., None], np.diag([1, aspect, 1, 1.0])) for x in (panel.nodes, greys)
+    )
+    grid = _grid(Volume(*images), packer)
     to_mm = np.column_stack([voxels.affine[:3, :3], np.zeros(3)]) * voxels.millimetres
     across, up = to_mm.T[np.flatnonzero(np.array(voxels.shape) > 1)]
     origin = voxels.affine[:3, 3] * voxels.millimetres
@@ -79,9 +74,9 @@ def _plane(voxels: Voxels, nodes: NDArray, grey: NDArray, aspect: float, packer:
     return grid | {"planeToWorld": to_world.tolist()}
 
 
-def _grid(nodes: VolumeImage, background: VolumeImage, bounds: NDArray, packer: Packer) -> Json:
-    def volume(image: VolumeImage) -> Json:
-        filled: NDArray = image.values >= 0
+def _grid(volume: Volume, packer: Packer) -> Json:
+    def packed(image: VolumeImage) -> Json:
+        filled = np.asarray(image.values >= 0 if (image.values >= 0).any() else image.values < 0)
         others = (tuple(y for y in range(filled.ndim) if y != x) for x in range(3))
         ends = np.array([np.flatnonzero(filled.any(axis=x))[[0, -1]] for x in others])
         values = image.values[tuple(slice(low, high + 1) for low, high in ends)]
@@ -94,4 +89,5 @@ def _grid(nodes: VolumeImage, background: VolumeImage, bounds: NDArray, packer: 
             "values": packer.integers(values, is_smooth=True),
         }
 
-    return {"nodes": volume(nodes), "background": volume(background), "bounds": bounds.tolist()}
+    images = {"nodes": packed(volume.nodes), "background": packed(volume.background)}
+    return images | {"bounds": volume.bounds.tolist()}

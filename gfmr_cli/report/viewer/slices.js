@@ -1,17 +1,16 @@
 // Three orthogonal slices through one point, along the world's axes, by nearest neighbour.
 
+import { coordinates, decimalsFor, rounded, takeNumbers } from "./numbers.js";
 import {
   blankPicture,
+  centralItem,
   clamp,
-  coordinates,
-  decimalsFor,
   div,
   element,
   makeCanvas,
-  centralItem,
   paint,
   pointerAt,
-  rounded,
+  stroke,
 } from "./painting.js";
 
 const SLICE_PIXELS = 640; // along the longest side
@@ -48,7 +47,7 @@ function valueAt({ shape, toIndex: [a, b, c], values }, place, time) {
 }
 
 export class Slices {
-  help = "Click or drag in a slice, or use the arrow and page keys.";
+  help = "Click or drag in a slice, use the arrow and page keys, or paste a point into a box.";
 
   /** `onMove` is called with this view when the user has moved in it. */
   constructor(grid, onMove) {
@@ -68,9 +67,9 @@ export class Slices {
     row.style.maxWidth = `${((grid.planeToWorld ? 24 : 19) * totalWidth) / tallest}rem`;
     this.box = element("div", {}, row);
     if (grid.nodes.shape[3] > 1) {
-      this.timeSlider = this.makeSlider("t", 0, grid.nodes.shape[3] - 1, 1, (time) => {
-        this.time = clamp(Math.round(time), 0, grid.nodes.shape[3] - 1);
-      });
+      this.timeSlider = this.makeSlider("t", 0, grid.nodes.shape[3] - 1, 1, (time) =>
+        this.restore([...this.place, time]),
+      );
       this.box.append(this.timeSlider.box);
     }
   }
@@ -118,16 +117,31 @@ export class Slices {
 
   makeSlider(name, min, max, step, set) {
     const range = element("input", { type: "range", min, max, step, ariaLabel: name });
-    const number = element("input", { type: "number", step, name });
-    range.oninput = number.onchange = ({ target }) => {
-      if (Number.isFinite(target.valueAsNumber)) set(target.valueAsNumber);
+    const number = element("input", { type: "text", name, autocomplete: "off", spellcheck: false });
+    const box = div("slider", element("label", {}, `${name} `, number), range);
+    let value = null;
+    const move = (to) => {
+      set(to);
       this.onMove(this);
     };
-    const box = div("slider", element("label", {}, `${name} `, number), range);
-    // The number input's arrows step from its default value.
-    const show = (value) => {
-      range.value = value;
-      number.value = number.defaultValue = rounded(value, this.decimals);
+    const showInBox = takeNumbers(number, (numbers) => {
+      if (numbers.length === 1) move(numbers[0]);
+      else if (numbers.length === 3 || numbers.length === this.address.length) {
+        this.restore(numbers);
+        this.onMove(this);
+      } else return false;
+      return true;
+    });
+    range.oninput = () => move(range.valueAsNumber);
+    number.onkeydown = (event) => {
+      if (event.key !== "ArrowUp" && event.key !== "ArrowDown") return;
+      event.preventDefault();
+      move((value += KEY_STEPS[event.key][1] * step));
+    };
+    const show = (current) => {
+      range.value = value = current;
+      showInBox(rounded(value, this.decimals));
+      box.dataset.label = `${name} = ${coordinates([value], this.decimals)}`;
     };
     return { box, show };
   }
@@ -156,6 +170,28 @@ export class Slices {
     return item !== undefined;
   }
 
+  /** The numbers from which `restore` brings this view back. */
+  get address() {
+    const place = this.place.map((x) => rounded(x, this.decimals + 1));
+    return this.timeSlider ? [...place, this.time] : place;
+  }
+
+  restore([x, y, z, time = this.time]) {
+    this.setPlace([x, y, z]);
+    this.time = clamp(Math.round(time), 0, this.grid.nodes.shape[3] - 1);
+  }
+
+  /** The options with which `gfmr plot` draws these slices. */
+  get flags() {
+    if (this.grid.planeToWorld) return [];
+    const cuts = `--cuts=${this.place.map((x) => rounded(x, this.decimals))}`;
+    return this.timeSlider ? [cuts, "--time", this.time] : [cuts];
+  }
+
+  focus() {
+    this.panels.at(-1).canvas.focus({ preventScroll: true });
+  }
+
   get node() {
     return valueAt(this.grid.nodes, this.place, this.time);
   }
@@ -176,7 +212,7 @@ export class Slices {
         cut = `${this.place[axis]} ${this.time}`;
       if (panel.cut !== cut) Object.assign(panel, { cut, picture: this.sampled(axis, canvas) });
       const context = paint(canvas, panel.picture, style),
-        gap = 9;
+        gap = 12;
       const [across, up] = PLANES[axis].map(
         (a) => (this.place[a] - this.grid.bounds[a][0]) / this.sides[a],
       );
@@ -185,8 +221,7 @@ export class Slices {
       const cross =
         `M0 ${y}H${x - gap}M${x + gap} ${y}H${canvas.width}` +
         `M${x} 0V${y - gap}M${x} ${y + gap}V${canvas.height}`;
-      if (isCurrent)
-        Object.assign(context, { strokeStyle: "#0a7d55", lineWidth: 2 }).stroke(new Path2D(cross));
+      if (isCurrent) stroke(context, new Path2D(cross));
       slider?.show(this.place[axis]);
     }
   }

@@ -1,12 +1,12 @@
 // One surface from two sides. Each can be turned, and a click picks a vertex.
 
+import { coordinates, decimalsFor, rounded } from "./numbers.js";
 import {
-  clamp,
-  coordinates,
-  decimalsFor,
-  div,
-  makeCanvas,
   centralItem,
+  clamp,
+  div,
+  element,
+  makeCanvas,
   paint,
   pointerAt,
   stroke,
@@ -25,14 +25,20 @@ const SIDES = [
   ["below", "above"],
 ];
 const KEY_TURNS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const DEGREE = Math.PI / 180;
 const DIRECTIONS = [0, 1, -1].flatMap((up) =>
   [0, 1, 2, 3, 4, 5].map((i) => ({ yaw: (i * Math.PI) / 3, pitch: up })),
 );
 
 export class Surface {
-  help = "Click a surface to pick a vertex. Drag to turn it, and double-click to turn it back.";
+  help =
+    "Click a surface to pick a vertex. Drag it or use the arrow keys to turn it, and " +
+    "double-click to turn it back.";
 
-  /** `onMove` gets this view when the user has picked a vertex, and nothing when it turns. */
+  /**
+   * `onMove` gets this view when the user has picked a vertex, and nothing when it turns. It returns
+   * the view that was current before.
+   */
   constructor(surface, onMove) {
     Object.assign(this, { surface, onMove, mesh: new Mesh(surface), vertex: 0 });
     const longest = Math.max(...this.mesh.sides);
@@ -46,13 +52,15 @@ export class Surface {
 
   makePanel(home) {
     const canvas = makeCanvas(WIDTH, HEIGHT, "Surface");
-    const title = div("ends");
-    const panel = { home, direction: home, canvas, title, box: div("panel", title, canvas) };
+    const title = element("span"),
+      box = div("panel", div("ends", title), canvas);
+    const panel = { home, direction: home, canvas, title, box };
     const turn = ({ yaw, pitch }, across, down) => {
       panel.direction = { yaw: yaw + across, pitch: clamp(pitch + down, -QUARTER, QUARTER) };
       this.onMove();
     };
-    let drag = null;
+    let drag = null,
+      beforeClick = null;
     canvas.onpointerdown = (event) => {
       canvas.setPointerCapture(event.pointerId);
       drag = { x: event.clientX, y: event.clientY, from: panel.direction, hasMoved: false };
@@ -68,11 +76,18 @@ export class Surface {
       const [across, down] = pointerAt(canvas, event);
       const vertex =
         panel.picture.vertices[Math.floor(down * HEIGHT) * WIDTH + Math.floor(across * WIDTH)];
+      if (event.detail > 1) return;
+      beforeClick = { vertex: this.vertex, view: this.onMove() };
       if (drag?.hasMoved || vertex < 0) return;
       this.vertex = vertex;
       this.onMove(this);
     };
-    canvas.ondblclick = () => turn(home, 0, 0);
+    // A double click starts with a click, whose pick is undone.
+    canvas.ondblclick = () => {
+      this.vertex = beforeClick?.vertex ?? this.vertex;
+      panel.direction = home;
+      this.onMove(beforeClick?.view);
+    };
     canvas.onkeydown = (event) => {
       if (!(event.key in KEY_TURNS)) return;
       event.preventDefault();
@@ -93,12 +108,46 @@ export class Surface {
     const atHome = this.panels.map((x) => visibility(x.home)),
       others = DIRECTIONS.map(visibility);
     for (const panel of this.panels) panel.direction = panel.home;
-    if (Math.max(...others) > 2 * Math.max(...atHome)) {
-      this.panels[atHome.indexOf(Math.max(...atHome))].direction =
-        DIRECTIONS[others.indexOf(Math.max(...others))];
-    }
+    this.nearest = this.panels[atHome.indexOf(Math.max(...atHome))];
+    if (Math.max(...others) > 2 * Math.max(...atHome))
+      this.nearest.direction = DIRECTIONS[others.indexOf(Math.max(...others))];
     this.vertex = vertex;
     return true;
+  }
+
+  /** Each panel's azimuth and elevation, in degrees. */
+  get angles() {
+    return this.panels.map(({ direction: { yaw, pitch } }) =>
+      [yaw, pitch].map((x) => rounded((x / DEGREE) % 360, 0)),
+    );
+  }
+
+  /** The numbers from which `restore` brings this view back. */
+  get address() {
+    return [this.vertex, ...this.angles.flat()];
+  }
+
+  restore([vertex, ...angles]) {
+    this.vertex = clamp(Math.round(vertex), 0, this.mesh.nodes.length - 1);
+    this.panels.forEach((panel, i) => {
+      const [yaw, pitch] = angles.slice(2 * i).map((x) => x * DEGREE);
+      const isHome = Math.hypot(yaw - panel.home.yaw, pitch - panel.home.pitch) < DEGREE / 2;
+      panel.direction = isHome ? panel.home : { yaw, pitch: clamp(pitch, -QUARTER, QUARTER) };
+    });
+  }
+
+  get isTurned() {
+    return this.panels.some((panel) => panel.direction !== panel.home);
+  }
+
+  /** Its views, as the --sides of `gfmr plot` names them. */
+  get sides() {
+    const { key } = this.surface;
+    return this.angles.map((angles) => `${key && `${key}:`}${angles.join("/")}`);
+  }
+
+  focus() {
+    (this.nearest ?? this.panels[0]).canvas.focus({ preventScroll: true });
   }
 
   get node() {

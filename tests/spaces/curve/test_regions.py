@@ -165,7 +165,7 @@ def test_each_statistic_finds_lone_regions(fit, statistic):
     np.testing.assert_allclose(tested.curves("_t").age, t, 1e-3)
     clusters = pd.read_csv(out / "contrast-age_desc-significant_clusters.tsv", sep="\t")
     assert sorted(clusters.region) == NAMES[2:4] and (clusters.n_nodes == 1).all()
-    methods = page(tested).partition('id="methods"')[2]
+    methods = page(tested).partition('id="methods"')[2].partition('class="reference"')[0]
     assert "ordinary least squares" in methods and NAMES[2] in page(tested)
     assert not [x for x in ("penalty", "denoised", "total-variation", "smooth") if x in methods]
 
@@ -242,4 +242,6 @@ def test_the_twins_without_a_random_term(real, tmp_path):
         expected = np.linalg.lstsq(design[seen], joined[name][seen], None)[0]
         np.testing.assert_allclose([row.age, row.sexM], expected[1:3], atol=1e-6)
     assert len(fitted.record["notices"]) == 1 and "(1 | family/subject)" in fitted.notices
-    assert "regions at p" in gfmr("permute", "--out", fitted.folder, "--n-perm", 39, "--no-report")
+    assert "of the 68 regions are significant" in gfmr(
+        "permute", "--out", fitted.folder, "--n-perm", 39, "--no-report"
+    )

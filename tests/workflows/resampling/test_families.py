@@ -36,7 +36,7 @@ def test_an_roi_gives_the_p_values_of_a_fit_with_that_mask(study):
     for label in "age", "sexM":
         np.testing.assert_allclose(roi_map(fitted, label, "leftBox"), masked.map(label, "logpfwe"))
         assert (roi_map(fitted, label, "leftBox") >= BOX * fitted.map(label, "logpfwe")).all()
-    assert "within the ROI leftBox: smallest p = 0.01" in said
+    assert "Within the ROI leftBox, the smallest p is 0.01, with" in said
     np.testing.assert_array_equal(fitted.map("age"), effect)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Self
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.options import Options, Paths, as_paths, pick
-from gfmr_cli.report.extras import ReportImages
+from gfmr_cli.options import Options, Paths, as_paths
+from gfmr_cli.report.extras import ReportImages, is_gone
 from gfmr_cli.results import earlier_report
 from gfmr_cli.results.folder import ResultsFolder, claim
 from gfmr_cli.results.names import RECORD, REPORT
@@ -16,8 +16,7 @@ from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.results.subjects import ReadClusterMeans
 from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
 from gfmr_cli.spaces.composite import CompositeLayout
-from gfmr_cli.spaces.selectors import split_volume
-from gfmr_cli.workflows.cluster_means import read_values_again
+from gfmr_cli.workflows.reporting.cluster_means import read_values_again
 from gfmr_cli.workflows.settings import absolute, pick_options
 
 
@@ -73,24 +72,23 @@ def write_report(
     is_composite = isinstance(stored.space.layout, CompositeLayout)  # Its atlas had to match.
     if extras.atlas and not is_composite:
         extras.atlas.notice_mismatch(stored.inside, recorder)
-    stored.record = record = earlier_report.without_notice(record).with_notices(
-        "report", recorder.notices
-    )
+    record = earlier_report.without_notice(record).with_notices("report", recorder.notices)
+    stored.record = record = replace(record, report=ReportSources(*absolute(astuple(sources))))
     files = draw_report(stored, extras, read_values, monitor)
-    used = ReportSources(*absolute(astuple(sources)))
-    return results.add_report(files.items(), replace(record, report=used))
+    return results.add_report(files.items(), record)
 
 
 def _with_earlier(given: ReportSources, record: Record, monitor: Monitor) -> ReportSources:
-    """The last report's background and atlas stay, unless others are given or they are gone."""
+    """What the last report was given stays, unless something else is given or it is gone."""
 
     def still_there(*given: Paths | None) -> bool:
         paths = (path for some in given for path in as_paths(some))
-        if gone := [path for path in paths if not split_volume(path)[0].exists()]:
+        if gone := [path for path in paths if is_gone(path)]:
             monitor.notice(f"{gone[0]} is gone, so the report is drawn without it.")
         return not gone
 
-    earlier = record.report or pick(ReportSources, record.options)
+    earlier = record.report_sources
+    given = replace(given, measure=given.measure or earlier.measure)
     if not given.background and still_there(earlier.background):
         given = replace(given, background=earlier.background)
     labels = None if given.atlas_labels else earlier.atlas_labels

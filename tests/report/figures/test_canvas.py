@@ -1,12 +1,12 @@
 import io
 
 import numpy as np
+from gfmr_cli.report.figures.plot import PlotAxis
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
 from gfmr_cli.report.figures.canvas import Canvas, shortened, text_length
-from gfmr_cli.report.figures.plot import PlotAxis
 
 
 @given(st.integers(-12, 12), st.floats(-1e3, 1e3), st.sampled_from([0, 1e-9, 1e-3, 0.7, 40]))

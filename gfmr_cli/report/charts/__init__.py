@@ -1,0 +1,1 @@
+"""Figures that have axes, drawn by matplotlib. The report and `gfmr plot` share them."""

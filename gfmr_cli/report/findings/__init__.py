@@ -1,0 +1,1 @@
+"""What was found, in sentences. The report opens with them, and the commands print them."""

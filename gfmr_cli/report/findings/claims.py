@@ -1,0 +1,79 @@
+"""The direction of an effect, in words: "fa is lower for ALS than for CTRL".
+
+A record holds each term's meaning as the text of `design.meaning.wording`. Its simplest forms get
+a sentence of their own here, and every other is called positive or negative.
+"""
+
+import re
+from dataclasses import dataclass
+
+from gfmr_cli.design.terms import Term
+from gfmr_cli.report.findings.outcome import outcome_name
+from gfmr_cli.report.findings.wording import number
+from gfmr_cli.results.record import Record
+
+_LEVEL = r"(?!the |a difference |true minus )((?:(?! minus | plus | in the | × ).)+)"
+_LEVELS = f"{_LEVEL} minus {_LEVEL}"
+_SIGNED = "it is {signed}"
+# The pattern of a meaning, the claim, and how its size is given.
+_FORMS = (
+    ("the mean", "the mean of {outcome} is {above} 0", _SIGNED),
+    (
+        "the slope per unit of change in (.+) within a subject",
+        "{outcome} {rises} with {0} within subjects",
+        "by {size} per unit",
+    ),
+    (
+        "the slope per unit of difference between subjects' means of (.+)",
+        "{outcome} {rises} with {0} between subjects",
+        "by {size} per unit",
+    ),
+    ("the slope per unit of (.+)", "{outcome} {rises} with {0}", "by {size} per unit"),
+    (r"the slope per SD of (.+) \(.+\)", "{outcome} {rises} with {0}", "by {size} per SD"),
+    (
+        f"{_LEVELS} in the slope per unit of ((?:(?! within a |difference between ).)+)",
+        "the slope of {outcome} on {2} is {higher} for {0} than for {1}",
+        "by {size}",
+    ),
+    (_LEVELS, "{outcome} is {higher} for {0} than for {1}", "by {size}"),
+)
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    size_form: str = _SIGNED
+
+    def size(self, estimate: float) -> str:
+        return self.size_form.format(size=number(abs(estimate), 2), signed=number(estimate, 2))
+
+
+def claim_of(term: Term, is_negative: bool, record: Record) -> Claim:
+    """Return what a significant effect of this sign says, as the start of a sentence."""
+    name = outcome_name(record)
+    words = {
+        "outcome": name or "the outcome",
+        "rises": "falls" if is_negative else "rises",
+        "higher": "lower" if is_negative else "higher",
+        "above": "below" if is_negative else "above",
+    }
+    meaning, *conditions = re.split(
+        ", (?=where |averaged over )", (record.meanings or {}).get(term.label, "")
+    )
+    text, size = (
+        f"the effect of {term.label} is {'negative' if is_negative else 'positive'}",
+        _SIGNED,
+    )
+    if term.is_joint:
+        text = f"{words['outcome']} is associated with {term.label}"
+    for pattern, form, size_form in _FORMS:
+        # A contrast of unlike terms, such as "age minus iq", reads as a difference of levels.
+        if (found := re.fullmatch(pattern, meaning)) and not _names_terms(found, record):
+            text, size = ", ".join([*conditions, form.format(*found.groups(), **words)]), size_form
+            break
+    return Claim(text if name and text.startswith(name) else text[0].upper() + text[1:], size)
+
+
+def _names_terms(found: re.Match[str], record: Record) -> bool:
+    levels = found.groups()[:2] if " minus " in found[0] else ()
+    return any(term.label in levels for term in record.terms)

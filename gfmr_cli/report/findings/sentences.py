@@ -1,0 +1,145 @@
+"""A finding for each term: its direction, place, size and p, with the strongest first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from gfmr_cli.errors import count, listing
+from gfmr_cli.report.clusters import ClusterFinder, Row
+from gfmr_cli.report.findings.claims import claim_of
+from gfmr_cli.report.findings.outcome import position_name
+from gfmr_cli.report.findings.wording import number, p_value, part_name, place
+from gfmr_cli.report.sections import Section
+from gfmr_cli.results.record import FamilyTest, Record, TermTest
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    section: Section
+    claim: str  # the start of the sentence, which the page sets in bold
+    evidence: str  # the rest of it
+    details: Sequence[str] = ()  # further sentences
+
+    @property
+    def sentence(self) -> str:
+        return self.claim + self.evidence
+
+    @property
+    def is_significant(self) -> bool:
+        return bool(self.section.test and self.section.test.n_significant)
+
+
+def findings_of(sections: Sequence[Section], finder: ClusterFinder) -> list[Finding]:
+    """Return the findings of the tested terms. If there are none, describe the maps of interest."""
+    record = finder.stored.record
+    if record.tests:
+        tested = sorted((x for x in sections if x.test), key=_strength)
+        return [_finding(section, finder) for section in tested]
+    in_curves = {record.terms[j] for curve in record.fitted_curves or () for j in curve.columns}
+    of_interest = [x for x in sections if x.term.is_of_interest] or sections[:1]
+    return [_description(x, finder) for x in of_interest if x.term not in in_curves]
+
+
+def _strength(section: Section) -> tuple[float, float, int]:
+    """Several terms may have the smallest p that the shuffles can give. Their peaks then decide."""
+    assert section.test
+    peak_p = (section.peak or {}).get("p_uncorrected", 1.0)
+    return section.test.smallest_p, peak_p, -section.test.n_significant
+
+
+def _finding(section: Section, finder: ClusterFinder) -> Finding:
+    record, test, label = finder.stored.record, section.test, section.term.label
+    assert test and record.permutation
+    alpha, families = record.permutation.alpha, list(_families(section, test, record))
+    p = f"FWE-corrected p = {p_value(test.smallest_p, alpha)}{', one-sided' * bool(test.sign)}"
+    if not test.n_significant:
+        if (test.n_perm + 1) * alpha < 1:
+            families.insert(0, f"With {count(test.n_perm, 'shuffle')}, no p can reach {alpha}.")
+        none = f"No significant {f'{test.sign} ' * bool(test.sign)}effect of {label}"
+        return Finding(section, none, f" was found (smallest {p}).", families)
+    if section.strongest is None or not section.significant:
+        where = f" at {record.space.count_nodes(test.n_significant)} (smallest {p})."
+        return Finding(section, f"The effect of {label} is significant", where, families)
+    cluster = section.significant.rows[section.strongest]
+    sign = -1 if cluster.get("sign") == "negative" else 1
+    point = section.peak or _centre(finder, section.significant.points[section.strongest])
+    claim = claim_of(section.term, sign < 0, record)
+    where = place(cluster, point, "peaks" if section.peak else "is centred", position_name(record))
+    n_alike = sum(row.get("sign") == cluster.get("sign") for row in section.significant.rows)
+    if not record.n_edges and n_alike > 1:
+        where = f"in {record.space.count_nodes(n_alike)}, and most strongly {where}"
+    if cluster.get("found_by") == "focal":
+        where += ", over and above any broad effect"
+    estimate: float = point.get("estimate") or point.get("tested_estimate", 0.0)
+    at = " at the peak" if cluster["n_nodes"] > 1 else " there"
+    if not section.peak:
+        estimate, at = cluster.get("mean_effect", 0.0), " on average"
+    size = f": {claim.size(estimate)}{at}" if sign * estimate > 0 else ""
+    evidence = f" {where}{size} ({_statistics(point, test, sign)}{p})."
+    return Finding(section, claim.text, evidence, [*_others(section, cluster, record), *families])
+
+
+def _centre(finder: ClusterFinder, node: int) -> Row:
+    return finder.coordinates_of(node) | {"region": finder.region_of(node)} | finder.part_of(node)
+
+
+def _statistics(peak: Row, test: TermTest, sign: int) -> str:
+    """Return the peak's effect size and statistic, unless the test had another model."""
+    if "tested_estimate" in peak or sign * peak.get(test.letter, 0) <= 0:
+        return ""
+    sizes = [f"{name} = {peak[name]:.2f}" for name in ("d", "r") if name in peak][:1]
+    return f"{', '.join([*sizes, f'{test.letter} = {peak[test.letter]:.1f}'])}; ".replace("-", "−")
+
+
+def _others(section: Section, strongest: Row, record: Record) -> Iterator[str]:
+    """Say how much is significant in all, and whether some of it has the opposite sign."""
+    assert section.test and section.significant
+    rows, n_nodes = section.significant.rows, section.test.n_significant
+    total = f"{n_nodes:,} of the {record.space.count_nodes(record.n_nodes)}"
+    are_lone = len(rows) == n_nodes
+    clusters = f", in {count(len(rows), 'cluster')}" * (len(rows) > 1 and not are_lone)
+    yield f"In all, {total} {'is' if n_nodes == 1 else 'are'} significant{clusters}."
+    others = [row for row in rows if row.get("sign") == strongest.get("sign") and record.n_edges]
+    if parts := [x for x in dict.fromkeys(map(part_name, others)) if x != part_name(strongest)]:
+        yield f"The effect is also found in {listing(parts, 3)}."
+    if opposite := [row for row in rows if row.get("sign") != strongest.get("sign")]:
+        names = [x for x in dict.fromkeys(map(part_name, opposite)) if x]
+        some = record.space.count_nodes(sum(row["n_nodes"] for row in opposite))
+        yield f"It has the opposite sign at {some}{f' ({listing(names, 2)})' * bool(names)}."
+
+
+def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]:
+    """Give a test's results under each other correction."""
+    assert record.permutation
+    alpha, nodes = record.permutation.alpha, record.space.count_nodes
+
+    def result(family: FamilyTest, significant: str) -> str:
+        text = f"the smallest p is {p_value(family.smallest_p, alpha)}"
+        text += f", with {significant} at p ≤ {alpha}" * bool(family.n_significant)
+        is_earlier = family.n_perm != test.n_perm
+        return text + f" (from an earlier run of {family.n_perm:,} shuffles)" * is_earlier + "."
+
+    if terms := test.across_terms:
+        over = count(terms.size, "term")
+        yield f"Corrected over {over} too, {result(terms, nodes(terms.n_significant))}"
+    for name, roi in (test.rois or {}).items():
+        yield f"Within the ROI {name}, {result(roi, nodes(roi.n_significant))}"
+    if regions := test.regions:
+        names = listing((row["region"] for row in section.regions[: regions.n_significant]), 3)
+        found = count(regions.n_significant, "region") + f" ({names})" * bool(names)
+        yield f"Among the means of {count(regions.size, 'region')}, {result(regions, found)}"
+
+
+def _description(section: Section, finder: ClusterFinder) -> Finding:
+    """Say where an untested map is largest."""
+    subject = f"The map of {section.term.label}"
+    if section.flat_value is not None:
+        return Finding(section, f"{subject} is flat", f", at {number(section.flat_value, 2)}.")
+    if not section.clusters.rows:
+        extremes = f"from {number(section.low, 2)} to {number(section.high, 2)}"
+        return Finding(section, subject, f" runs {extremes}, and no small part of it stands out.")
+    cluster, point = section.clusters.rows[0], _centre(finder, section.clusters.points[0])
+    where = place(cluster, point, "is centred", position_name(finder.stored.record))
+    size = f"{number(cluster['mean_effect'], 2)}{' on average' * (cluster['n_nodes'] > 1)}"
+    return Finding(section, f"{subject} is {cluster['sign']}", f" {where}: it is {size} there.")

@@ -1,0 +1,53 @@
+"""Numbers and places, as the report writes them."""
+
+import math
+
+from gfmr_cli.errors import count
+from gfmr_cli.report.clusters import Row
+
+_SIDES = {"L": "left", "R": "right"}
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Format to `digits` significant digits, but write large numbers without an exponent."""
+    if math.isnan(value):
+        return "none"
+    text = f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
+    return text.replace("e-0", "e-").replace("-", "−")
+
+
+def p_value(p: float, alpha: float) -> str:
+    """Format a p to two digits, or to as many as show that it is above alpha."""
+    texts = (f"{p:.{digits}g}" for digits in range(2, 7))
+    return next((x for x in texts if p <= alpha or float(x) > alpha), f"{p:g}").replace("-", "−")
+
+
+def part_name(cluster: Row) -> str:
+    """Return the series, structure, parcel or region that a cluster lies in, or ""."""
+    if "hemisphere" in cluster:
+        return f"the {_SIDES.get(cluster['hemisphere'], cluster['hemisphere'])} hemisphere"
+    return next(
+        (cluster[x] for x in ("series", "structure", "parcel", "region") if x in cluster), ""
+    )
+
+
+def place(cluster: Row, point: Row, verb: str, position_name: str) -> str:
+    """Say where a cluster is, and how large. `verb` joins it to its `point`, as "peaks" does."""
+    part = part_name(cluster)
+    if "start" in cluster:
+        start, end = (number(cluster[x], 6) for x in ("start", "end"))
+        name = position_name.replace("Position", "position" + "s" * (start != end))
+        stretch = f"at {name} {start}" + f" to {end}" * (start != end)
+        return f"in {part}, {stretch}" if part else stretch
+    if "x" not in cluster:
+        name = point.get("parcel") or point.get("region") or f"node {point['node']}"
+        if cluster["n_nodes"] == 1:
+            return f"in {name}"
+        noun = next((x for x in ("parcel", "region") if x in cluster), "node")
+        return f"in a cluster of {count(cluster['n_nodes'], noun)} that {verb} in {name}"
+    unit = "mm2" if cluster.get("size_mm2", "") != "" else "mm3"
+    size = f"{number(cluster[f'size_{unit}'])} {'mm²' if unit == 'mm2' else 'mm³'}"
+    at = ", ".join(f"{axis} = {number(point[axis], 4)}" for axis in "xyz") + " mm"
+    at += "".join(f", time {point[x]}" for x in ["time"] if x in point)
+    at += f" ({point['region']})" if point.get("region") else ""
+    return f"in a cluster of {size}{f' in {part}' * bool(part)} that {verb} at {at}"

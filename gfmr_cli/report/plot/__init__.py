@@ -1,0 +1,1 @@
+"""Figures for a journal: what `gfmr plot` draws."""

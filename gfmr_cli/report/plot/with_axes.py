@@ -1,0 +1,115 @@
+"""The views that have axes: curves, regions, and the subjects behind a cluster.
+
+Each returns its chart, and a note to print below it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.errors import InputError, nearest
+from gfmr_cli.report.charts.chart import Chart
+from gfmr_cli.report.charts.intervals import MOST_ROWS, interval_plot
+from gfmr_cli.report.charts.profiles import MAX_PANELS, Profile, ProfileView
+from gfmr_cli.report.charts.scatter import N_PLOTTED
+from gfmr_cli.report.clusters import N_LISTED
+from gfmr_cli.report.findings.outcome import position_name
+from gfmr_cli.report.pictures import curve_profile
+from gfmr_cli.report.plot.request import PlotRequest
+from gfmr_cli.report.regions import RegionView, with_marks
+from gfmr_cli.report.subjects import scan_means, subjects_chart, subjects_table
+from gfmr_cli.results.subjects import ReadClusterMeans
+from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.layout import Line
+
+
+def curves(line: Line, request: PlotRequest, monitor: Monitor) -> tuple[Chart, str]:
+    """A threshold is drawn as a line, and --significant chooses among the series."""
+    record, profile = request.stored.record, Profile(*_values(request))
+    if request.section and request.maps:
+        own = curve_profile(request.section, request.maps, record)
+        profile = own if request.choice.stat == "effect" else replace(profile, marks=own.marks)
+    signs = [1, -1] if np.any(profile.values < 0) else [1]
+    profile = replace(
+        profile,
+        title=request.options.label or profile.title,
+        marks={} if request.marked is None else profile.marks,
+        strip=None,
+        levels=[sign * request.least for sign in signs if request.least],
+    )
+    view = ProfileView(line, request.stored.inside, position_name(record))
+    if len(runs := _chosen_series(view, request)) > MAX_PANELS:
+        monitor.notice(f"Only the first {MAX_PANELS} series are drawn. See --series.")
+    return _limited(view.draw(profile, request.style, runs), "ylim", request), ""
+
+
+def _chosen_series(view: ProfileView, request: PlotRequest) -> list[slice]:
+    options, runs, series = request.options, view.line.runs, view.line.series
+    by_name = {series[run.start]: run for run in runs} if series else {}
+    for name in (x for x in options.series if x not in by_name):
+        hint = nearest(name, by_name) if by_name else "These curves have only one."
+        raise InputError(f"There is no series '{name}'. {hint}")
+    runs = [by_name[name] for name in options.series] or runs
+    if options.significant:
+        found = view.series_of(np.flatnonzero(request.shown))
+        if not (runs := [run for run in runs if run in found]):
+            raise InputError(
+                f"No chosen series has a significant effect of {request.choice.label}."
+            )
+    return runs
+
+
+def regions(view: RegionView, request: PlotRequest, monitor: Monitor) -> tuple[Chart, str]:
+    """A threshold, or --significant, chooses the rows."""
+    if not request.shown.any():
+        raise InputError(f"There is nothing to draw for {request.choice.label}. {request.rule}")
+    if request.shown.sum() > MOST_ROWS:
+        monitor.notice(f"Only {MOST_ROWS} regions are drawn: the highest and the lowest.")
+    tested = request.maps if request.options.outline and request.layer.kind != "p" else None
+    if request.maps and request.choice.stat == "effect":
+        rows, caption = view.coefficients(request.maps, request.stored)
+    else:
+        rows, caption = view.values(*_values(request))
+    rows, caption = with_marks(rows, caption, tested, request.stored)
+    monitor.status(f"For its caption: {caption}")
+    rows = replace(rows, title=request.options.label or rows.title)
+    chart = interval_plot(rows.take(np.flatnonzero(request.shown)), request.style)
+    notes = [request.rule]
+    if rows.marked is not None and not request.options.significant:
+        notes.append(f"Filled dots mark an FWE-corrected p ≤ {request.alpha}.")
+    return _limited(chart, "xlim", request), " ".join(filter(None, notes))
+
+
+def subjects(read: ReadClusterMeans, request: PlotRequest, monitor: Monitor) -> tuple[Chart, str]:
+    """Plot the significant clusters; or, if there are none, those of the tail."""
+    section, options, stored = request.section, request.options, request.stored
+    if not (section and section.listed):
+        raise InputError(f"{request.choice.label} has no clusters to plot the subjects' means in.")
+    table = section.listed[0]
+    most = min(len(table.rows), N_LISTED)
+    numbers = options.clusters or range(1, min(most, N_PLOTTED) + 1)
+    if max(numbers) > most:
+        raise InputError(f"--clusters names cluster {max(numbers)}, but the last is {most}.")
+    means = scan_means(stored, [(section, table)], read)
+    if not (values := means.values.get(subjects_table(section, table))):
+        raise InputError(f"The subjects' values need the fit's inputs. {means.failure}")
+    indices, style = [number - 1 for number in numbers], request.style
+    caption, chart = subjects_chart(stored, section, table, values, indices, style, options.label)
+    monitor.status(f"For its caption: {caption}")
+    note = "These clusters are where the map is largest, and are not from a test."
+    return _limited(chart, "ylim", request), "" if table.is_from_test else note
+
+
+def _values(request: PlotRequest) -> tuple[NDArray, str]:
+    """Return the whole map and its title. On an axis, a p is drawn without the effect's sign."""
+    layer = request.choice.layer
+    if layer.kind == "p":
+        return np.abs(layer.values), f"{layer.title}, as −log10"
+    return layer.values, layer.title
+
+
+def _limited(chart: Chart, axis: str, request: PlotRequest) -> Chart:
+    for axes in chart.axes if request.limits else ():
+        axes.set(**{axis: request.limits})
+    return chart
