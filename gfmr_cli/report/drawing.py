@@ -11,7 +11,7 @@ from gfmr_cli.report.fitted_curves import curve_section
 from gfmr_cli.report.page.render import PageContent, render_page
 from gfmr_cli.report.pictures import Picture, headline_picture, term_pictures
 from gfmr_cli.report.sections import Section, make_section
-from gfmr_cli.report.subjects import scan_means, subjects_picture
+from gfmr_cli.report.subjects import scan_means, subjects_pictures
 from gfmr_cli.report.viewer.content import ViewerContent
 from gfmr_cli.report.views import AnyView, draw_layer, view_of
 from gfmr_cli.results.names import CLUSTERS, ICC, REPORT, SIGNIFICANT, table_name
@@ -52,9 +52,8 @@ def draw_report(
         checks |= dict([*_coverage(stored, view), *_correlations(stored, view)])
     monitor.update("Drawing", len(terms), len(terms))
     means = scan_means(stored, [(x, table) for x in sections for table in x.listed], measure)
-    for section in sections:
-        if picture := subjects_picture(stored, section, means):
-            pictures[section.term.label]["subjects"] = picture
+    for label, picture in subjects_pictures(stored, sections, means):
+        pictures[label]["subjects"] = picture
     content = PageContent(findings, pictures, viewer, means.failure, checks, curves)
     drawn = [*checks.values(), *(x for of_term in pictures.values() for x in of_term.values())]
     drawn += (picture for curve in curves for picture in curve.pictures)

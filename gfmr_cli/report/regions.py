@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from gfmr_cli.report.charts.intervals import RegionRows
 from gfmr_cli.report.clusters import node_units, where_significant
@@ -66,6 +65,8 @@ def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
     variance, df = (stored.fit_map(maps.label, stat) for stat in ("variance", "dof"))
     if record.lam or variance is None or df is None:
         return None, ". gfmr bootstrap adds intervals."
+    from scipy.special import stdtrit  # Other reports need not wait for it.
+
     margin = np.sqrt(variance) * stdtrit(df, 0.975)
     how = "of least squares, which assumes independent scans of equal variance"
     if record.mixed:

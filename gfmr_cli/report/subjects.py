@@ -1,6 +1,6 @@
 """Tables and plots of each scan's mean value in a term's largest clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,8 @@ from gfmr_cli.results.names import table_name
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.results.subjects import ClusterMeans, ClusterRequest, ReadClusterMeans
 from gfmr_cli.tables.writing import unescape
+
+FEW_TERMS = 3
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,23 @@ def scan_means(
     return ScanMeans(files | new, values | parsed(new), "")
 
 
-def subjects_picture(stored: StoredResults, section: Section, means: ScanMeans) -> Picture | None:
-    """Plot the largest clusters of the first table that the page lists."""
-    for table in section.listed:
+def subjects_pictures(
+    stored: StoredResults, sections: Sequence[Section], means: ScanMeans
+) -> Iterator[tuple[str, Picture]]:
+    """Yield each term's label, and a plot of the largest clusters of its first listed table.
+
+    Tails are only ranks, and every term has them. So of many terms, each gets one such panel.
+    """
+    plotted = [(x, x.listed[0]) for x in sections if x.listed]
+    has_many_tails = sum(not table.is_from_test for _, table in plotted) > FEW_TERMS
+    for section, table in plotted:
         if values := means.values.get(name := subjects_table(section, table)):
-            numbers = range(min(len(table.rows), N_PLOTTED))
+            most = 1 if has_many_tails and not table.is_from_test else N_PLOTTED
+            numbers, label = range(min(len(table.rows), most)), section.term.label
             style = report_style(len(numbers))
             caption, chart = subjects_chart(stored, section, table, values, numbers, style)
             caption += f" The values are in {name}."
-            return Picture.of(f"contrast-{section.term.label}_subjects", caption, chart)
-    return None
+            yield label, Picture.of(f"contrast-{label}_subjects", caption, chart)
 
 
 def subjects_chart(

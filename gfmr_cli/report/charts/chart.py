@@ -62,7 +62,8 @@ class ChartStyle:
     @contextmanager
     def applied(self) -> Iterator[None]:
         fonts: Any = {"font.size": self.font_size, "font.sans-serif": [*self.fonts, _FALLBACK_FONT]}
-        with matplotlib.rc_context(_SETTINGS | fonts), warnings.catch_warnings():
+        changed = {x: y for x, y in (_SETTINGS | fonts).items() if matplotlib.rcParams[x] != y}
+        with matplotlib.rc_context(changed), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             yield
 

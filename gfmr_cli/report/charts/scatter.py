@@ -110,7 +110,7 @@ def cluster_panels(
         every = [chart.add_subplot(n_rows, n_columns, i + 1) for i in range(len(titles))]
         panels = Panels(chart, every, room / n_columns - LABELS * style.scale, [])
         for i, (axes, title) in enumerate(zip(every, titles, strict=True)):
-            axes.set_title(style.wrapped(title, panels.width, 2))
+            axes.set_title(style.wrapped(title, panels.width, 2), y=1)
             axes.set_ylabel(style.wrapped(y_title, 0.7 * height) * (i % n_columns == 0))
             axes.locator_params(nbins=5, steps=[1, 2, 2.5, 5, 10])
         yield panels
