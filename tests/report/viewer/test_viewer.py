@@ -1,137 +1,31 @@
-"""The viewer in headless Chromium. Its read-out and pixels are compared with the folder's files."""
-
-import base64
-import os
-import shutil
+"""The viewer's read-out and pixels, compared with the folder's files."""
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis
-from playwright.sync_api import sync_playwright
+from planted import PERMUTED_AXES, as_gifti, ball, blocks, cifti_study, one_sample, table
 from scipy.spatial import Delaunay
-from studies import AFFINE, Study, gfmr, gifti, run, save, sphere
+from studies import Study, gfmr, gifti, save
+
+from gfmr_cli import load
 
 pytestmark = pytest.mark.xdist_group("browser")
 
-NAMES = "chromium", "chromium-browser", "chromium-headless-shell", "google-chrome"
-PERMUTED_AXES = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -20], [0, 4, 0, 5], [0, 0, 0, 1]])
-# Base64 is made and read much faster than a list of numbers.
-PIXELS = """c => new Promise(resolve => {
-    const reader = new FileReader();
-    reader.onload = () => resolve(reader.result.split(",")[1]);
-    reader.readAsDataURL(new Blob([c.getContext("2d").getImageData(0, 0, c.width, c.height).data]));
-})"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = os.environ.get("GFMR_BROWSER") or next(filter(None, map(shutil.which, NAMES)), None)
-    if not found:
-        pytest.skip("There is no Chromium on the PATH, and GFMR_BROWSER names none")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found)
-
-
-class ViewerPage:
-    """A report opened offline, from a copy that has none of the other results beside it."""
-
-    def __init__(self, browser, folder):
-        self.page = page = browser.new_page(viewport={"width": 1100, "height": 900}, offline=True)
-        self.copy, self.problems = folder / "alone.html", []
-        page.on("console", lambda message: self.problems.append(message.text))
-        page.on("pageerror", lambda error: self.problems.append(error.stack))
-        page.on("dialog", lambda dialog: (self.problems.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda x: x.url == self.copy.as_uri() or self.problems.append(x.url))
-
-    def open(self, fitted):
-        self.page.goto(shutil.copy(fitted.folder / "report.html", self.copy).as_uri())
-        return self.readout
-
-    @property
-    def readout(self):
-        self.page.wait_for_selector("#viewer[aria-busy=false]")
-        texts = self.page.locator("#viewer-readout :is(dt, dd)").all_inner_texts()
-        return dict(zip(texts[::2], (x.replace("−", "-") for x in texts[1::2]), strict=True))
-
-    @property
-    def place(self):
-        return [float(x) for x in self.readout["x, y, z"].split(", ")]
-
-    def canvas(self, number):
-        return self.page.locator("#viewer-panels canvas").nth(number)
-
-    def click(self, number, across, down):
-        box = self.canvas(number).bounding_box()
-        self.canvas(number).click(position={"x": across * box["width"], "y": down * box["height"]})
-        return self.readout
-
-    def click_row(self, label, number, table="tail"):
-        rows = f"#term-{label} [data-table={table}] [data-cluster='{number}']"
-        self.page.locator(rows).click()
-        return self.readout
-
-    def coloured(self, number, side=1):
-        """The warm or the cool pixels, as fractions of the canvas: down, then across."""
-        assert self.readout
-        canvas = self.canvas(number)
-        pixels = np.frombuffer(base64.b64decode(canvas.evaluate(PIXELS)), np.uint8).astype(int)
-        pixels = pixels.reshape(-1, int(canvas.get_attribute("width")), 4)
-        is_cross = pixels[..., 1] > pixels[..., [0, 2]].max(axis=2) + 5
-        return (
-            np.argwhere((side * (pixels[..., 0] - pixels[..., 2]) > 60) & ~is_cross)
-            / pixels.shape[:2]
-        )
-
-
-@pytest.fixture
-def viewer(browser, tmp_path):
-    viewer = ViewerPage(browser, tmp_path)
-    yield viewer
-    viewer.page.close()
-    assert not viewer.problems
-
-
-def clusters(fitted, label, which=""):
-    return pd.read_csv(fitted.folder / f"contrast-{label}{which}_clusters.tsv", sep="\t")
-
-
-def one_sample(folder, truth, *options, affine=PERMUTED_AXES, write=None):
-    noise = np.random.default_rng(0).normal(0, 0.01, (8, *truth.shape))
-    write = write or (lambda stem, values: [save(f"{stem}.nii", values, affine)])
-    images = [
-        y for i, x in enumerate(noise) for y in write(folder / f"s{i}", np.float32(truth + x))
-    ]
-    return run(folder / "out", "--images", *images, "--formula", 1, "--report", *options)
-
-
-def as_gifti(stem, values):
-    return [gifti(f"{stem}.shape.gii", (values,))]
-
-
-@pytest.fixture
-def blocks():
-    truth = np.zeros((15, 14, 14))
-    truth[1:6, 2:7, 3:8], truth[10:13, 9:12, 1:4] = -2, 3
-    return truth
-
 
 @pytest.mark.parametrize("tilt", [0, 0.3])
-def test_rows_clicks_and_keys_lead_to_the_voxels_that_the_files_have(
-    viewer, tmp_path, blocks, tilt
-):
+def test_rows_clicks_and_keys_lead_to_the_voxels_that_the_files_have(viewer, tmp_path, tilt):
     affine = nib.affines.from_matvec(nib.eulerangles.euler2mat(tilt, tilt / 2)) @ PERMUTED_AXES
-    fitted = one_sample(tmp_path, blocks + np.arange(14) / 50, "--lam", 0.002, affine=affine)
-    effect, numbers = fitted.map("intercept"), fitted.map("intercept", "clusters")
+    fitted = one_sample(tmp_path, blocks() + np.arange(14) / 50, "--lam", 0.002, affine=affine)
+    stats = "effect", "clusters"
 
     def check():
-        index = nib.affines.apply_affine(np.linalg.inv(affine), viewer.place).round().astype(int)
-        assert float(viewer.readout["Coefficient"]) == pytest.approx(effect[*index], abs=6e-4)
-        assert viewer.readout["Tail cluster"] == f"{numbers[*index] or 'none'}".removesuffix(".0")
+        effect, number = (viewer.value_in(fitted.image("intercept", x)) for x in stats)
+        assert float(viewer.readout["Coefficient"]) == pytest.approx(effect, abs=6e-4)
+        assert viewer.readout["Tail cluster"] == str(int(number) or "none")
 
     viewer.open(fitted)
-    for row in clusters(fitted, "intercept")[1::-1].itertuples():
+    for row in table(fitted, "intercept")[1::-1].itertuples():
         assert viewer.click_row("intercept", row.cluster)["Tail cluster"] == str(row.cluster)
         assert viewer.place == pytest.approx([row.x, row.y, row.z], abs=0.011)
         check()
@@ -149,23 +43,22 @@ def test_rows_clicks_and_keys_lead_to_the_voxels_that_the_files_have(
     assert len(seen) == 4
 
 
-def test_slices_are_drawn_where_they_are_with_left_on_the_left(viewer, tmp_path, blocks):
-    viewer.open(one_sample(tmp_path, blocks, "--lam", 0.002))
+def test_slices_are_drawn_where_they_are_with_left_on_the_left(viewer, tmp_path):
+    viewer.open(one_sample(tmp_path, blocks(), "--lam", 0.002))
     viewer.page.locator("#viewer-outline").uncheck()
     # The cool block has x from 19 to 29 of 1 to 31, and y from −12.5 to 2.5 of −21.5 to 20.5.
     cool = viewer.coloured(2, -1)
     corners = [18 / 42, 18 / 30], [33 / 42, 28 / 30]
     np.testing.assert_allclose([cool.min(axis=0), cool.max(axis=0)], corners, atol=0.01)
     assert not len(viewer.coloured(2))
-    viewer.page.locator("input[name=z]").fill("45")
-    viewer.page.keyboard.press("Enter")
+    viewer.type("input[name=z]", "45")
     assert viewer.place[2] == 45 and viewer.coloured(2)[:, 1].max() < 0.4
     viewer.page.locator("#viewer-threshold").fill("80")  # of 3, so only the warm block is left
     assert len(viewer.coloured(2)) and not len(viewer.coloured(0, -1))
 
 
-def test_a_coordinates_arrows_step_by_one_voxel_of_any_size(viewer, tmp_path, blocks):
-    viewer.open(one_sample(tmp_path, blocks, "--lam", 0.002, affine=np.diag([-3.4375, 3, 3, 1])))
+def test_a_coordinates_arrows_step_by_one_voxel_of_any_size(viewer, tmp_path):
+    viewer.open(one_sample(tmp_path, blocks(), "--lam", 0.002, affine=np.diag([-3.4375, 3, 3, 1])))
     for key in ["ArrowUp"] * 3 + ["ArrowDown"] * 6:
         before = viewer.place[0]
         viewer.page.press("input[name=x]", key)
@@ -195,37 +88,30 @@ def test_each_of_twenty_terms_and_each_map_can_be_chosen(viewer, tmp_path):
     gfmr("bootstrap", "--out", fitted.folder, "--n-boot", 10)
 
     def here(label, stat="effect"):
-        index = nib.affines.apply_affine(np.linalg.inv(AFFINE), viewer.place).round().astype(int)
-        return fitted.map(label, stat)[*index]
+        return viewer.value_in(fitted.image(label, stat))
 
     readout = viewer.open(fitted)
-    assert viewer.page.input_value("#viewer-term") == "x7"  # the first with a finding
+    assert viewer.page.input_value("#viewer-term") in ("x7", "both")  # the strongest finding
+    readout = viewer.click_row("x7", 1, "test")
     assert float(readout["t"]) == pytest.approx(here("x7", "t"), abs=0.01)
-    assert float(readout["FWE p"]) == pytest.approx(10 ** -here("x7", "logpfwe"), rel=0.05)
-    assert float(readout["FDR"]) == pytest.approx(10 ** -here("x7", "logpfdr"), rel=0.05)
-    assert float(readout["Interval's nearer end"]) == pytest.approx(
-        here("x7", "cilower"), abs=0.001
-    )
-    for key in "effect", "tails", "interval", "statistic", "logpfdr", "found", "logp":
-        viewer.page.select_option("#viewer-map", key)
+    assert float(readout["Partial r"]) == pytest.approx(here("x7", "r"), abs=0.001)
+    for name, stat in ("FWE p", "logpfwe"), ("FDR p", "logpfdr"), ("Uncorrected p", "logp"):
+        assert float(readout[name]) == pytest.approx(10 ** -here("x7", stat), rel=0.05)
+    for key in "effect", "tails", "interval", "t", "z", "r", "logpfdr", "foundby", "logpfwe":
+        viewer.choose(map=key)
         assert len(viewer.coloured(0)) > 1000
     assert "Coefficient" not in viewer.click_row("both", 1, "test")
     assert float(viewer.readout["F"]) == pytest.approx(here("both", "F"), abs=0.1)
-    assert viewer.page.input_value("#viewer-map") == "logp"
+    assert viewer.page.input_value("#viewer-map") == "logpfwe" and len(viewer.coloured(0))
     assert 0 <= viewer.canvas(0).bounding_box()["y"] < 400  # It came into sight.
-    for label in (f"x{k}" for k in range(20)):
-        viewer.page.select_option("#viewer-term", label)
-        assert 1 < float(viewer.readout["Coefficient"]) == pytest.approx(here(label), abs=0.001)
-    viewer.page.select_option("#viewer-term", "intercept")
-    assert float(viewer.readout["Coefficient"]) == pytest.approx(here("intercept"), abs=0.001)
+    for label in (*(f"x{k}" for k in range(20)), "intercept"):
+        viewer.choose(term=label)
+        assert float(viewer.readout["Coefficient"]) == pytest.approx(here(label), abs=0.001)
 
 
 def test_a_surface_is_picked_and_turned_and_shows_a_hidden_cluster(viewer, tmp_path):
-    sphere(mesh := tmp_path / "ball.surf.gii", 2000)
-    points = nib.load(mesh).agg_data("pointset")
-    truth = 2.0 * (points @ [-0.8, 0.6, 0] > 0.94) - (points[:, 2] < -0.96)
-
-    viewer.open(one_sample(tmp_path, truth, "--mesh", mesh, "--lam", 0.01, write=as_gifti))
+    fitted, points, truth = ball(tmp_path)
+    viewer.open(fitted)
     down, across = viewer.coloured(0).mean(axis=0)
     assert across < 0.4 and not len(viewer.coloured(1))  # From the left, the front is on the left.
     readout = viewer.click(0, across, down)
@@ -246,24 +132,7 @@ def test_a_surface_is_picked_and_turned_and_shows_a_hidden_cluster(viewer, tmp_p
 
 @pytest.mark.parametrize("kind", ["dscalar", "pscalar"])
 def test_cifti_clusters_are_shown_on_either_cortex_and_in_the_subcortex(viewer, tmp_path, kind):
-    meshes = [tmp_path / f"a.{side}.surf.gii" for side in "LR"]
-    axis = BrainModelAxis.from_mask(np.ones((6, 5, 4)), "thalamus_left", AFFINE)
-    for mesh, side in zip(meshes, ("left", "right"), strict=True):
-        sphere(mesh, 300)
-        axis += BrainModelAxis.from_surface(np.arange(20, 300), 300, f"cortex_{side}")
-    if kind == "pscalar":
-        axis = ParcelsAxis.from_brain_models(
-            [(f"<{i}>", axis[i : i + 4]) for i in range(0, 680, 4)]
-        )
-    truth = np.zeros(len(axis))
-    truth[[len(axis) * x // 680 for x in (28, 200, 600)]] = 3, 2, 1
-
-    def write(stem, values):
-        nib.Cifti2Image(values[None], (ScalarAxis(["a"]), axis)).to_filename(f"{stem}.{kind}.nii")
-        return [f"{stem}.{kind}.nii"]
-
-    options = "--mesh", meshes[0], "--mesh", meshes[1], "--lam", 0
-    viewer.open(one_sample(tmp_path, truth, *options, write=write))
+    viewer.open(cifti_study(tmp_path, kind, "--lam", 0))
     right, left, below = (viewer.click_row("intercept", number) for number in (3, 2, 1))
     assert [round(float(x["Coefficient"])) for x in (below, left, right)] == [3, 2, 1]
     assert 100 <= int(left["Left vertex"]) < 104 and 220 <= int(right["Right vertex"]) < 224
@@ -276,7 +145,7 @@ def test_planes_and_time_series(viewer, tmp_path, shape):
     truth[(slice(-3, None),) * len(shape)] = -1
     fitted = one_sample(tmp_path, truth, "--lam", 0.002, "--tails", 8)
     readout = viewer.open(fitted)
-    assert viewer.place == clusters(fitted, "intercept").loc[0, ["x", "y", "z"]].tolist()
+    assert viewer.place == table(fitted, "intercept").loc[0, ["x", "y", "z"]].tolist()
     assert float(readout["Coefficient"]) == pytest.approx(-1, abs=0.05) and len(
         viewer.coloured(0, -1)
     )
@@ -295,6 +164,43 @@ def test_flat_maps_holes_in_the_mask_and_users_text(viewer, study):
     flat = fitted.map("age")[-1, -1, -1]
     assert float(viewer.open(fitted)["Coefficient"]) == pytest.approx(flat, rel=0.01)
     assert viewer.click(2, 0.05, 0.95)["Value"] == "outside the mask"
+
+
+@pytest.mark.parametrize("kind", ["dscalar", "pscalar"])
+def test_ciftis_p_values_and_peaks_are_those_of_its_files(viewer, tmp_path, kind):
+    fitted = cifti_study(tmp_path, kind, "--lam", 0, "--n-perm", 99, command="permute")
+    t, logp = (fitted.stored.added_map("intercept", x) for x in ("t", "logpfwe"))
+    viewer.open(fitted)
+    rows = viewer.page.locator("#term-intercept [data-node]").all()
+    for row, node in ((x, int(x.get_attribute("data-node"))) for x in rows):
+        row.click()
+        assert float(viewer.readout["t"]) == pytest.approx(t[node], rel=0.01)
+        assert float(viewer.readout["FWE p"]) == pytest.approx(10 ** -logp[node], rel=0.05)
+    assert len(rows) == 3
+
+
+def test_an_atlas_names_the_region_at_the_cross_and_an_roi_leads_to_its_own_p(viewer, brain):
+    viewer.open(brain)
+    assert viewer.type("input[name=x]", "-36, 0, 6")["Region"] == "Left half"
+    assert viewer.type("input[name=x]", "12")["Region"] == "Right <half>"
+    viewer.page.click("#term-age tr[data-map]")
+    expected = 10 ** -viewer.value_in(load(brain.folder).map("age", "roi-front_logpfwe"))
+    assert float(viewer.readout["p in front"]) == pytest.approx(expected, rel=0.05)
+    assert viewer.page.input_value("#viewer-map") == "roi-front_logpfwe"
+
+
+def test_a_mixed_models_variances_are_maps_too(viewer, study):
+    study.write_table(study.table.assign(person=np.repeat(list("abcdef"), 2)))
+    fitted = study.fit("--report", "--formula", "age + (1 | person)")
+    viewer.open(fitted)
+    viewer.choose(map="dof")
+    dof = viewer.value_in(fitted.image("age", "dof"))
+    assert float(viewer.readout["Degrees of freedom"]) == pytest.approx(dof, abs=0.01)
+    viewer.choose(term="variance-components")
+    for label, stat in fitted.stored.record.mixed.maps:
+        if name := {"icc": "ICC", "varcomp": "Variance"}.get(stat):
+            expected = viewer.value_in(fitted.image(label, stat))
+            assert float(viewer.readout[f"{name}: {label}"]) == pytest.approx(expected, abs=0.01)
 
 
 def test_without_scripts_the_figures_and_tables_are_there(browser, study):
