@@ -1,14 +1,13 @@
 import gc
 import itertools
 import os
-from functools import cache, partialmethod
+from functools import cache
 from pathlib import Path
 
 # As in the console script, and before numpy is loaded. Idle BLAS threads spin, and would take a
 # core from the other worker.
 os.environ.update({f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")})
 
-import jinja2
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -25,16 +24,6 @@ gc.set_threshold(50_000)
 def pytest_collection_finish():
     """The libraries and the tests stay to the end, so the garbage collector need not visit them."""
     gc.freeze()
-
-
-@pytest.fixture(scope="session", autouse=True)
-def templates_compiled_once(tmp_path_factory):
-    """Compiling the templates takes longer than drawing a small report."""
-    compiled = jinja2.FileSystemBytecodeCache(str(tmp_path_factory.mktemp("templates")))
-    with pytest.MonkeyPatch.context() as patch:
-        start = partialmethod(jinja2.Environment.__init__, bytecode_cache=compiled)
-        patch.setattr(jinja2.Environment, "__init__", start)
-        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,8 +1,11 @@
 """Small studies with effects at known places, for the tests of reports and figures."""
 
+from unittest import mock
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from matplotlib.text import Text
 from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis
 from studies import AFFINE, Fitted, gfmr, gifti, run, save, sphere
 
@@ -121,3 +124,15 @@ def tract_study(folder):
     return Fitted(
         fitted.folder, gfmr("bootstrap", "--out", fitted.folder, "--n-boot", 20, "--report")
     )
+
+
+def texts_of(figure):
+    """The texts that are drawn. Ticks beyond an axis's ends have labels too, which are not."""
+    drawn, draw = {}, Text.draw
+    with mock.patch.object(Text, "draw", lambda x, y: (drawn.setdefault(x), draw(x, y))):
+        figure.draw_without_rendering()
+    return [x for x in drawn if x.get_visible() and x.get_text()]
+
+
+def labels_of(figure):
+    return [x.get_text() for x in texts_of(figure)]

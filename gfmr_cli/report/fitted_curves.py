@@ -111,9 +111,9 @@ def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Chart]:
     name = "Fitted change" if curve.is_change else "Fitted mean"
     with cluster_panels(list(fitted), name, by, size) as panels:
         for axes, branches in zip(panels.axes, fitted.values(), strict=True):
-            panels.set_x(axes, Covariate(curve.covariate, np.array(curve.values), None))
             for i, values in enumerate(branches):
                 axes.plot(curve.values, values, color=size.colour(i) if by else INK, linewidth=2)
+            panels.set_x(axes, Covariate(curve.covariate, np.array(curve.values), None))
     return panels.caption, panels.chart
 
 

@@ -11,20 +11,23 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from gfmr_cli.report.figures.canvas import DPI, INK, MUTED, png_bytes, wrapped
 from gfmr_cli.report.figures.style import BLUE, HEADLINE_WIDTH, RED, WIDTH
 
 COLOURS = BLUE, "#e8850c", "#2a9d6f", "#b04fb8", RED, MUTED  # of groups
 _FALLBACK_FONT = "DejaVu Sans"  # It comes with matplotlib, and has the mathematical signs.
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SETTINGS: dict[Any, Any] = {
     **{x: matplotlib.rcParamsDefault[x] for x in matplotlib.rcParamsDefault if x != "backend"},
     "svg.fonttype": "none",  # Labels stay text,
     "pdf.fonttype": 42,  # and in TrueType fonts, which journals accept.
     "svg.hashsalt": "gfmr",
-    "font.family": ["sans-serif", _FALLBACK_FONT],
+    "text.hinting": "none",  # Hinting takes longer than the rest of drawing a label.
     "text.parse_math": False,  # A $ in a name is not mathematics.
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -61,22 +64,42 @@ class ChartStyle:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        fonts: Any = {"font.size": self.font_size, "font.sans-serif": [*self.fonts, _FALLBACK_FONT]}
+        fonts: Any = {
+            "font.size": self.font_size,
+            "font.family": ["sans-serif"] * bool(self.fonts) + [_FALLBACK_FONT],
+            "font.sans-serif": [*self.fonts, _FALLBACK_FONT],
+        }
         changed = {x: y for x, y in (_SETTINGS | fonts).items() if matplotlib.rcParams[x] != y}
         with matplotlib.rc_context(changed), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
             yield
 
     @contextmanager
-    def chart(self, height: float) -> Iterator[Chart]:
+    def chart(self, height: float, is_laid_out: bool = True) -> Iterator[Chart]:
         """Give an empty chart of this height in inches, to be filled within the block."""
         with self.applied():
-            chart = Chart((self.width, height), self.dpi, layout="constrained")
+            chart = Chart((self.width, height), self.dpi, layout="constrained" if is_laid_out else None)
             chart.style = self
             yield chart
 
 
 REPORT, HEADLINE = ChartStyle(), ChartStyle(HEADLINE_WIDTH, 8.5)
+
+
+def take_power(axes: Sequence[Axis]) -> str:
+    """Take a large or small power of ten out of these axes' ticks. Return a line for their title.
+
+    matplotlib would write it in a corner, where it meets the title of the panel.
+    """
+    largest = max(np.abs(axis.get_view_interval()).max() for axis in axes)
+    power = int(np.floor(np.log10(largest or 1)))
+    power *= abs(power) > 3
+    for axis in axes:
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_scientific(bool(power))
+            formatter.set_powerlimits((power, power))
+            axis.offsetText.set_visible(False)
+    return f"\n(×10{str(power).translate(_RAISED)})" * bool(power)
 
 
 class Chart(Figure):
@@ -92,6 +115,7 @@ class Chart(Figure):
         """Make the figure taller by a title above it, and a note below. Either may be empty."""
         style = self.style
         with style.applied():
+            self.set_layout_engine("constrained")
             for text, add in (title, self.suptitle), (note, self.supxlabel):
                 if lines := style.wrapped(text, self.width):
                     add(lines, fontweight="bold" if add == self.suptitle else "normal")

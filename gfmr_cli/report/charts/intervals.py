@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from gfmr_cli.report.charts.chart import Chart, ChartStyle
+from gfmr_cli.report.charts.chart import Chart, ChartStyle, take_power
 from gfmr_cli.report.figures.canvas import INK, MUTED, font_covers, shortened, text_length
 from gfmr_cli.report.figures.style import BLUE, RED
 
@@ -62,10 +62,13 @@ def interval_plot(rows: RegionRows, style: ChartStyle) -> Chart:
         panels = chart.subplots(1, n_panels, sharex=True, squeeze=False)[0]
         for i, axes in enumerate(panels):
             _draw(axes, rows.take(order[i * n_rows : (i + 1) * n_rows]), style, font)
-            axes.set(ylim=(n_rows - 0.5, -0.5), xlabel=style.wrapped(rows.title, width / 2, 2))
+            axes.set_ylim(n_rows - 0.5, -0.5)
             axes.tick_params(top=is_long, labeltop=is_long)
             axes.spines["top"].set_visible(is_long)
             axes.locator_params("x", nbins=n_steps, steps=[1, 2, 5, 10])
+        title = style.wrapped(rows.title, width / 2, 2) + take_power([x.xaxis for x in panels])
+        for axes in panels:
+            axes.set_xlabel(title)
     return chart
 
 

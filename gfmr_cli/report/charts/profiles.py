@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from gfmr_cli.report.charts.chart import Chart, ChartStyle
+from gfmr_cli.report.charts.chart import Chart, ChartStyle, take_power
 from gfmr_cli.report.figures.canvas import INK, MUTED
 from gfmr_cli.report.figures.style import RED, SKY
 from gfmr_cli.spaces.layout import Line
@@ -67,11 +67,11 @@ class ProfileView:
                     "x", nbins=int(np.clip(2.2 * width / style.scale, 4, 9)), steps=[1, 2, 5, 10]
                 )
                 axes.tick_params(labelleft=i % columns == 0)
-                axes.yaxis.get_offset_text().set_visible(i % columns == 0)
                 if i >= len(runs) - columns:
-                    axes.set_xlabel(style.wrapped(self.position_name, width, 1))
+                    axes.set_xlabel(style.wrapped(self.position_name, width - 0.4, 1))
             self._share_scale(panels, runs, profile)
-            chart.supylabel(style.wrapped(profile.title, rows * height))
+            power = take_power([axes.yaxis for axes in panels])
+            chart.supylabel(style.wrapped(profile.title, rows * height) + power)
             _add_legend(chart, profile)
         return chart
 

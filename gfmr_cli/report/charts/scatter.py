@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.names import natural_key
 from gfmr_cli.errors import listing
-from gfmr_cli.report.charts.chart import COLOURS, REPORT, Chart, ChartStyle
+from gfmr_cli.report.charts.chart import COLOURS, REPORT, Chart, ChartStyle, take_power
 from gfmr_cli.report.figures.canvas import INK, font_covers
 from gfmr_cli.results.subjects import ClusterMeans
 
 N_PLOTTED = 3  # clusters
 FEW_LEVELS = 4  # A numeric covariate with no more values than this is drawn as groups.
 MAX_BINS, MIN_PER_BIN = 10, 15
-LEGEND, LABELS, NARROWEST = 1.3, 0.75, 1.9  # inches for a legend, a y axis, and a whole panel
+LEGEND, LABELS, NARROWEST = 1.3, 0.9, 1.9  # inches for a legend, a y axis, and a whole panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +75,14 @@ class Panels:
     chart: Chart
     axes: list[Axes]
     width: float  # of a plot, in inches
-    notes: list[str]  # sentences for the caption
+    notes: list[str] = field(default_factory=list)  # sentences for the caption
+    level_labels: list[str] = field(default_factory=list)
 
     def set_x(self, axes: Axes, x: Covariate) -> None:
+        """Label the x axis of a plot that has been filled."""
         style = self.chart.style
-        axes.set_xlabel(style.wrapped(x.name, self.width, 2))
+        power = take_power([axes.xaxis]) if x.levels is None else ""
+        axes.set_xlabel(style.wrapped(x.name, self.width, 2) + power)
         if x.levels is not None:
             n = len(x.levels)
             labels, note = x.labels(self.width / (n + 0.2) - 0.04, style)
@@ -87,6 +90,7 @@ class Panels:
             axes.set_xticks(range(0, n, step), labels[::step])
             axes.set_xlim(-0.6, n - 0.4)
             self.notes.append(note)
+            self.level_labels.extend(labels)
 
     @property
     def caption(self) -> str:
@@ -106,20 +110,44 @@ def cluster_panels(
     room = style.width - LEGEND * style.scale * bool(groups)
     n_rows = -(-len(titles) // max(int(room / (NARROWEST * style.scale)), 1))
     n_columns, height = -(-len(titles) // n_rows), 2.5 * style.scale
-    with style.chart(n_rows * height) as chart:
+    with style.chart(n_rows * height, is_laid_out=False) as chart:
         every = [chart.add_subplot(n_rows, n_columns, i + 1) for i in range(len(titles))]
-        panels = Panels(chart, every, room / n_columns - LABELS * style.scale, [])
-        for i, (axes, title) in enumerate(zip(every, titles, strict=True)):
+        panels = Panels(chart, every, room / n_columns - LABELS * style.scale)
+        for axes, title in zip(every, titles, strict=True):
             axes.set_title(style.wrapped(title, panels.width, 2), y=1)
-            axes.set_ylabel(style.wrapped(y_title, 0.7 * height) * (i % n_columns == 0))
-            axes.locator_params(nbins=5, steps=[1, 2, 2.5, 5, 10])
+            axes.locator_params(nbins=4, steps=[1, 2, 2.5, 5, 10])
         yield panels
+        y_title = style.wrapped(y_title, 0.6 * height) + take_power([x.yaxis for x in every])
+        for axes in every[::n_columns]:
+            axes.set_ylabel(y_title)
+        _set_margins(panels, n_rows, n_columns, room)
         if groups:
             labels, note = groups.labels((LEGEND - 0.35) * style.scale, style)
             lines = [Line2D([], [], color=style.colour(i), lw=2) for i in range(len(labels))]
             title = style.wrapped(groups.name, (LEGEND - 0.1) * style.scale)
             chart.legend(lines, labels, title=title, loc="outside right center", handlelength=1.2)
             panels.notes.append(note)
+
+
+def _set_margins(panels: Panels, n_rows: int, n_columns: int, room: float) -> None:
+    """Leave space for each line of the labels.
+
+    matplotlib's own layout adds half to the time of drawing, and each term has such a chart.
+    """
+    chart, every, line = panels.chart, panels.axes, panels.chart.style.font_size / 60
+
+    def space(texts: Iterable[str]) -> float:
+        return line * (0.7 + max((x.count("\n") + 1 for x in texts), default=1))
+
+    ticks = 3.6 * line  # the width of a number such as −0.025
+    left, top = ticks + space([every[0].get_ylabel()]), space(x.get_title() for x in every)
+    bottom = space(x.get_xlabel() for x in every) + space(panels.level_labels)
+    (width, height), right = chart.get_size_inches(), room - line
+    chart.subplots_adjust(
+        *(left / width, bottom / height, right / width, 1 - top / height),
+        wspace=n_columns * (ticks + line) / (right - left - (n_columns - 1) * (ticks + line)),
+        hspace=(top + bottom) / (height / n_rows - top - bottom),
+    )
 
 
 def scatter(

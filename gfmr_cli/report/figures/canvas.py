@@ -105,9 +105,12 @@ def font_covers(text: str) -> bool:
 
 def shortened(text: str, inches: float, font_size: float = 9) -> str:
     """Replace the middle of the text by an ellipsis if it is longer than `inches`."""
-    length = text_length(text, font_size)
-    half = max(int(len(text) * inches / (length or 1) - 2) // 2, 1)
-    return text if length <= inches or len(text) < 4 else f"{text[:half]}…{text[-half:]}"
+    length, short = text_length(text, font_size), text
+    half = int(len(text) * inches / (length or 1)) // 2 + 1
+    while half > 1 and len(text) > 3 and text_length(short, font_size) > inches:
+        half -= 1
+        short = f"{text[:half]}…{text[-half:]}"
+    return short
 
 
 def wrapped(text: str, inches: float, font_size: float = 9, most_lines: int = 3) -> str:

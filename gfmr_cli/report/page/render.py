@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 from numpy.typing import NDArray
@@ -22,6 +21,7 @@ from gfmr_cli.report.fitted_curves import CurveSection
 from gfmr_cli.report.page.methods import methods_paragraph
 from gfmr_cli.report.page.notices import is_routine
 from gfmr_cli.report.page.references import references
+from gfmr_cli.report.page.templates import environment
 from gfmr_cli.report.pictures import Picture
 from gfmr_cli.report.sections import Section
 from gfmr_cli.report.viewer import assets
@@ -51,14 +51,7 @@ class PageContent:
 def render_page(stored: StoredResults, sections: Sequence[Section], content: PageContent) -> bytes:
     record, (header, rows) = stored.record, stored.design
     image = header.index("image")
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("gfmr_cli.report.page", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        optimized=False,  # A template is used once.
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    templates = environment()
     templates.filters.update(
         number=number,
         p=lambda p: p_value(p, record.permutation.alpha if record.permutation else 1),

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.xdist_group("browser")
 
 # Each text's colour, and that of the nearest box behind it that has one.
 COLOURS = """() => [...document.body.querySelectorAll("*")]
-    .filter((x) => x.checkVisibility() && [...x.childNodes].some((y) => y.nodeType == 3 && y.data.trim()))
+    .filter((x) => x.checkVisibility())
+    .filter((x) => [...x.childNodes].some((y) => y.nodeType == 3 && y.data.trim()))
     .map((x) => {
         let box = x;
         while (getComputedStyle(box).backgroundColor == "rgba(0, 0, 0, 0)") box = box.parentElement;
