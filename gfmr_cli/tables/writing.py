@@ -35,7 +35,7 @@ def unescape(cell: str) -> str:
 
 def _escape(cell: object) -> object:
     """Escape text to keep it one text cell for a spreadsheet or a script that splits lines."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or (cell[:1].isalnum() and cell.isprintable()):
         return cell
     # A spreadsheet runs text that starts with a sign as a formula, unless a quote leads it.
     quote = "'" * cell.lstrip().startswith(tuple("=+-@"))

@@ -15,6 +15,7 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
+from PIL import Image
 
 from gfmr_cli.report.figures.canvas import DPI, INK, MUTED, png_bytes, wrapped
 from gfmr_cli.report.figures.style import BLUE, HEADLINE_WIDTH, RED, WIDTH
@@ -134,7 +135,7 @@ class Chart(Figure):
         """Return the PNG file for the report."""
         canvas = FigureCanvasAgg(self)
         canvas.draw()
-        return png_bytes(np.asarray(canvas.buffer_rgba())[..., :3])
+        return png_bytes(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
 
     def _repr_png_(self) -> bytes:
         """Show the figure in a notebook, which otherwise shows only pyplot's figures."""

@@ -73,13 +73,13 @@ class Canvas:
         return length
 
     def png(self) -> bytes:
-        return png_bytes(np.asarray(self._image))
+        return png_bytes(self._image)
 
 
-def png_bytes(pixels: NDArray) -> bytes:
-    """Encode RGB bytes as PNG, with the "Up" filter: rows differ little from the row above."""
-    height, width = pixels.shape[:2]
-    flat = pixels.reshape(height, -1)
+def png_bytes(image: Image.Image) -> bytes:
+    """Encode an RGB image as PNG, with the "Up" filter: rows differ little from the row above."""
+    width, height = image.size
+    flat = np.asarray(image).reshape(height, -1)
     rows = np.full((height, 1 + 3 * width), 2, np.uint8)
     rows[0, 1:] = flat[0]
     np.subtract(flat[1:], flat[:-1], out=rows[1:, 1:])

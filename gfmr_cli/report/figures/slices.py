@@ -52,10 +52,11 @@ class SliceView:
         scale = min(room / sizes[:, 0].sum(), (canvas.height - 2 * LABEL) / sizes[:, 1].max())
         spacing = SPACING + (room - scale * sizes[:, 0].sum()) / len(cuts)
         left = spacing / 2
-        for cut, (width, height) in zip(cuts, scale * sizes, strict=True):
+        for cut, size in zip(cuts, scale * sizes, strict=True):
+            width, height = size
             bottom = (canvas.height - height) / 2
-            numbers, levels = volume.sample(cut, [round(DPI * width), round(DPI * height)])
-            canvas.pixels(_rgb(layer, numbers, levels), (left, bottom))
+            numbers, levels = volume.sample(cut, volume.fewest_pixels(cut[0], DPI * size))
+            canvas.pixels(_rgb(layer, numbers, levels), (left, bottom), (width, height))
             label = volume.label(cut) + f", t = {time}" * (time is not None)
             canvas.text((left + width / 2, bottom - 0.12), label, "mm", FONT)
             if cut[0]:

@@ -133,7 +133,8 @@ class Volume:
         """
         numbers, _, world = self._voxels
         z, cuts = world[:, axis], list[float]()
-        levels = np.unique(np.quantile(z, np.linspace(0.02, 0.98, 49), method="nearest"))
+        ranks = np.rint((len(z) - 1) * np.linspace(0.02, 0.98, 49)).astype(int)
+        levels = np.unique(np.sort(z)[ranks])
         nearest_level = np.searchsorted((levels[1:] + levels[:-1]) / 2, z)
         sizes = np.abs(np.append(layer.values, 0))[numbers]
         magnitude = np.bincount(nearest_level, sizes, len(levels))
@@ -145,6 +146,13 @@ class Volume:
             distances = np.abs(levels[:, None] - [*cuts, z.min() - 1, z.max() + 1]).min(axis=1)
             cuts.append(levels[(distances * weights).argmax()])
         return [(axis, float(cut)) for cut in sorted(set(cuts))]
+
+    def fewest_pixels(self, axis: int, most: NDArray) -> list[int]:
+        """Return a pixel for each voxel, across and up, if those lie on one upright grid."""
+        steps = np.abs(self.nodes.affine[:3, :3])
+        if np.count_nonzero(steps) == 3 and (self.background.affine == self.nodes.affine).all():
+            most = np.minimum(most, self.size(axis) / steps.sum(axis=1)[list(PLANES[axis])])
+        return list(map(round, most))
 
     def sample(self, cut: Cut, pixels: Sequence[int]) -> tuple[NDArray, NDArray]:
         """Return the nodes and the greys of a slice of so many `pixels` across and up."""
