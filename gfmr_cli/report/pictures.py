@@ -71,7 +71,8 @@ def headline_picture(section: Section, stored: StoredResults, view: AnyView) -> 
         if is_flat:
             profile = Profile(layer.values, layer.title, marks=profile.marks)
         runs = view.series_of(points[: 8 if section.test else 1] or [0])[:2]
-        drawing, caption = view.draw(profile, HEADLINE, runs, 1.35), ""
+        drawing = view.draw(profile, HEADLINE, runs, 1.35)
+        caption = f"{_named(profile.title, record)}."
     elif isinstance(view, RegionView):
         rows, _ = _region_rows(section, maps, stored, view)
         sizes = rows.values if maps.statistic is None else maps.statistic
@@ -82,9 +83,16 @@ def headline_picture(section: Section, stored: StoredResults, view: AnyView) -> 
     else:
         layer = _significant_layer(section, maps, record) if is_found else layer
         drawing = view.headline(layer, (points or [0])[0])
-        what = "The coefficient" if layer.title == "Coefficient" else f"The {layer.title} statistic"
-        caption = f"{what}, {'where it is significant' if is_found else 'not thresholded'}."
+        where = "where it is significant" if is_found else "not thresholded"
+        caption = f"{_named(layer.title, record)}, {where}."
     return Picture.of(f"contrast-{maps.label}_finding", caption, drawing)
+
+
+def _named(title: str, record: Record) -> str:
+    """A finding's size is unpenalised, so a picture that shows less must say why."""
+    if title != "Coefficient":
+        return f"The {title} statistic"
+    return "The smoothed coefficient" if record.lam else "The coefficient"
 
 
 def significance_marks(section: Section, maps: Maps, record: Record) -> dict[str, NDArray]:

@@ -79,7 +79,9 @@ class ChartStyle:
     def chart(self, height: float, is_laid_out: bool = True) -> Iterator[Chart]:
         """Give an empty chart of this height in inches, to be filled within the block."""
         with self.applied():
-            chart = Chart((self.width, height), self.dpi, layout="constrained" if is_laid_out else None)
+            chart = Chart(
+                (self.width, height), self.dpi, layout="constrained" if is_laid_out else None
+            )
             chart.style = self
             yield chart
 

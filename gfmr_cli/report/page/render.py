@@ -103,8 +103,8 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
 
 def _unbroken(text: str) -> Markup:
     """Keep each "p = 0.01" and "12 mm³" on one line."""
-    spans = r'<span class="unbroken">\g<0></span>'
-    return Markup(re.sub(r"\b\w [=≤] [\d.,−e]+(?: mm)?|[\d.,]+ mm[²³]", spans, escape(text)))
+    pattern = r"\b\w [=≤] [\d.,−e]+(?: mm)?|[\d.,]+ mm[²³]"
+    return Markup(re.sub(pattern, r'<span class="unbroken">\g<0></span>', str(escape(text))))
 
 
 def _describe(column: NDArray) -> str:

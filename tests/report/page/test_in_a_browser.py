@@ -30,7 +30,8 @@ def bottom(page, selector):
 @pytest.mark.parametrize("name, label", [("brain", "age"), ("tracts", "groupPatient")])
 def test_the_first_screen_has_the_strongest_finding_and_its_picture(viewer, request, name, label):
     viewer.page.set_viewport_size({"width": 1280, "height": 720})
-    page = viewer.load(request.getfixturevalue(name))
+    page = viewer.load(fitted := request.getfixturevalue(name))
+    assert f"  {label}: {page.inner_text('.finding p')}\n" in fitted.said
     assert page.locator(".finding").first.get_attribute("id") == f"finding-{label}"
     assert bottom(page, ".finding img") < bottom(page, ".finding + .finding p") < 720
     for later in "Certified error", "Left out for missing values", "rank and not a test":

@@ -56,7 +56,7 @@ def test_the_methods_give_the_outcome_the_exclusions_and_the_mask(brain, study):
     study.images = study.images[2:]
     stored = study.fit("--where", "age < 55", "--drop-missing").stored
     text = methods_paragraph(stored.record, stored.space)
-    assert "“age < 55”, which left out 1 subject. We excluded 1 subject for having no image." in text
+    assert "“age < 55”, which left out 1 subject. We excluded 1 subject for having no image" in text
 
 
 def test_each_work_that_may_be_cited_has_a_reference(brain):
