@@ -65,7 +65,7 @@ def interval_plot(rows: RegionRows, style: ChartStyle) -> Chart:
             axes.set_ylim(n_rows - 0.5, -0.5)
             axes.tick_params(top=is_long, labeltop=is_long)
             axes.spines["top"].set_visible(is_long)
-            axes.locator_params("x", nbins=n_steps, steps=[1, 2, 5, 10])
+            axes.locator_params("x", nbins=n_steps, min_n_ticks=3, steps=[1, 2, 5, 10])
         title = style.wrapped(rows.title, width / 2, 2) + take_power([x.xaxis for x in panels])
         for axes in panels:
             axes.set_xlabel(title)

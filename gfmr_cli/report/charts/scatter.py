@@ -115,7 +115,7 @@ def cluster_panels(
         panels = Panels(chart, every, room / n_columns - LABELS * style.scale)
         for axes, title in zip(every, titles, strict=True):
             axes.set_title(style.wrapped(title, panels.width, 2), y=1)
-            axes.locator_params(nbins=4, steps=[1, 2, 2.5, 5, 10])
+            axes.locator_params(nbins=4, min_n_ticks=3, steps=[1, 2, 2.5, 5, 10])
         yield panels
         y_title = style.wrapped(y_title, 0.6 * height) + take_power([x.yaxis for x in every])
         for axes in every[::n_columns]:

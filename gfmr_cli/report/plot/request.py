@@ -33,6 +33,7 @@ from gfmr_cli.results.stored import Maps, StoredResults
 
 FONTS = "Arial", "Helvetica", "Liberation Sans"
 MM = 1 / 25.4  # inches
+CLEAR = 1, 1, 1, 0  # A PDF reader that smooths images would blend a clear black into a dark rim.
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +163,9 @@ class PlotRequest:
         if self.options.significant or self.least:  # What is left does not fade.
             colours[:, 3] = np.maximum(abs(edges[1:]), abs(edges[:-1])) >= self.least - 1e-6
             colours[[0, -1], 3] = 1  # These also serve the values beyond the limits.
-        return ScalarMappable(Normalize(low, high), ListedColormap(colours))
+        return ScalarMappable(
+            Normalize(low, high), ListedColormap(colours).with_extremes(bad=CLEAR)
+        )
 
     @property
     def node_colours(self) -> NDArray:
@@ -187,7 +190,7 @@ class PlotRequest:
 
     @property
     def rule(self) -> str:
-        """A sentence that says what is shown, or that nothing is; or "" for a whole map."""
+        """A sentence that says what is shown, or that the map is empty or flat; or else ""."""
         rules = [f"the FWE-corrected p ≤ {self.alpha}"] if self.options.significant else []
         if self.least:
             layer, p = self.choice.layer, number(10**-self.least)
@@ -197,6 +200,9 @@ class PlotRequest:
             noun = self.stored.space.kind.node_nouns[0]
             where = f"There is no {noun} where {' and '.join(rules)}." if rules else ""
             return where or f"The map is 0 at every {noun}."
+        flat = self.section.flat_value if self.section and self.choice.stat == "effect" else None
+        if flat is not None and not rules:
+            return f"The map is flat, at {number(flat, 2)}."
         return f"Shown where {' and '.join(rules)}." * bool(rules)
 
 

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import nibabel as nib
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from nilearn.image import reorder_img
 from nilearn.plotting.displays import CutAxes, GlassBrainAxes
@@ -15,10 +16,11 @@ from gfmr_cli.report.figures.canvas import INK, MUTED
 from gfmr_cli.report.figures.volumes import PLANES, Cut, Volume, VolumeImage
 from gfmr_cli.report.findings.wording import number
 from gfmr_cli.report.plot.options import SLICE_VIEWS
-from gfmr_cli.report.plot.request import PlotRequest
+from gfmr_cli.report.plot.request import CLEAR, PlotRequest
 from gfmr_cli.report.plot.tiles import Tile, draw_outline
 
 MNI_BOX = np.array([[-78, 78], [-114, 80], [-78, 88]])  # around the brain in MNI space, in mm
+_GREYS = colormaps["gray"].with_extremes(bad=CLEAR)
 _PROJECTIONS = "Sagittal", "Coronal", "Axial"
 
 
@@ -111,7 +113,7 @@ class VolumeTiles:
         )
         if background.holds(cut):
             greys = display.transform_to_2d(background.values, background.affine)
-            _show(display, np.ma.masked_less(greys, 0), background, cmap="gray", vmin=0, vmax=255)
+            _show(display, np.ma.masked_less(greys, 0), background, cmap=_GREYS, vmin=0, vmax=255)
         if nodes.holds(cut):
             numbers = display.transform_to_2d(nodes.values, nodes.affine)
             self._show_values(display, np.append(self.request.layer.values, 0)[numbers])

@@ -95,7 +95,9 @@ def test_by_default_the_strongest_finding_is_cut_through_and_outlined(brain):
     assert not panels(plot(brain.folder, cuts=6, outline=False))["z = 6"].lines
 
 
-def test_an_empty_map_says_so(brain, capsys):
+def test_an_empty_or_flat_map_says_so(brain, study, capsys):
+    flat = study.fit(lam=1000)
+    assert plot(flat.folder).get_supxlabel() == f"The map is flat, at {flat.map('age').mean():.2g}."
     figure = plot(brain.folder, term="dose", map="logpfwe")
     assert figure.get_supxlabel().startswith("There is no voxel where p ≤ 0.05.")
     assert "The figure is empty." in capsys.readouterr().err
