@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from PIL import Image
 
 from gfmr_cli.report.figures.canvas import DPI, INK, MUTED, png_bytes, wrapped
@@ -87,6 +87,13 @@ class ChartStyle:
 
 
 REPORT, HEADLINE = ChartStyle(), ChartStyle(HEADLINE_WIDTH, 8.5)
+
+
+def set_ticks(axis: Axis, n_steps: int) -> None:
+    """Ask for round ticks. Those beyond the axis's ends are never drawn, but are slow to make."""
+    axis.set_major_locator(
+        MaxNLocator(n_steps, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3, prune="both")
+    )
 
 
 def take_power(axes: Sequence[Axis]) -> str:

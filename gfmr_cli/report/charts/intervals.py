@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from gfmr_cli.report.charts.chart import Chart, ChartStyle, take_power
+from gfmr_cli.report.charts.chart import Chart, ChartStyle, set_ticks, take_power
 from gfmr_cli.report.figures.canvas import INK, MUTED, font_covers, shortened, text_length
 from gfmr_cli.report.figures.style import BLUE, RED
 
@@ -65,7 +65,7 @@ def interval_plot(rows: RegionRows, style: ChartStyle) -> Chart:
             axes.set_ylim(n_rows - 0.5, -0.5)
             axes.tick_params(top=is_long, labeltop=is_long)
             axes.spines["top"].set_visible(is_long)
-            axes.locator_params("x", nbins=n_steps, min_n_ticks=3, steps=[1, 2, 5, 10])
+            set_ticks(axes.xaxis, n_steps)
         title = style.wrapped(rows.title, width / 2, 2) + take_power([x.xaxis for x in panels])
         for axes in panels:
             axes.set_xlabel(title)
@@ -80,8 +80,10 @@ def _draw(axes: Axes, rows: RegionRows, style: ChartStyle, font: float) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     for texts, x, side in (rows.names, -0.015, "right"), (rows.notes, 1.015, "left"):
+        longest = max(map(text_length, texts), default=0)  # The layout need measure no short one.
         for y, text in enumerate(texts):
-            axes.text(x, y, text, transform=across, ha=side, va="center", fontsize=font)
+            label = axes.text(x, y, text, transform=across, ha=side, va="center", fontsize=font)
+            label.set_in_layout(text_length(text) > 0.85 * longest)
     kinds = [(np.ones(len(ys), bool), style.colour(0, [INK]), "auto")]
     if (marked := rows.marked) is not None:
         signs = rows.values < 0, rows.values >= 0

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from gfmr_cli.report.charts.chart import Chart, ChartStyle, take_power
+from gfmr_cli.report.charts.chart import Chart, ChartStyle, set_ticks, take_power
 from gfmr_cli.report.figures.canvas import INK, MUTED
 from gfmr_cli.report.figures.style import RED, SKY
 from gfmr_cli.spaces.layout import Line
@@ -62,10 +62,8 @@ class ProfileView:
                 self._draw_series(axes, profile, run, style)
                 if series:
                     axes.set_title(style.wrapped(series[run.start], width - 0.1, 2), y=1, pad=3)
-                axes.locator_params("y", nbins=4 + (height > 1.5), steps=[1, 2, 2.5, 5, 10])
-                axes.locator_params(
-                    "x", nbins=int(np.clip(2.2 * width / style.scale, 4, 9)), steps=[1, 2, 5, 10]
-                )
+                set_ticks(axes.xaxis, int(np.clip(2.2 * width / style.scale, 4, 9)))
+                set_ticks(axes.yaxis, 4 + (height > 1.5))
                 axes.tick_params(labelleft=i % columns == 0)
                 if i >= len(runs) - columns:
                     axes.set_xlabel(style.wrapped(self.position_name, width - 0.4, 1))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.names import natural_key
 from gfmr_cli.errors import listing
-from gfmr_cli.report.charts.chart import COLOURS, REPORT, Chart, ChartStyle, take_power
+from gfmr_cli.report.charts.chart import COLOURS, REPORT, Chart, ChartStyle, set_ticks, take_power
 from gfmr_cli.report.figures.canvas import INK, font_covers
 from gfmr_cli.results.subjects import ClusterMeans
 
@@ -115,7 +115,8 @@ def cluster_panels(
         panels = Panels(chart, every, room / n_columns - LABELS * style.scale)
         for axes, title in zip(every, titles, strict=True):
             axes.set_title(style.wrapped(title, panels.width, 2), y=1)
-            axes.locator_params(nbins=4, min_n_ticks=3, steps=[1, 2, 2.5, 5, 10])
+            set_ticks(axes.xaxis, 4)
+            set_ticks(axes.yaxis, 4)
         yield panels
         y_title = style.wrapped(y_title, 0.6 * height) + take_power([x.yaxis for x in every])
         for axes in every[::n_columns]:
