@@ -67,6 +67,7 @@ def _finding_lines(findings: Sequence[Finding]) -> list[str]:
     for finding in findings:
         lines += [f"  {finding.section.term.label}: {finding.sentence}"]
         lines += (f"    {detail}" for detail in finding.details)
+    lines += (f"  {x}" for x in dict.fromkeys(x.caution for x in findings) if x)
     return [*lines, ""] * bool(findings)
 
 

@@ -12,6 +12,7 @@ from gfmr_cli.design.marginal.margins import Margins
 from gfmr_cli.design.marginal.syntax import split_calls
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.meaning.coefficients import Coefficients
+from gfmr_cli.design.meaning.units import has_unit_scale
 from gfmr_cli.design.names import Aliases, make_labels
 from gfmr_cli.design.terms import Contrast
 from gfmr_cli.errors import InputError, listing
@@ -69,7 +70,7 @@ def _contrast(name: str, expression: str, known: Coefficients, margins: Margins)
     contrast = Contrast(name, "", "contrast", tuple(weights.tolist()))
     if not parts or of_terms.any():
         return contrast
-    of_means = all(call.slope_of is None for _, call in parts)
+    of_means = all(call.slope_of is None for _, call in parts) and has_unit_scale(of_calls)
     return replace(contrast, meaning=margins.describe(parts), of_means=of_means or None)
 
 

@@ -100,7 +100,8 @@ def subjects_chart(
     """Plot the clusters with these indices in the table. Return a caption, and the chart."""
     titles, means = [cluster_title(table.rows[i]) for i in numbers], values.means[:, numbers]
     which = "significant clusters" if table.is_from_test else "clusters of the tail"
-    y_title = y_title or f"Mean {outcome_name(stored.record) or 'value'}"
+    name = outcome_name(stored.record) or "value"
+    y_title = y_title or (name if name.lower().startswith("mean ") else f"Mean {name}")
     if paths := values.trajectories:
         paths = replace(paths, fitted=paths.fitted[:, numbers])
         marks, chart = trajectory_plot(paths, means, titles, y_title, style)

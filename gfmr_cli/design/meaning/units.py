@@ -1,20 +1,32 @@
 """Which terms and contrasts are in the outcome's own units, so that Cohen's d suits them."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gfmr_cli.design.coding import Factor
 from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.meaning.wording import contrast_scale
 from gfmr_cli.design.terms import Contrast, Term
 
 
 def is_mean_or_difference(design: Design, term: Term) -> bool:
-    """Return whether a term is a mean or a difference of means, and not a slope."""
-    if isinstance(term, Contrast) and term.meaning:
-        return bool(term.of_means)
-    used = (
-        np.flatnonzero(term.weights) if isinstance(term, Contrast) else [design.terms.index(term)]
-    )
+    """Return whether a term is a mean or a difference of means, and not a slope or a multiple."""
+    used = [] if isinstance(term, Contrast) else [design.terms.index(term)]
+    if isinstance(term, Contrast):
+        if term.meaning:
+            return bool(term.of_means)
+        scale = contrast_scale(design, weights := np.array(term.weights))
+        if not has_unit_scale(weights if scale is None else scale):
+            return False
+        used = np.flatnonzero(weights).tolist()
     return all(_marks_levels(part.factor) for j in used for part in design.products[j])
+
+
+def has_unit_scale(weights: ArrayLike) -> bool:
+    """Weights such as 1, −½, −½ have, and 2, −1, −1 have not: those would double Cohen's d."""
+    weights = np.atleast_1d(weights)
+    larger_side = max(weights[weights > 0].sum(), -weights[weights < 0].sum())
+    return bool(np.abs(weights).max() < 1.005 and larger_side > 0.985)
 
 
 def _marks_levels(factor: Factor) -> bool:

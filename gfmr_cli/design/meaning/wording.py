@@ -30,8 +30,8 @@ class _LevelChoice:
 
     @property
     def difference(self) -> str:
-        if (self.plus, self.minus) == ("true", "false"):
-            return f"true minus false for {self.factor}"
+        if {self.plus.lower(), self.minus.lower()} in ({"true", "false"}, {"yes", "no"}):
+            return f"{self.plus} minus {self.minus} for {self.factor}"
         sides = (x if x[0].isalpha() else f"{self.factor} {x}" for x in (self.plus, self.minus))
         return f"{',' * self.plus.startswith(_MEAN_OF)} minus ".join(sides)
 
@@ -171,15 +171,30 @@ def _regressor(part: FactorColumn) -> str:
     return factor.short_name if part.index is None else part.name
 
 
-def _contrast(weights: NDArray, baselines: Baselines) -> str:
-    """Describe a contrast as a term if it compares levels as one does, or else by its weights."""
-    used, held = np.flatnonzero(weights).tolist(), baselines.held(weights)
+def contrast_scale(design: Design, weights: NDArray) -> float | None:
+    """Return the multiple that a contrast is of a plain comparison of levels, if it is one."""
+    found = _as_comparison(weights, Baselines(design))
+    return found[2] if found else None
+
+
+def _as_comparison(
+    weights: NDArray, baselines: Baselines
+) -> tuple[list[_LevelChoice], Product, float] | None:
+    used = np.flatnonzero(weights).tolist()
     products = [baselines.products[j] for j in used]
     numbers = {_numbers(product) for product in products}
     is_rewritten = any(x.factor.function == "I" for j in used for x in baselines.design.products[j])
     if len(numbers) == 1 and not is_rewritten and (found := _as_choices(products, weights[used])):
-        choices, scale = found
-        text = _sentence(choices, numbers.pop(), held)
+        return found[0], numbers.pop(), found[1]
+    return None
+
+
+def _contrast(weights: NDArray, baselines: Baselines) -> str:
+    """Describe a contrast as a term if it compares levels as one does, or else by its weights."""
+    used, held = np.flatnonzero(weights).tolist(), baselines.held(weights)
+    if found := _as_comparison(weights, baselines):
+        choices, numbers, scale = found
+        text = _sentence(choices, numbers, held)
         if math.isclose(abs(scale), 1, rel_tol=1e-3):
             return "the negative of " * (scale < 0) + text
         return f"{scale:.4g} times ({text})"

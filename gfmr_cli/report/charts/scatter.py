@@ -35,7 +35,7 @@ class Covariate:
     def of(cls, name: str, cells: Sequence[str] | Sequence[float]) -> Covariate:
         distinct, numbers = np.unique(cells, return_inverse=True)
         if distinct.dtype.kind == "U":
-            order = sorted(range(len(distinct)), key=lambda i: natural_key(str(distinct[i])))
+            order = sorted(range(len(distinct)), key=lambda i: _level_key(str(distinct[i])))
             return cls(name, np.argsort(order)[numbers], distinct[order].tolist())
         if len(distinct) <= FEW_LEVELS:
             return cls(name, numbers, [f"{x:.7g}".replace("-", "−") for x in distinct])
@@ -66,6 +66,11 @@ class Covariate:
             return float((x @ y) ** 2 / (len(x) * x.var() or 1))
         between = np.bincount(x, y) ** 2 / np.maximum(np.bincount(x), 1)
         return float(between.sum() / max(len(self.levels) - 1, 1))
+
+
+def _level_key(level: str) -> tuple[bool, object]:
+    """Sort levels by name, but put the first visit first: "post" must not come before "pre"."""
+    return level.lower() not in ("pre", "pretest", "before", "baseline"), natural_key(level)
 
 
 @dataclass(frozen=True, eq=False)

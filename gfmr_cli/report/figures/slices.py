@@ -59,9 +59,9 @@ class SliceView:
             canvas.pixels(_rgb(layer, numbers, levels), (left, bottom), (width, height))
             label = volume.label(cut) + f", t = {time}" * (time is not None)
             canvas.text((left + width / 2, bottom - 0.12), label, "mm", FONT)
-            if cut[0]:
-                canvas.text((left, bottom + height + 0.1), "L", "lm", FONT)
-                canvas.text((left + width, bottom + height + 0.1), "R", "rm", FONT)
+            first, last = "LR" if cut[0] else "PA"
+            canvas.text((left + 0.05, bottom + height + 0.1), first, "lm", FONT)
+            canvas.text((left + width - 0.05, bottom + height + 0.1), last, "rm", FONT)
             if has_cross:
                 x, y = (scale * (cuts[i][1] - bounds[i, 0]) for i in PLANES[cut[0]])
                 canvas.cross((left + x, bottom + y), 0.05, 0.06 + canvas.height / 25)

@@ -8,16 +8,44 @@ import re
 from dataclasses import dataclass
 
 from gfmr_cli.design.terms import Term
-from gfmr_cli.report.findings.outcome import outcome_name
+from gfmr_cli.report.findings.outcome import meaning_of, outcome_name, split_conditions
 from gfmr_cli.report.findings.wording import number
 from gfmr_cli.results.record import Record
 
-_LEVEL = r"(?!the |a difference |true minus )((?:(?! minus | plus | in the | × ).)+)"
-_LEVELS = f"{_LEVEL} minus {_LEVEL}"
+_WORDS = r"((?:(?! minus | plus | in the | × | times ).)+?)"  # within one side of a comparison
+_LEVEL = rf"(?!the (?!mean of )|a difference ){_WORDS}"
+_LEVELS = f"{_LEVEL},? minus {_LEVEL}"
 _SIGNED = "it is {signed}"
 # The pattern of a meaning, the claim, and how its size is given.
 _FORMS = (
     ("the mean", "the mean of {outcome} is {above} 0", _SIGNED),
+    ("the fitted mean", "the fitted mean of {outcome} is {above} 0", _SIGNED),
+    (
+        f"the fitted mean where {_WORDS}",
+        "the fitted mean of {outcome} is {above} 0 where {0}",
+        _SIGNED,
+    ),
+    (
+        f"the fitted mean where {_WORDS}, minus the fitted mean where {_WORDS}",
+        "{outcome} is {higher} where {0} than where {1}",
+        "by {size}",
+    ),
+    (
+        rf"the slope per unit of {_WORDS} where {_WORDS}, "
+        rf"minus the slope per unit of \1 where {_WORDS}",
+        "the slope of {outcome} on {0} is {higher} where {1} than where {2}",
+        "by {size}",
+    ),
+    (
+        f"a difference of differences: {_LEVELS} where {_WORDS}, minus the same where {_WORDS}",
+        "the difference in {outcome}, {0} minus {1}, is {higher} where {2} than where {3}",
+        "by {size}",
+    ),
+    (
+        f"(?i:(true|false|yes|no) minus (true|false|yes|no)) for {_WORDS}",
+        "{outcome} is {higher} where {2} is {0} than where it is {1}",
+        "by {size}",
+    ),
     (
         "the slope per unit of change in (.+) within a subject",
         "{outcome} {rises} with {0} within subjects",
@@ -28,7 +56,7 @@ _FORMS = (
         "{outcome} {rises} with {0} between subjects",
         "by {size} per unit",
     ),
-    ("the slope per unit of (.+)", "{outcome} {rises} with {0}", "by {size} per unit"),
+    (f"the slope per unit of {_WORDS}", "{outcome} {rises} with {0}", "by {size} per unit"),
     (r"the slope per SD of (.+) \(.+\)", "{outcome} {rises} with {0}", "by {size} per SD"),
     (
         f"{_LEVELS} in the slope per unit of ((?:(?! within a |difference between ).)+)",
@@ -57,23 +85,22 @@ def claim_of(term: Term, is_negative: bool, record: Record) -> Claim:
         "higher": "lower" if is_negative else "higher",
         "above": "below" if is_negative else "above",
     }
-    meaning, *conditions = re.split(
-        ", (?=where |averaged over )", (record.meanings or {}).get(term.label, "")
-    )
-    text, size = (
-        f"the effect of {term.label} is {'negative' if is_negative else 'positive'}",
-        _SIGNED,
-    )
+    multiple = re.fullmatch(r"[\d.e+]+ times \((.+)\)", meaning := meaning_of(record, term.label))
+    meaning, conditions = split_conditions(multiple[1] if multiple else meaning)
+    text = f"the effect of {term.label} is {'negative' if is_negative else 'positive'}"
+    size = _SIGNED
     if term.is_joint:
         text = f"{words['outcome']} is associated with {term.label}"
     for pattern, form, size_form in _FORMS:
         # A contrast of unlike terms, such as "age minus iq", reads as a difference of levels.
         if (found := re.fullmatch(pattern, meaning)) and not _names_terms(found, record):
-            text, size = ", ".join([*conditions, form.format(*found.groups(), **words)]), size_form
+            text = form.format(*found.groups(), **words)
+            size = "the contrast is {signed}" if multiple else size_form
             break
+    text = ", ".join([*conditions, text])
     return Claim(text if name and text.startswith(name) else text[0].upper() + text[1:], size)
 
 
 def _names_terms(found: re.Match[str], record: Record) -> bool:
-    levels = found.groups()[:2] if " minus " in found[0] else ()
-    return any(term.label in levels for term in record.terms)
+    sides = found[0].split(" minus ")
+    return len(sides) > 1 and any(term.label in sides for term in record.terms)

@@ -4,6 +4,7 @@ import re
 from itertools import takewhile
 from pathlib import Path
 
+from gfmr_cli.errors import listing
 from gfmr_cli.results.record import Record
 from gfmr_cli.spaces.selectors import split_volume
 
@@ -39,10 +40,31 @@ def _shared_start(texts: list[str]) -> str:
     return "".join(letters[0] for letters in columns)
 
 
+def meaning_of(record: Record, label: str) -> str:
+    """Return what a term compares, or "". An F test holds under the conditions of its terms."""
+    meanings, test = record.meanings or {}, record.tests.get(label)
+    if not (test and test.parts):
+        return meanings.get(label, "")
+    first, *others = (_held_values(meanings.get(part, "")) for part in test.parts)
+    shared = " and ".join(x for x in first if all(x in values for values in others))
+    return f"an F test of {listing(test.parts, 8)}" + f", where {shared}" * bool(shared)
+
+
+def _held_values(meaning: str) -> list[str]:
+    """Return the parts of "where age is 0 and sex is F", if a meaning ends in such a condition."""
+    held = (x.removeprefix("where ") for x in split_conditions(meaning)[1] if x.startswith("where"))
+    return [value for values in held for value in re.split("(?:,| and) (?=.+ is )", values)]
+
+
+def split_conditions(meaning: str) -> tuple[str, list[str]]:
+    """Split "M minus F, where age is 0" into the comparison and its conditions."""
+    comparison, *conditions = re.split(", (?=where |averaged over )", meaning)
+    return comparison, conditions
+
+
 def map_title(record: Record, label: str) -> str:
     """Return a figure's title, such as "fa: ALS minus CTRL"."""
-    test, name = record.tests.get(label), outcome_name(record)
-    meaning = f"F test of {label}" if test and test.parts else (record.meanings or {}).get(label)
+    meaning, name = meaning_of(record, label), outcome_name(record)
     if not meaning or name:
         return ": ".join(filter(None, [name, meaning or label]))
-    return re.sub("^(the|a) ", lambda start: start[0].capitalize(), meaning)
+    return re.sub("^(the|an?) ", lambda start: start[0].capitalize(), meaning)

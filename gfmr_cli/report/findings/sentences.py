@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from gfmr_cli.design.marginal.curves import FittedCurve
 from gfmr_cli.errors import count, listing
 from gfmr_cli.report.clusters import ClusterFinder, Row
 from gfmr_cli.report.findings.claims import claim_of
-from gfmr_cli.report.findings.outcome import position_name
+from gfmr_cli.report.findings.outcome import meaning_of, position_name, split_conditions
 from gfmr_cli.report.findings.wording import number, p_value, part_name, place
 from gfmr_cli.report.sections import Section
 from gfmr_cli.results.record import FamilyTest, Record, TermTest
@@ -29,16 +30,34 @@ class Finding:
     def is_significant(self) -> bool:
         return bool(self.section.test and self.section.test.n_significant)
 
+    @property
+    def caution(self) -> str:
+        """A sentence that several findings may share, and that is then given once."""
+        text = "The test smooths the map, so it may also mark places with no effect of their own."
+        return text if self.is_significant and self.section.test and self.section.test.lam else ""
+
 
 def findings_of(sections: Sequence[Section], finder: ClusterFinder) -> list[Finding]:
     """Return the findings of the tested terms. If there are none, describe the maps of interest."""
     record = finder.stored.record
+    curves = {record.terms[j]: x for x in record.fitted_curves or () for j in x.columns}
     if record.tests:
-        tested = sorted((x for x in sections if x.test), key=_strength)
-        return [_finding(section, finder) for section in tested]
-    in_curves = {record.terms[j] for curve in record.fitted_curves or () for j in curve.columns}
+        tested = (x for x in sections if x.test)
+        ranked = sorted(tested, key=lambda x: (x.term in curves, _strength(x)))
+        return [_beside_curve(_finding(x, finder), curves.get(x.term), record) for x in ranked]
     of_interest = [x for x in sections if x.term.is_of_interest] or sections[:1]
-    return [_description(x, finder) for x in of_interest if x.term not in in_curves]
+    return [_description(x, finder) for x in of_interest if x.term not in curves]
+
+
+def _beside_curve(finding: Finding, curve: FittedCurve | None, record: Record) -> Finding:
+    """A spline's coefficients are tested one by one, unless its F test is asked for."""
+    if curve is None:
+        return finding
+    basis = [record.terms[j].label for j in curve.columns]
+    text = f"This is one coefficient of the curve of {curve.covariate}, and means little by itself."
+    if finding.section.term.label == next(x for x in basis if x in record.tests):
+        text += f" To test the whole curve, give --f-test {curve.label}Curve={','.join(basis)}."
+    return replace(finding, details=[text])
 
 
 def _strength(section: Section) -> tuple[float, float, int]:
@@ -57,7 +76,8 @@ def _finding(section: Section, finder: ClusterFinder) -> Finding:
         if (test.n_perm + 1) * alpha < 1:
             families.insert(0, f"With {count(test.n_perm, 'shuffle')}, no p can reach {alpha}.")
         none = f"No significant {f'{test.sign} ' * bool(test.sign)}effect of {label}"
-        return Finding(section, none, f" was found (smallest {p}).", families)
+        found = ", ".join([" was found", *split_conditions(meaning_of(record, label))[1]])
+        return Finding(section, none, f"{found} (smallest {p}).", families)
     if section.strongest is None or not section.significant:
         where = f" at {record.space.count_nodes(test.n_significant)} (smallest {p})."
         return Finding(section, f"The effect of {label} is significant", where, families)
@@ -106,7 +126,10 @@ def _others(section: Section, strongest: Row, record: Record) -> Iterator[str]:
     if opposite := [row for row in rows if row.get("sign") != strongest.get("sign")]:
         names = [x for x in dict.fromkeys(map(part_name, opposite)) if x]
         some = record.space.count_nodes(sum(row["n_nodes"] for row in opposite))
-        yield f"It has the opposite sign at {some}{f' ({listing(names, 2)})' * bool(names)}."
+        if not names or "x" in opposite[0]:
+            names = [place(opposite[0], opposite[0], "is centred", position_name(record))]
+            names[0] = "most of all " * (len(opposite) > 1) + names[0]
+        yield f"The effect has the opposite sign at {some} ({listing(names, 2)})."
 
 
 def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]:

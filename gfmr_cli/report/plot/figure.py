@@ -9,6 +9,7 @@ import numpy as np
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.options import flag
 from gfmr_cli.report.charts.chart import Chart
+from gfmr_cli.report.figures.canvas import font_covers
 from gfmr_cli.report.figures.panels import is_plane, node_numbers, plane
 from gfmr_cli.report.figures.volumes import Volume
 from gfmr_cli.report.plot import with_axes
@@ -59,6 +60,11 @@ class Plotter:
                 raise InputError(f"{flag(name)} does not apply to --view {view}.")
         chart, note = views[view]()
         chart.add_texts(self.request.title, note)
+        if not font_covers(self.request.title + self.request.layer.title):
+            self.monitor.notice(
+                "The figure's font may lack some letters of its title or label. "
+                "Write an SVG file, or give --title and --label."
+            )
         return chart
 
     def _views(self) -> dict[str, Callable[[], tuple[Chart, str]]]:
@@ -92,9 +98,14 @@ class Plotter:
     def _tiled(self, *groups: list[list[Tile]], has_outline: bool = True) -> tuple[Chart, str]:
         request, notes = self.request, [self.request.rule]
         if has_outline and request.outline is not None:
-            notes.append(f"Outlines mark an FWE-corrected p ≤ {request.alpha}.")
+            notes.append(f"Outlines mark an FWE-corrected p ≤ {request.alpha}{request.sidedness}.")
         if request.layer.kind == "p" and request.layer.is_signed:
             notes.append("The upper half of the colour bar is for positive effects.")
+        low, high = request.limits or (-np.inf, np.inf)
+        signs = {"Negative": (low >= 0, -1), "Positive": (high <= 0, 1)}
+        for name, (is_cut, sign) in signs.items():
+            if is_cut and not request.options.cmap and (sign * request.layer.values > 0).any():
+                notes.append(f"{name} values are beyond the colour bar.")
         if not request.layer.values.any():
             self.monitor.notice(f"The figure is empty. {request.rule}")
         return draw_tiles(groups, request), " ".join(filter(None, notes))
@@ -114,7 +125,10 @@ class Plotter:
         return [slices] if view == "ortho" else in_rows(slices, self.request, SLICE_WIDTH)
 
     def _volume(self, volume: Callable[[], Volume], view: str) -> tuple[Chart, str]:
-        return self._tiled(self._slice_rows(volume(), view), has_outline=view != "glass")
+        whole, time = volume(), self.request.options.time
+        chart, note = self._tiled(self._slice_rows(whole, view), has_outline=view != "glass")
+        time = whole.time_of(self.request.points) if time is None else time
+        return chart, note if time is None else f"This is time {time}, counted from 0. {note}"
 
     def _surfaces(
         self, parts: list[MeshPart], subcortex: Callable[[], Volume] | None

@@ -125,7 +125,8 @@ class PlotOptions:
     limits: tuple[float, ...] = _look(
         (),
         ValueType("X|LOW,HIGH", "a number above 0, or a low and a high number", _limits),
-        "The ends of the colour bar, or of the axis of values. X is −X to X for a signed map.",
+        "The ends of the colour bar, or of the axis of values. X is −X to X for a signed map. "
+        "On a p map, it is the smallest p.",
     )
     background: Path | None = _look(
         None,

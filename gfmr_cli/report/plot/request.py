@@ -110,6 +110,12 @@ class PlotRequest:
         assert self.stored.record.permutation
         return self.stored.record.permutation.alpha
 
+    @property
+    def sidedness(self) -> str:
+        """The words that follow a p, if its test is one-sided."""
+        sign = self.section.test.sign if self.section and self.section.test else ""
+        return f" (one-sided, for {sign} effects)" if sign else ""
+
     @cached_property
     def least(self) -> float:
         """The least size that is shown. On a p map that is −log₁₀ p."""
@@ -122,8 +128,7 @@ class PlotRequest:
             )
         if kind != "p":
             return given or 0.0
-        p = self.alpha if given is None else given
-        return abs(float(np.log10(p))) if 0 < p <= 1 else p
+        return _as_logp(self.alpha if given is None else given)
 
     @cached_property
     def shown(self) -> NDArray:
@@ -149,12 +154,20 @@ class PlotRequest:
             return None
         if self.layer.kind == "codes":
             raise InputError(f"--limits does not apply to '{self.choice.stat}', which holds codes.")
+        if self.layer.kind == "p":
+            if len(limits) > 1 or (end := _as_logp(limits[0])) <= self.least:
+                raise InputError(
+                    "On a p map, --limits is one p below the threshold, such as 0.001. "
+                    "The scale ends there."
+                )
+            limits = (end,)
         return limits[0] if len(limits) > 1 else -limits[0] * self.layer.is_signed, limits[-1]
 
     @cached_property
     def scale(self) -> ScalarMappable:
         """The values' colours. gfmr's own stay warm above 0 and cool below, for any limits."""
-        layer, (low, high) = self.layer, self.limits or (self.layer.lowest, self.layer.limit)
+        layer = replace(self.layer, limit=max(self.layer.limit, 1.2 * self.least))
+        low, high = self.limits or (layer.lowest, layer.limit)
         edges = np.linspace(low, high, 513)
         if self.options.cmap:
             colours = _colour_map(self.options.cmap)(np.linspace(0, 1, 512))
@@ -196,6 +209,8 @@ class PlotRequest:
             layer, p = self.choice.layer, number(10**-self.least)
             size = f"|{layer.title}|" if layer.is_signed else layer.title
             rules += [f"p ≤ {p}" if layer.kind == "p" else f"{size} ≥ {self.least:g}"]
+        if self.options.significant or (rules and self.layer.kind == "p"):
+            rules[0] += self.sidedness
         if not self.layer.values.any():
             noun = self.stored.space.kind.node_nouns[0]
             where = f"There is no {noun} where {' and '.join(rules)}." if rules else ""
@@ -204,6 +219,11 @@ class PlotRequest:
         if flat is not None and not rules:
             return f"The map is flat, at {number(flat, 2)}."
         return f"Shown where {' and '.join(rules)}." * bool(rules)
+
+
+def _as_logp(given: float) -> float:
+    """A number above 1 is no p, and is taken to be −log₁₀ p already."""
+    return abs(float(np.log10(given))) if 0 < given <= 1 else given
 
 
 def _colour_map(names: tuple[str, ...]) -> Colormap:

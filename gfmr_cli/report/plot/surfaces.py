@@ -83,8 +83,8 @@ def _nearest_side(part: MeshPart, azimuth: float, elevation: float) -> str:
     names = ("left", "right"), ("posterior", "anterior"), ("ventral", "dorsal")
     side = names[axis := int(np.abs(eye).argmax())][int(eye[axis] > 0)]
     if part.side and axis == 0:
-        return "lateral" if side == part.side else "medial"
-    return _NAMES.get(side, side)
+        side = "lateral" if side == part.side else "medial"
+    return _NAMES.get(side, side) + ", oblique" * bool(abs(eye[axis]) < 0.94)  # beyond 20°
 
 
 def _tile(panel: Panel, height: int, request: PlotRequest) -> Tile:

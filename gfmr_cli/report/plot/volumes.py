@@ -96,6 +96,10 @@ class VolumeTiles:
             cuts.append((axis, float(text)))
         if view == "ortho" and cuts and sorted(axis for axis, _ in cuts) != [0, 1, 2]:
             raise InputError("For --view ortho, --cuts is one point, such as -36,2,6.")
+        if view not in ("ortho", "slices") and any(x != SLICE_VIEWS[view] for x, _ in cuts):
+            raise InputError(
+                f"--cuts names an axis that --view {view} does not cut. Leave out --view."
+            )
         for axis, position in cuts:
             low, high = self.volume.bounds[axis]
             if not low - 0.01 <= position <= high + 0.01:

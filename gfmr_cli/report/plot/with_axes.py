@@ -41,7 +41,7 @@ def curves(line: Line, request: PlotRequest, monitor: Monitor) -> tuple[Chart, s
     view = ProfileView(line, request.stored.inside, position_name(record))
     if len(runs := _chosen_series(view, request)) > MAX_PANELS:
         monitor.notice(f"Only the first {MAX_PANELS} series are drawn. See --series.")
-    return _limited(view.draw(profile, request.style, runs), "ylim", request), ""
+    return _limited(view.draw(profile, request.style, runs), "y", request)
 
 
 def _chosen_series(view: ProfileView, request: PlotRequest) -> list[slice]:
@@ -77,8 +77,8 @@ def regions(view: RegionView, request: PlotRequest, monitor: Monitor) -> tuple[C
     chart = interval_plot(rows.take(np.flatnonzero(request.shown)), request.style)
     notes = [request.rule]
     if rows.marked is not None and not request.options.significant:
-        notes.append(f"Filled dots mark an FWE-corrected p ≤ {request.alpha}.")
-    return _limited(chart, "xlim", request), " ".join(filter(None, notes))
+        notes.append(f"Filled dots mark an FWE-corrected p ≤ {request.alpha}{request.sidedness}.")
+    return _limited(chart, "x", request, *notes)
 
 
 def subjects(read: ReadClusterMeans, request: PlotRequest, monitor: Monitor) -> tuple[Chart, str]:
@@ -98,7 +98,7 @@ def subjects(read: ReadClusterMeans, request: PlotRequest, monitor: Monitor) -> 
     caption, chart = subjects_chart(stored, section, table, values, indices, style, options.label)
     monitor.status(f"For its caption: {caption}")
     note = "These clusters are where the map is largest, and are not from a test."
-    return _limited(chart, "ylim", request), "" if table.is_from_test else note
+    return _limited(chart, "y", request, "" if table.is_from_test else note)
 
 
 def _values(request: PlotRequest) -> tuple[NDArray, str]:
@@ -109,7 +109,16 @@ def _values(request: PlotRequest) -> tuple[NDArray, str]:
     return layer.values, layer.title
 
 
-def _limited(chart: Chart, axis: str, request: PlotRequest) -> Chart:
-    for axes in chart.axes if request.limits else ():
-        axes.set(**{axis: request.limits})
-    return chart
+def _limited(chart: Chart, name: str, request: PlotRequest, *notes: str) -> tuple[Chart, str]:
+    """Set the limits of the axis of values. Return the chart, and the notes as one."""
+    if not request.limits:
+        return chart, " ".join(filter(None, notes))
+    (low, high), values = request.limits, list[float]()
+    low = max(low, 0) if request.layer.kind == "p" else low
+    for axes in chart.axes:
+        axes.set(**{f"{name}lim": (low, high)})
+        axes.locator_params("x" if name == "x" else "y", prune=None)
+        lines = (x for x in axes.lines if x.get_transform() is axes.transData)
+        values += (y for x in lines for y in np.asarray(x.get_xydata())[:, "xy".index(name)])
+    beyond = "Some values lie beyond the axis." * any(x < low or x > high for x in values)
+    return chart, " ".join(filter(None, [*notes, beyond]))

@@ -17,12 +17,16 @@ export function pValue(logp, threshold = 1) {
 
 /**
  * The numbers in a text such as "−37", "−37, 2, 6" or "(x = −37, y = 2, z = 6)", with any kind of
- * dash for a minus sign. There are none if it holds anything else.
+ * dash for a minus sign. There are none if it holds anything else. Named axes may be in any order.
  */
 export function numbersIn(text) {
   const words = text
+    .toLowerCase()
+    .split(/(?=[xyz]\s*[=:])/)
+    .sort()
+    .join(" ")
     .replace(/[\u2010-\u2015\u2212\ufe63\uff0d-]\s*/g, "-")
-    .replace(/[xyzp]\s*[=:≤<]|[()[\]]|mm\b/gi, " ")
+    .replace(/time\s*=?|[xyztp]\s*[=:≤<]|[()[\]]|mm\b/g, " ")
     .split(/[\s,;]+/)
     .filter(Boolean);
   return words.every((x) => /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i.test(x)) ? words.map(Number) : [];
@@ -46,9 +50,9 @@ export function takeNumbers(box, take) {
     box.value = event.clipboardData.getData("text").replace(/\s+/g, " ").trim();
     read();
   };
-  // What is being typed, or was not understood, stays until the value itself changes.
+  // What is being typed, or was not understood, stays until the value changes or the box is left.
   return (value) => {
-    if (shown === formatted(value)) return;
+    if (shown === formatted(value) && document.activeElement === box) return;
     box.value = box.dataset.value = shown = formatted(value);
     box.ariaInvalid = "false";
   };

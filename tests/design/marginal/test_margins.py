@@ -137,9 +137,11 @@ def test_a_value_beyond_the_data_gets_a_notice():
 def test_cohens_d_is_for_means_and_differences_only():
     built = design("age * sex + I(site > 1)")
     texts = "a=mean(age=60) - mean(age=40)", "b=slope(age)", "c=intercept + sexM", "e=10 * age"
+    texts += "f=2 * sexM", "g=sexM / 2", "h=2 * mean(age=60) - mean(age=40) - mean(age=50)"
+    texts += "i=mean(age=60) - (mean(age=40) + mean(age=50)) / 2", "j=-sexM"
     terms = *built.terms, *parse_contrasts(texts, built)
     with_d = {x.label for x in terms if is_mean_or_difference(built, x)}
-    assert with_d == {"intercept", "sexM", "site1", "a", "c"}
+    assert with_d == {"intercept", "sexM", "site1", "a", "c", "i", "j"}
 
 
 def test_a_fitted_curve_follows_the_truth_at_each_level():

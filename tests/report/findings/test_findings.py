@@ -69,6 +69,12 @@ def test_the_command_prints_the_findings_before_the_solvers_details(brain):
         (("--formula", "age * sex"), "age", "Where sex is F, the outcome rises with age"),
         (("--formula", 1), "intercept", "The mean of the outcome is above 0"),
         (("--f-test", "both=age,sexM"), "both", "The outcome is associated with both"),
+        (
+            ("--formula", "age * sex", "--f-test", "f=intercept,age"),
+            "f",
+            "Where sex is F, the outcome is associated with f",
+        ),
+        (("--contrast", "twice=2*sexM"), "twice", "The outcome is higher for M than for F"),
         (("--contrast", "less=-age"), "less", "The effect of less is negative"),
         (("--contrast", "gap=sexM - age"), "gap", "The effect of gap is positive"),
     ],
@@ -76,6 +82,49 @@ def test_the_command_prints_the_findings_before_the_solvers_details(brain):
 def test_the_claim_follows_the_terms_meaning(tmp_path, options, label, claim):
     fitted = Study(tmp_path, 60).fit(*options, "--n-perm", 39, command="permute")
     assert sentences(fitted)[label or fitted.labels[1]].startswith(f"{claim} in a cluster")
+
+
+@pytest.mark.parametrize(
+    "formula, contrast, claim",
+    [
+        ("smoker", None, "The outcome is lower where smoker is yes than where it is no"),
+        ("dx", "a=(dxB + dxC) / 2", "The outcome is lower for the mean of B and C than for A"),
+        ("dx", "a=2 * dxB - dxC", "The outcome is lower for B than for the mean of A and C"),
+        (
+            "sex * dx",
+            None,
+            "The difference in the outcome, M minus F, is lower where dx is C than where dx is A",
+        ),
+        ("age", "a=mean(age=30)", "The fitted mean of the outcome is below 0 where age is 30"),
+        (
+            "age",
+            "a=mean(age=40) - mean(age=30)",
+            "The outcome is lower where age is 40 than where age is 30",
+        ),
+        (
+            "age * sex",
+            "a=slope(age, sex='F') - slope(age, sex='M')",
+            "the slope of the outcome on age is lower where sex is F than where sex is M",
+        ),
+        ("age * sex", "a=slope(age, sex='F') + slope(age, sex='M')", "the effect of a is negative"),
+    ],
+)
+def test_comparisons_are_put_into_words(study, formula, contrast, claim):
+    study.write_table(study.table.assign(dx=np.repeat([*"ABC"], 4), smoker=["no", "yes"] * 6))
+    record = study.fit(
+        "--formula", formula, *["--contrast", contrast] * bool(contrast)
+    ).stored.record
+    assert claim_of(record.mapped_terms[-1], True, record).text.endswith(claim)
+
+
+def test_a_splines_coefficients_come_last_and_point_to_its_f_test(tmp_path):
+    study = Study(tmp_path, 60)
+    fitted = study.fit("--formula", "bs(age, df=4) + sex", "--n-perm", 39, command="permute")
+    (first, _), *others = sentences(fitted).items()
+    assert first == "sexM" and all("one coefficient of the curve of age" in x for _, x in others)
+    (hint,) = re.findall(r"give --f-test (\S+)\.", fitted.said)
+    gfmr("permute", "--out", fitted.folder, "--f-test", hint, "--n-perm", 39, "--no-report")
+    assert sentences(fitted)["ageCurve"].startswith("The outcome is associated with ageCurve")
 
 
 def test_an_interactions_claim_compares_slopes(study):
@@ -92,11 +141,21 @@ def test_both_signs_one_side_and_too_few_shuffles_are_told(tmp_path):
     study.write_images("imgs/sub-{:02}_gm.nii.gz")
     options = "--term", "age", "--n-perm"
     said = sentences(study.fit(*options, 39, command="permute"))["age"]
-    assert "rises with age" in said and "It has the opposite sign at 20 voxels." in said
+    assert (
+        "rises with age" in said and "opposite sign at 20 voxels (in a cluster of 540 mm³" in said
+    )
     said = sentences(study.fit(*options, 39, "--side", "negative", command="permute"))["age"]
     assert "falls with age" in said and "one-sided" in said and "opposite" not in said
     said = sentences(study.fit(*options, 9, command="permute"))["age"]
     assert said.startswith("No significant") and "With 9 shuffles, no p can reach 0.05." in said
+
+
+def test_a_test_that_smooths_says_so_once(tmp_path):
+    study = Study(tmp_path, 60)
+    for lam in 0, 0.2:
+        fitted = study.fit("--n-perm", 39, "--report", lam=lam, command="permute")
+        for text in fitted.said, (fitted.folder / "report.html").read_text():
+            assert text.count("The test smooths the map") == bool(lam)
 
 
 def test_an_untested_map_is_described_and_not_called_a_finding(study):

@@ -30,7 +30,7 @@ def test_the_report_says_which_statistic_found_each_cluster(tmp_path):
     page = " ".join((fitted.folder / "report.html").read_text(encoding="utf-8").split())
     for words in (
         "more than the broad patterns explain",
-        "One F test of age, sexM.",
+        "This is an F test of age, sexM.",
         "0 by tfce and 8 by focal",
         "99 permutations of the regressor",
     ):

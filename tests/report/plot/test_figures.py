@@ -113,6 +113,19 @@ def test_colours_and_limits_are_the_given_ones(brain):
     np.testing.assert_allclose(colour_at(axes, -36, 0), to_rgb("navy"), atol=0.01)
 
 
+def test_a_p_maps_colour_bar_is_in_p_and_is_never_blank(brain):
+    for options, end in ({"limits": 0.001}, 3), ({"threshold": 0.005}, 1.2 * np.log10(200)):
+        image = panels(plot(brain.folder, map="logpfwe", cuts=6, **options))["z = 6"].images[-1]
+        assert image.get_clim() == pytest.approx((-end, end))
+        assert 0.1 < image.cmap(np.linspace(0, 1, 100))[:, 3].mean() < 0.7
+
+
+def test_a_note_says_what_the_limits_leave_out(brain, tracts):
+    assert "Negative values are beyond" in plot(brain.folder, limits=(0, 1)).get_supxlabel()
+    for limit, note in (1e-5, "Some values lie beyond the axis."), (1e-4, ""):
+        assert plot(tracts.folder, limits=limit).get_supxlabel() == note
+
+
 def test_a_glass_brain_projects_the_largest_values(brain, tmp_path, capsys):
     t, drawn = brain.map("age", "t"), panels(plot(brain.folder, map="t", view="glass", dpi=100))
     for axis, axes in enumerate(drawn.values()):
@@ -179,6 +192,7 @@ def test_planes_and_time_series(tmp_path):
     for time, sign in (None, -1), (0, 0):
         (axes,) = panels(plot(tmp_path / "series/out", cuts=4, time=time, dpi=100)).values()
         assert warmth_at(axes, 6, 5) == sign
+        assert ("This is time 0," in axes.figure.get_supxlabel()) == (time == 0)
     with pytest.raises(InputError, match="volumes 0 to 3"):
         plot(tmp_path / "series/out", time=4)
 
@@ -233,6 +247,8 @@ def test_the_subjects_dots_are_their_means_in_the_cluster(brain):
         ({"cuts": "w=3"}, "cuts must be positions in mm"),
         ({"view": "ortho", "cuts": "1,2"}, "--cuts is one point"),
         ({"view": "glass", "cuts": 0}, "--cuts does not apply to --view glass"),
+        ({"view": "axial", "cuts": "x=6"}, "an axis that --view axial does not cut"),
+        ({"map": "logp", "limits": (0.001, 0.05)}, "one p below the threshold"),
         ({"series": "a"}, "--series does not apply"),
         ({"threshold": -2}, "Give 2, not -2"),
         ({"map": "tails", "threshold": 1}, "holds codes"),

@@ -25,6 +25,7 @@ def test_a_pasted_number_keeps_its_minus_sign_and_a_whole_point_moves_the_cross(
         ("30, 18, 12", [30, 18, 12]),
         ("−37", [-36, 18, 12]),
         ("(x = 12, y = −6, z = –18 mm)", [12, -6, -18]),
+        ("Z=6, Y=12, X=−30", [-30, 12, 6]),
         ("-24\t0\t6\n", [-24, 0, 6]),
     ]:
         box.evaluate(PASTE, text)
@@ -33,6 +34,8 @@ def test_a_pasted_number_keeps_its_minus_sign_and_a_whole_point_moves_the_cross(
     assert viewer.place == [-24, -12, 6]
     box.evaluate(PASTE, "left")
     assert viewer.place == [-24, -12, 6] and box.get_attribute("aria-invalid") == "true"
+    viewer.type("input[name=y]", "0")
+    assert box.input_value() == "−24"
 
 
 def test_a_point_copied_from_the_page_leads_to_that_peak(viewer, brain):

@@ -152,6 +152,7 @@ def test_planes_and_time_series(viewer, tmp_path, shape):
     if len(shape) == 4:
         viewer.page.locator("input[type=range][aria-label=t]").fill("0")
         assert readout["Time"] != viewer.readout["Time"] == "0" and not len(viewer.coloured(0, -1))
+        assert viewer.type("input[name=x]", "x = 20, y = −8, z = 21 mm, time 2")["Time"] == "2"
     else:
         assert viewer.click(0, 0.01, 0.99)["Pixel"] == "0, 0"
         assert float(viewer.click(0, 0.99, 0.01)["Coefficient"]) < -0.9
