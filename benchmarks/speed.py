@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks import cases, grayordinates, replicates
 from benchmarks.bench import Bench, show
 from benchmarks.cluster import cluster
-from benchmarks.headline import headline
+from benchmarks.headline import headline, report
 from benchmarks.measure import Cost, heading, row
 from benchmarks.mixed_speed import mixed, mixed_subjects
 from benchmarks.public_data import WAGER_EMOREG
@@ -87,8 +87,7 @@ def subjects(bench: Bench) -> None:
     show("5,000", bench.gfmr(*many.inputs, "--lam", 0.05), base, "500")
     few, many = (cases.biobank(bench.scratch, n) for n in (2000, 40_000))
     base = show("2,000 of 16×16×16", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
-    base = show("40,000 of 16×16×16", bench.gfmr(*many.inputs, "--lam", 0.05), base, "2,000")
-    show("With the report", bench.gfmr(*many.inputs, "--lam", 0.05, "--report"), base, "without")
+    show("40,000 of 16×16×16", bench.gfmr(*many.inputs, "--lam", 0.05), base, "2,000")
 
 
 def adaptive(bench: Bench) -> None:
@@ -215,6 +214,7 @@ PARTS = {
     x.__name__: x
     for x in (
         headline,
+        report,
         main,
         small,
         kernel,
