@@ -113,7 +113,7 @@ def test_the_view_survives_another_term_a_reload_and_a_link(viewer, brain):
     viewer.type("input[name=x]", "24, 12, 18")
     viewer.type(THRESHOLD, "2.5")
     viewer.choose(term="groupPatient")
-    readout, pixels, link = viewer.readout, viewer.pixels(2), viewer.page.url
+    readout, pixels, link = viewer.readout, viewer.pixels(2), viewer.page.evaluate("location.href")
 
     def check():
         assert viewer.readout == readout and viewer.place == [24, 12, 18]
@@ -121,8 +121,8 @@ def test_the_view_survives_another_term_a_reload_and_a_link(viewer, brain):
         assert [*menus] == ["groupPatient", "t", "2.5"] and np.array_equal(viewer.pixels(2), pixels)
 
     check()
-    viewer.page.click("nav >> text=Methods")
-    assert viewer.readout
+    viewer.page.click("nav >> text=Methods")  # The view returns to the address a moment later.
+    viewer.page.wait_for_function("link => scrollY > 3000 && location.href == link", arg=link)
     viewer.page.reload()
     check()
     viewer.page.goto(viewer.copy.as_uri() + "#term=age&map=unknown&threshold=x&view0=1,2")
