@@ -53,10 +53,11 @@ def _beside_curve(finding: Finding, curve: FittedCurve | None, record: Record) -
     """A spline's coefficients are tested one by one, unless its F test is asked for."""
     if curve is None:
         return finding
-    basis = [record.terms[j].label for j in curve.columns]
-    text = f"This is one coefficient of the curve of {curve.covariate}, and means little by itself."
-    if finding.section.term.label == next(x for x in basis if x in record.tests):
-        text += f" To test the whole curve, give --f-test {curve.label}Curve={','.join(basis)}."
+    basis = ",".join(record.terms[j].label for j in curve.columns)
+    text = (
+        f"This is one coefficient of the curve of {curve.covariate}, and means little by itself. "
+        f"To test the whole curve, give --f-test {curve.label}Curve={basis}."
+    )
     return replace(finding, details=[text])
 
 

@@ -122,7 +122,7 @@ def test_a_splines_coefficients_come_last_and_point_to_its_f_test(tmp_path):
     fitted = study.fit("--formula", "bs(age, df=4) + sex", "--n-perm", 39, command="permute")
     (first, _), *others = sentences(fitted).items()
     assert first == "sexM" and all("one coefficient of the curve of age" in x for _, x in others)
-    (hint,) = re.findall(r"give --f-test (\S+)\.", fitted.said)
+    hint = re.search(r"give --f-test (\S+)\.", fitted.said)[1]
     gfmr("permute", "--out", fitted.folder, "--f-test", hint, "--n-perm", 39, "--no-report")
     assert sentences(fitted)["ageCurve"].startswith("The outcome is associated with ageCurve")
 

@@ -13,7 +13,7 @@ def test_the_page_is_the_same_from_kept_damaged_and_unwritable_bytecode(study, m
 
     expected = page()  # There is no folder to write to.
     kept.mkdir()
-    assert page() == expected and (files := list(kept.iterdir())) and page() == expected
-    for file in files:
+    assert page() == expected and any(kept.iterdir()) and page() == expected
+    for file in kept.iterdir():
         file.write_bytes(file.read_bytes()[:30])
     assert page() == expected
