@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.text import Text
 from nibabel.cifti2 import BrainModelAxis, ParcelsAxis, ScalarAxis
+from scipy.spatial import Delaunay
 from studies import AFFINE, Fitted, gfmr, gifti, run, save, sphere
 
 PERMUTED_AXES = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -20], [0, 4, 0, 5], [0, 0, 0, 1]])
@@ -15,6 +16,10 @@ BRAIN_AFFINE = nib.affines.from_matvec(6 * np.eye(3), [-48, -42, -24])
 
 def table(fitted, label, which="", kind="clusters"):
     return pd.read_csv(fitted.folder / f"contrast-{label}{which}_{kind}.tsv", sep="\t")
+
+
+def page_of(fitted):
+    return " ".join((fitted.folder / "report.html").read_text(encoding="utf-8").split())
 
 
 def one_sample(folder, truth, *options, affine=PERMUTED_AXES, write=None, **how):
@@ -43,6 +48,15 @@ def ball(folder, *options, **how):
     truth = 2.0 * (points @ [-0.8, 0.6, 0] > 0.94) - (points[:, 2] < -0.96)
     options = "--mesh", mesh, "--lam", 0.01, *options
     return one_sample(folder, truth, *options, write=as_gifti, **how), points, truth
+
+
+def flat_square(folder, axis, *options):
+    """A warm patch in the middle of a mesh that is flat along `axis`. Also returns the truth."""
+    plane = np.random.default_rng(0).random((400, 2), np.float32)
+    faces = Delaunay(plane).simplices.astype(np.int32), "triangle"
+    mesh = gifti(folder / "flat.surf.gii", (np.insert(plane, axis, 0, axis=1), "pointset"), faces)
+    truth = 1.0 * (np.abs(plane - 0.5).max(axis=1) < 0.1)
+    return one_sample(folder, truth, "--mesh", mesh, "--lam", 0.01, *options, write=as_gifti), truth
 
 
 def cifti_study(folder, kind, *options, **how):

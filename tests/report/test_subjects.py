@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from planted import page_of
 from studies import AFFINE, SHAPE, Study, contents, gfmr, run, save
 
 from gfmr_cli.report.charts.chart import REPORT
@@ -16,10 +17,6 @@ from gfmr_cli.results.subjects import ClusterMeans
 
 def values_of(fitted, label, which=""):
     return pd.read_csv(fitted.folder / f"contrast-{label}{which}_subjects.tsv", sep="\t")
-
-
-def page_of(fitted):
-    return " ".join((fitted.folder / "report.html").read_text(encoding="utf-8").split())
 
 
 @pytest.mark.filterwarnings("ignore:Mean of empty")

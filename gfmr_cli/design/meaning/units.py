@@ -11,22 +11,24 @@ from gfmr_cli.design.terms import Contrast, Term
 
 def is_mean_or_difference(design: Design, term: Term) -> bool:
     """Return whether a term is a mean or a difference of means, and not a slope or a multiple."""
-    used = [] if isinstance(term, Contrast) else [design.terms.index(term)]
-    if isinstance(term, Contrast):
-        if term.meaning:
-            return bool(term.of_means)
-        scale = contrast_scale(design, weights := np.array(term.weights))
-        if not has_unit_scale(weights if scale is None else scale):
-            return False
-        used = np.flatnonzero(weights).tolist()
-    return all(_marks_levels(part.factor) for j in used for part in design.products[j])
+    if not isinstance(term, Contrast):
+        return _compares_levels(design, [design.terms.index(term)])
+    if term.meaning:
+        return bool(term.of_means)
+    scale = contrast_scale(design, weights := np.array(term.weights))
+    is_unscaled = has_unit_scale(weights if scale is None else scale)
+    return is_unscaled and _compares_levels(design, np.flatnonzero(weights).tolist())
 
 
 def has_unit_scale(weights: ArrayLike) -> bool:
-    """Weights such as 1, −½, −½ have, and 2, −1, −1 have not: those would double Cohen's d."""
+    """Return True for weights like 1, −½, −½, and False for 2, −1, −1, which would double d."""
     weights = np.atleast_1d(weights)
     larger_side = max(weights[weights > 0].sum(), -weights[weights < 0].sum())
     return bool(np.abs(weights).max() < 1.005 and larger_side > 0.985)
+
+
+def _compares_levels(design: Design, columns: list[int]) -> bool:
+    return all(_marks_levels(part.factor) for j in columns for part in design.products[j])
 
 
 def _marks_levels(factor: Factor) -> bool:

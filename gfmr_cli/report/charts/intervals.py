@@ -80,10 +80,11 @@ def _draw(axes: Axes, rows: RegionRows, style: ChartStyle, font: float) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     for texts, x, side in (rows.names, -0.015, "right"), (rows.notes, 1.015, "left"):
-        longest = max(map(text_length, texts), default=0)  # The layout need measure no short one.
-        for y, text in enumerate(texts):
+        lengths = list(map(text_length, texts))
+        longest = max(lengths, default=0)
+        for y, (text, length) in enumerate(zip(texts, lengths, strict=True)):
             label = axes.text(x, y, text, transform=across, ha=side, va="center", fontsize=font)
-            label.set_in_layout(text_length(text) > 0.85 * longest)
+            label.set_in_layout(length > 0.85 * longest)  # Only the longest set the margin.
     kinds = [(np.ones(len(ys), bool), style.colour(0, [INK]), "auto")]
     if (marked := rows.marked) is not None:
         signs = rows.values < 0, rows.values >= 0

@@ -138,7 +138,7 @@ def cluster_panels(
 def _set_margins(panels: Panels, n_rows: int, n_columns: int, room: float) -> None:
     """Leave space for each line of the labels.
 
-    matplotlib's own layout adds half to the time of drawing, and each term has such a chart.
+    matplotlib's own layout adds a third to the time of drawing, and each term has such a chart.
     """
     chart, every, line = panels.chart, panels.axes, panels.chart.style.font_size / 60
 

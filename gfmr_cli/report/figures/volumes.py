@@ -133,8 +133,7 @@ class Volume:
         """
         numbers, _, world = self._voxels
         z, cuts = world[:, axis], list[float]()
-        ranks = np.rint((len(z) - 1) * np.linspace(0.02, 0.98, 49)).astype(int)
-        levels = np.unique(np.sort(z)[ranks])
+        levels = np.unique(np.quantile(z, np.linspace(0.02, 0.98, 49), method="nearest"))
         nearest_level = np.searchsorted((levels[1:] + levels[:-1]) / 2, z)
         sizes = np.abs(np.append(layer.values, 0))[numbers]
         magnitude = np.bincount(nearest_level, sizes, len(levels))

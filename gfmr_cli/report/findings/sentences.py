@@ -53,12 +53,16 @@ def _beside_curve(finding: Finding, curve: FittedCurve | None, record: Record) -
     """A spline's coefficients are tested one by one, unless its F test is asked for."""
     if curve is None:
         return finding
-    basis = ",".join(record.terms[j].label for j in curve.columns)
     text = (
         f"This is one coefficient of the curve of {curve.covariate}, and means little by itself. "
-        f"To test the whole curve, give --f-test {curve.label}Curve={basis}."
+        f"To test the whole curve, give {f_test_option(curve, record)}."
     )
     return replace(finding, details=[text])
+
+
+def f_test_option(curve: FittedCurve, record: Record) -> str:
+    """Return the option of `gfmr permute` that tests all of a curve's coefficients together."""
+    return f"--f-test {curve.label}Curve={','.join(record.terms[j].label for j in curve.columns)}"
 
 
 def _strength(section: Section) -> tuple[float, float, int]:
@@ -125,12 +129,17 @@ def _others(section: Section, strongest: Row, record: Record) -> Iterator[str]:
     if parts := [x for x in dict.fromkeys(map(part_name, others)) if x != part_name(strongest)]:
         yield f"The effect is also found in {listing(parts, 3)}."
     if opposite := [row for row in rows if row.get("sign") != strongest.get("sign")]:
-        names = [x for x in dict.fromkeys(map(part_name, opposite)) if x]
         some = record.space.count_nodes(sum(row["n_nodes"] for row in opposite))
-        if not names or "x" in opposite[0]:
-            names = [place(opposite[0], opposite[0], "is centred", position_name(record))]
-            names[0] = "most of all " * (len(opposite) > 1) + names[0]
-        yield f"The effect has the opposite sign at {some} ({listing(names, 2)})."
+        yield f"The effect has the opposite sign at {some} ({_whereabouts(opposite, record)})."
+
+
+def _whereabouts(clusters: Sequence[Row], record: Record) -> str:
+    """Name the clusters' series or regions. In an image, give the place of the first cluster."""
+    first, names = clusters[0], [x for x in dict.fromkeys(map(part_name, clusters)) if x]
+    if names and "x" not in first:
+        return listing(names, 2)
+    where = place(first, first, "is centred", position_name(record))
+    return f"most of all {where}" if len(clusters) > 1 else where
 
 
 def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]:

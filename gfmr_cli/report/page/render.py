@@ -15,7 +15,7 @@ from gfmr_cli.errors import count
 from gfmr_cli.options import as_paths
 from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS
 from gfmr_cli.report.findings.outcome import meaning_of, outcome_files, outcome_name
-from gfmr_cli.report.findings.sentences import Finding
+from gfmr_cli.report.findings.sentences import Finding, f_test_option
 from gfmr_cli.report.findings.wording import number, p_value
 from gfmr_cli.report.fitted_curves import CurveSection
 from gfmr_cli.report.page.methods import methods_paragraph
@@ -76,6 +76,7 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
         settings=record.settings,
         meanings=record.meanings or {},
         meaning_of=meaning_of,
+        f_test_option=f_test_option,
         title=stored.folder.resolve().name,
         outcome=outcome_name(record),
         outcome_files=outcome_files(record, [row[image] for row in rows]),

@@ -98,7 +98,7 @@ class Plotter:
     def _tiled(self, *groups: list[list[Tile]], has_outline: bool = True) -> tuple[Chart, str]:
         request, notes = self.request, [self.request.rule]
         if has_outline and request.outline is not None:
-            notes.append(f"Outlines mark an FWE-corrected p ≤ {request.alpha}{request.sidedness}.")
+            notes.append(f"Outlines mark {request.significance}.")
         if request.layer.kind == "p" and request.layer.is_signed:
             notes.append("The upper half of the colour bar is for positive effects.")
         low, high = request.limits or (-np.inf, np.inf)
@@ -125,9 +125,8 @@ class Plotter:
         return [slices] if view == "ortho" else in_rows(slices, self.request, SLICE_WIDTH)
 
     def _volume(self, volume: Callable[[], Volume], view: str) -> tuple[Chart, str]:
-        whole, time = volume(), self.request.options.time
+        time = self.request.time_in(whole := volume())
         chart, note = self._tiled(self._slice_rows(whole, view), has_outline=view != "glass")
-        time = whole.time_of(self.request.points) if time is None else time
         return chart, note if time is None else f"This is time {time}, counted from 0. {note}"
 
     def _surfaces(

@@ -23,6 +23,7 @@ from gfmr_cli.report.catalogue import MapChoice, default_stat, model_choices, te
 from gfmr_cli.report.charts.chart import ChartStyle
 from gfmr_cli.report.clusters import ClusterFinder, where_significant
 from gfmr_cli.report.figures.style import Layer
+from gfmr_cli.report.figures.volumes import Volume
 from gfmr_cli.report.findings.outcome import map_title
 from gfmr_cli.report.findings.sentences import findings_of
 from gfmr_cli.report.findings.wording import number
@@ -84,6 +85,10 @@ class PlotRequest:
         points = [x for x in (self.section.points if self.section else ()) if values[x]]
         return points or [int(values.argmax())] * bool(values.any())
 
+    def time_in(self, volume: Volume) -> int | None:
+        """Return --time, or else the time of the first cluster; None without a time axis."""
+        return volume.time_of(self.points) if self.options.time is None else self.options.time
+
     @cached_property
     def significant(self) -> NDArray | None:
         """Where the FWE-corrected p is significant, if the term was tested."""
@@ -115,6 +120,11 @@ class PlotRequest:
         """The words that follow a p, if its test is one-sided."""
         sign = self.section.test.sign if self.section and self.section.test else ""
         return f" (one-sided, for {sign} effects)" if sign else ""
+
+    @property
+    def significance(self) -> str:
+        """What an outline or a filled dot marks."""
+        return f"an FWE-corrected p ≤ {self.alpha}{self.sidedness}"
 
     @cached_property
     def least(self) -> float:

@@ -62,9 +62,7 @@ class VolumeTiles:
         if time is not None and (len(shape) < 4 or time >= shape[3]):
             have = f"volumes 0 to {shape[3] - 1}" if len(shape) > 3 else "no time axis"
             raise InputError(f"--time is {time}, but the images have {have}.")
-        return cls(
-            volume.at_time(volume.time_of(request.points) if time is None else time), request
-        )
+        return cls(volume.at_time(request.time_in(volume)), request)
 
     @cached_property
     def _nodes(self) -> _Aligned:

@@ -4,6 +4,7 @@ Each returns its chart, and a note to print below it.
 """
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +78,7 @@ def regions(view: RegionView, request: PlotRequest, monitor: Monitor) -> tuple[C
     chart = interval_plot(rows.take(np.flatnonzero(request.shown)), request.style)
     notes = [request.rule]
     if rows.marked is not None and not request.options.significant:
-        notes.append(f"Filled dots mark an FWE-corrected p ≤ {request.alpha}{request.sidedness}.")
+        notes.append(f"Filled dots mark {request.significance}.")
     return _limited(chart, "x", request, *notes)
 
 
@@ -109,7 +110,9 @@ def _values(request: PlotRequest) -> tuple[NDArray, str]:
     return layer.values, layer.title
 
 
-def _limited(chart: Chart, name: str, request: PlotRequest, *notes: str) -> tuple[Chart, str]:
+def _limited(
+    chart: Chart, name: Literal["x", "y"], request: PlotRequest, *notes: str
+) -> tuple[Chart, str]:
     """Set the limits of the axis of values. Return the chart, and the notes as one."""
     if not request.limits:
         return chart, " ".join(filter(None, notes))
@@ -117,7 +120,7 @@ def _limited(chart: Chart, name: str, request: PlotRequest, *notes: str) -> tupl
     low = max(low, 0) if request.layer.kind == "p" else low
     for axes in chart.axes:
         axes.set(**{f"{name}lim": (low, high)})
-        axes.locator_params("x" if name == "x" else "y", prune=None)
+        axes.locator_params(name, prune=None)
         lines = (x for x in axes.lines if x.get_transform() is axes.transData)
         values += (y for x in lines for y in np.asarray(x.get_xydata())[:, "xy".index(name)])
     beyond = "Some values lie beyond the axis." * any(x < low or x > high for x in values)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from planted import TRACTS, table
+from planted import TRACTS, page_of, table
 from studies import Study, gfmr
 
 from gfmr_cli.report.findings.claims import claim_of
@@ -154,13 +154,13 @@ def test_a_test_that_smooths_says_so_once(tmp_path):
     study = Study(tmp_path, 60)
     for lam in 0, 0.2:
         fitted = study.fit("--n-perm", 39, "--report", lam=lam, command="permute")
-        for text in fitted.said, (fitted.folder / "report.html").read_text():
+        for text in fitted.said, page_of(fitted):
             assert text.count("The test smooths the map") == bool(lam)
 
 
 def test_an_untested_map_is_described_and_not_called_a_finding(study):
     fitted = study.fit("--report", lam=0.2)
-    page = " ".join((fitted.folder / "report.html").read_text().split())
+    page = page_of(fitted)
     assert "No term has been tested yet" in page and "<b>The map of age is positive</b>" in page
     assert "Findings" not in fitted.said
     assert "Findings" in gfmr("permute", "--out", fitted.folder, "--n-perm", 19, "--no-report")

@@ -4,6 +4,7 @@ import ast
 import re
 
 import numpy as np
+from planted import page_of
 from studies import ROOT, gfmr, save
 
 from gfmr_cli.report.page.methods import methods_paragraph
@@ -19,10 +20,6 @@ def strings_of_the_source(*without):
     docstrings = {x.value for x in nodes if isinstance(x, ast.Expr)}
     constants = (x.value for x in nodes if isinstance(x, ast.Constant) and x not in docstrings)
     return [x for x in constants if isinstance(x, str)]
-
-
-def page_of(fitted):
-    return (fitted.folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_only_a_notice_that_changes_the_reading_stands_above_the_findings(study):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from planted import one_sample
 from scipy.ndimage import binary_opening, find_objects, label
 from scipy.spatial import ConvexHull
 from studies import contents, gfmr, run, save
@@ -34,13 +35,6 @@ def colours(fitted, name="intercept_effect"):
     pixels = imread(fitted.folder / f"figures/contrast-{name}.png")[:, :-180]
     warmth = pixels[..., 0] - pixels[..., 2]
     return (np.argwhere(side * warmth > 0.2) / warmth.shape for side in (1, -1))
-
-
-def one_sample(folder, truth, *options, affine=None):
-    noise = np.random.default_rng(0).normal(0, 0.01, (8, *truth.shape))
-    affine = np.eye(4) if affine is None else affine
-    images = [save(folder / f"s{i}.nii", truth + x, affine) for i, x in enumerate(noise)]
-    return run(folder / "out", "--images", *images, "--formula", 1, "--report", *options)
 
 
 def test_the_page_stands_alone_and_says_what_was_done(study):
@@ -124,7 +118,9 @@ def test_planes_and_time_series_are_drawn(tmp_path, shape):
     truth = np.zeros(shape)
     truth[(slice(0, 3),) * len(shape)] = -1
     background = save(tmp_path / "t1.nii", np.random.default_rng(0).random((50, 50, 50)), np.eye(4))
-    fitted = one_sample(tmp_path, truth, "--lam", 0.05, "--background", background)
+    fitted = one_sample(
+        tmp_path, truth, "--lam", 0.05, "--background", background, affine=np.eye(4)
+    )
     warm, cool = colours(fitted)
     assert len(cool) > 500 and not len(warm)
 

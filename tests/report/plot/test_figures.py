@@ -12,16 +12,15 @@ from planted import (
     BRAIN_AFFINE,
     PERMUTED_AXES,
     TRACTS,
-    as_gifti,
     ball,
     blocks,
     cifti_study,
+    flat_square,
     labels_of,
     one_sample,
     table,
 )
-from scipy.spatial import Delaunay
-from studies import gifti, run
+from studies import run
 
 from gfmr_cli import InputError, plot
 
@@ -157,11 +156,7 @@ def test_a_surface_is_seen_from_the_chosen_sides(tmp_path):
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_a_flat_mesh_is_seen_from_its_face(tmp_path, axis):
-    plane = np.random.default_rng(0).random((400, 2), np.float32)
-    faces = Delaunay(plane).simplices.astype(np.int32), "triangle"
-    mesh = gifti(tmp_path / "flat.surf.gii", (np.insert(plane, axis, 0, axis=1), "pointset"), faces)
-    truth, options = 1.0 * (np.abs(plane - 0.5).max(axis=1) < 0.1), ("--lam", 0.01, "--no-report")
-    fitted = one_sample(tmp_path, truth, "--mesh", mesh, *options, write=as_gifti)
+    fitted, _ = flat_square(tmp_path, axis, "--no-report")
     for axes in panels(plot(fitted.folder, dpi=60)).values():
         np.testing.assert_allclose(warm_places(axes).mean(axis=0), 0.5, atol=0.06)
 

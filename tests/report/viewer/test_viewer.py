@@ -4,9 +4,16 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from planted import PERMUTED_AXES, as_gifti, ball, blocks, cifti_study, one_sample, table
-from scipy.spatial import Delaunay
-from studies import Study, gfmr, gifti, save
+from planted import (
+    PERMUTED_AXES,
+    ball,
+    blocks,
+    cifti_study,
+    flat_square,
+    one_sample,
+    table,
+)
+from studies import Study, gfmr, save
 
 from gfmr_cli import load
 
@@ -68,11 +75,8 @@ def test_a_coordinates_arrows_step_by_one_voxel_of_any_size(viewer, tmp_path):
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_a_flat_mesh_is_seen_from_its_face(viewer, tmp_path, axis):
-    plane = np.random.default_rng(0).random((400, 2), np.float32)
-    faces = Delaunay(plane).simplices.astype(np.int32), "triangle"
-    mesh = gifti(tmp_path / "flat.surf.gii", (np.insert(plane, axis, 0, axis=1), "pointset"), faces)
-    truth = 1.0 * (np.abs(plane - 0.5).max(axis=1) < 0.1)
-    viewer.open(one_sample(tmp_path, truth, "--mesh", mesh, "--lam", 0.01, write=as_gifti))
+    fitted, truth = flat_square(tmp_path, axis)
+    viewer.open(fitted)
     assert truth[int(viewer.click(0, 0.5, 0.5)["Vertex"])] == 1 and len(viewer.coloured(0)) > 3000
 
 
