@@ -33,7 +33,7 @@ class Finding:
     @property
     def caution(self) -> str:
         """A sentence that several findings may share, and that is then given once."""
-        text = "The test smooths the map, so it may also mark places with no effect of their own."
+        text = "The test smooths the map, so a place with no effect may be significant too."
         return text if self.is_significant and self.section.test and self.section.test.lam else ""
 
 
@@ -139,7 +139,7 @@ def _whereabouts(clusters: Sequence[Row], record: Record) -> str:
     if names and "x" not in first:
         return listing(names, 2)
     where = place(first, first, "is centred", position_name(record))
-    return f"most of all {where}" if len(clusters) > 1 else where
+    return f"most strongly {where}" if len(clusters) > 1 else where
 
 
 def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]:

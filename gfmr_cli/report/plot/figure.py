@@ -62,8 +62,8 @@ class Plotter:
         chart.add_texts(self.request.title, note)
         if not font_covers(self.request.title + self.request.layer.title):
             self.monitor.notice(
-                "The figure's font may lack some letters of its title or label. "
-                "Write an SVG file, or give --title and --label."
+                "Some characters of the title or label may be drawn as empty boxes. "
+                "Write an SVG file, or give other text with --title and --label."
             )
         return chart
 
@@ -105,7 +105,7 @@ class Plotter:
         signs = {"Negative": (low >= 0, -1), "Positive": (high <= 0, 1)}
         for name, (is_cut, sign) in signs.items():
             if is_cut and not request.options.cmap and (sign * request.layer.values > 0).any():
-                notes.append(f"{name} values are beyond the colour bar.")
+                notes.append(f"{name} values are not shown.")
         if not request.layer.values.any():
             self.monitor.notice(f"The figure is empty. {request.rule}")
         return draw_tiles(groups, request), " ".join(filter(None, notes))
@@ -127,7 +127,7 @@ class Plotter:
     def _volume(self, volume: Callable[[], Volume], view: str) -> tuple[Chart, str]:
         time = self.request.time_in(whole := volume())
         chart, note = self._tiled(self._slice_rows(whole, view), has_outline=view != "glass")
-        return chart, note if time is None else f"This is time {time}, counted from 0. {note}"
+        return chart, note if time is None else f"This is time {time}, where the first is 0. {note}"
 
     def _surfaces(
         self, parts: list[MeshPart], subcortex: Callable[[], Volume] | None

@@ -126,7 +126,7 @@ class PlotOptions:
         (),
         ValueType("X|LOW,HIGH", "a number above 0, or a low and a high number", _limits),
         "The ends of the colour bar, or of the axis of values. X is −X to X for a signed map. "
-        "On a p map, it is the smallest p.",
+        "On a p map, X is the p at which the scale ends.",
     )
     background: Path | None = _look(
         None,

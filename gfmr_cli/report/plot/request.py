@@ -167,8 +167,8 @@ class PlotRequest:
         if self.layer.kind == "p":
             if len(limits) > 1 or (end := _as_logp(limits[0])) <= self.least:
                 raise InputError(
-                    "On a p map, --limits is one p below the threshold, such as 0.001. "
-                    "The scale ends there."
+                    "On a p map, --limits is the p at which the colour bar ends. "
+                    "Give a single p that is smaller than the threshold, such as 0.001."
                 )
             limits = (end,)
         return limits[0] if len(limits) > 1 else -limits[0] * self.layer.is_signed, limits[-1]

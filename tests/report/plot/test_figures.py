@@ -120,7 +120,7 @@ def test_a_p_maps_colour_bar_is_in_p_and_is_never_blank(brain):
 
 
 def test_a_note_says_what_the_limits_leave_out(brain, tracts):
-    assert "Negative values are beyond" in plot(brain.folder, limits=(0, 1)).get_supxlabel()
+    assert "Negative values are not shown." in plot(brain.folder, limits=(0, 1)).get_supxlabel()
     for limit, note in (1e-5, "Some values lie beyond the axis."), (1e-4, ""):
         assert plot(tracts.folder, limits=limit).get_supxlabel() == note
 
@@ -243,7 +243,7 @@ def test_the_subjects_dots_are_their_means_in_the_cluster(brain):
         ({"view": "ortho", "cuts": "1,2"}, "--cuts is one point"),
         ({"view": "glass", "cuts": 0}, "--cuts does not apply to --view glass"),
         ({"view": "axial", "cuts": "x=6"}, "an axis that --view axial does not cut"),
-        ({"map": "logp", "limits": (0.001, 0.05)}, "one p below the threshold"),
+        ({"map": "logp", "limits": (0.001, 0.05)}, "a single p that is smaller than the threshold"),
         ({"series": "a"}, "--series does not apply"),
         ({"threshold": -2}, "Give 2, not -2"),
         ({"map": "tails", "threshold": 1}, "holds codes"),
