@@ -18,6 +18,7 @@ from benchmarks.mixed_nulls import mixed_coverage, mixed_nulls
 from benchmarks.nulls import nulls
 from benchmarks.paper import oracle, table1, table2
 from benchmarks.prediction import prediction
+from benchmarks.weighted import combat, weighted_coverage, weighted_maps, weighted_nulls
 
 SIMULATED = {x.__name__: x for x in (table1, table2, envelope, oracle, coverage, errors, power)}
 REAL = {
@@ -26,6 +27,7 @@ REAL = {
 }
 REAL |= {x.__name__: x for x in (mixed_nulls, mixed_coverage, mixed_maps, mixed_power)}
 REAL |= {x.__name__: x for x in (family_nulls, region_power, bands)}
+REAL |= {x.__name__: x for x in (weighted_nulls, weighted_coverage, weighted_maps, combat)}
 REAL["prediction"] = lambda data, fraction: prediction(data)
 REAL["faults"] = faults
 

@@ -7,6 +7,7 @@ needs as a frozen dataclass whose fields have the options' names, and `pick` fil
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -104,6 +105,16 @@ def _named_paths(value: Any) -> tuple[tuple[str, Path], ...]:
     return tuple((_text(name).strip(), _path(path)) for name, path in pairs)
 
 
+def _columns_or_files(value: Any) -> tuple[str | Path, ...]:
+    """Take a glob, or a name that ends as a file of images does, for a path."""
+    pattern = r"[*?]|\.(nii|gz|img|hdr|mgh|mgz|gii|head|txt|lst)$"
+    items = (_of_type(x, str, os.PathLike) for x in _as_list(value))
+    return tuple(
+        _text(x) if isinstance(x, str) and not re.search(pattern, x, re.I) else _path(x)
+        for x in items
+    )
+
+
 def _lam(value: Any) -> float | str:
     return "auto" if value == "auto" else _require(_real(value), lambda lam: lam >= 0)
 
@@ -196,6 +207,7 @@ PATHS = ValueType("FILE...", "paths", _paths, repeats=True, is_path=True)
 HEMI_PATHS = ValueType("FILE", "a path, or several", _path_or_paths, repeats=True, is_path=True)
 NAMED_PATHS = ValueType("NAME=FILE", "of the form NAME=FILE", _named_paths, True, is_path=True)
 COLUMNS = ValueType("COLUMN", "names of columns", _texts, repeats=True)
+COLUMNS_OR_FILES = ValueType("COLUMN|GLOB", "a column of paths, or a glob", _columns_or_files, True)
 TERMS = ValueType("TERM", "names of terms", _texts, repeats=True)
 CONTRASTS = ValueType("NAME=EXPR", "of the form NAME=EXPRESSION", _contrasts, repeats=True)
 F_TESTS = ValueType("NAME=A,B", "of the form NAME=TERM,TERM", _f_tests, repeats=True)
@@ -270,6 +282,14 @@ class Options:
     image_column: str | None = _input(
         None, text("COLUMN"), "The column of image paths; or LEFT,RIGHT for two hemispheres."
     )
+    variances: tuple[Path, ...] = _input(
+        (),
+        PATHS,
+        "First-level variance maps, given as --images are, to weigh each scan by its precision.",
+    )
+    variance_column: str | None = _input(
+        None, text("COLUMN"), "The column of variance maps' paths, in place of --variances."
+    )
     match: str = _input(
         "auto",
         choice("auto", "order"),
@@ -321,6 +341,18 @@ class Options:
     )
     confounds: str | None = _model(
         None, text("TEXT"), 'Terms to adjust for without a penalty, such as "C(site)".'
+    )
+    image_confound: tuple[str | Path, ...] = _model(
+        (),
+        COLUMNS_OR_FILES,
+        "Images to adjust for at each node, such as grey matter: a column of paths, or a quoted "
+        "glob. Repeatable.",
+    )
+    variance_groups: str | None = _model(
+        None,
+        text("COLUMN"),
+        "A column, such as the site, whose levels each have their own noise variance at each node. "
+        "For FSL's .grp file, give grp.",
     )
     contrast: tuple[str, ...] = _model(
         (),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from gfmr_cli.options import SPECS, SWITCH, OptionSpec, checked, flag
+from gfmr_cli.options import PATHS, SPECS, SWITCH, OptionSpec, checked, flag
 
 GivenOptions = dict[str, Any]  # the options that the user set, by flag or in a config file
 
@@ -16,26 +16,23 @@ class _Command(click.Command):
     leading: Sequence[str] = ()  # the options that its help shows first
     specs: Mapping[str, OptionSpec] = SPECS
 
-    @property
-    def _takes_images(self) -> bool:
-        return any(param.name == "images" for param in self.params)
-
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Collect every path after --images, which a shell glob may expand to thousands.
+        """Collect every path after --images or --variances, which a glob may expand to thousands.
 
         click has no option that takes a variable number of values.
         """
-        rest, images, collecting = [], [], False
+        names = (str(x.name) for x in self.params if x.name in self.specs)
+        greedy = {flag(name): name for name in names if self.specs[name].kind is PATHS}
+        rest, paths, collecting = [], ctx.meta.setdefault("paths", {}), None
         for word in args:
             if collecting and not word.startswith("-"):
-                images.append(word)
-            elif collecting := word.partition("=")[0] == "--images" and self._takes_images:
-                images += filter(None, [word.partition("=")[2]])
-                ctx.meta["images"] = images
+                paths[collecting].append(word)
+            elif collecting := greedy.get(word.partition("=")[0]):
+                paths.setdefault(collecting, []).extend(filter(None, [word.partition("=")[2]]))
             else:
                 rest.append(word)
-        if ctx.meta.get("images") == []:
-            raise click.UsageError("--images needs at least one path.", ctx)
+        for name in (name for name in paths if not paths[name]):
+            raise click.UsageError(f"{flag(name)} needs at least one path.", ctx)
         return super().parse_args(ctx, rest)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -70,8 +67,8 @@ def command(
             for name, value in values.items():
                 if name in specs and ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
                     given[name] = checked(name, value, flag(name), specs)
-            if "images" in ctx.meta:
-                given["images"] = checked("images", ctx.meta["images"], "--images")
+            for name, paths in ctx.meta["paths"].items():
+                given[name] = checked(name, paths, flag(name))
             function(given, *(values[str(argument.name)] for argument in arguments))
 
         flags = [_flag(name, x) for name, x in specs.items() if function.__name__ in x.commands]

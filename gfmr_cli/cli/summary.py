@@ -37,7 +37,9 @@ def interval_lines(record: Record) -> list[str]:
         refits = "refits of the same blends"
         meaning = ["They show how the maps vary by chance, but often miss the true coefficient."]
     elif record.adaptive:
-        refits = f"refits of {'the unpenalised model' if record.mixed else 'least squares'}"
+        refits = (
+            f"refits of {'the unpenalised model' if record.mixed else record.unpenalised_method}"
+        )
         meaning = ["They are for the true coefficient, and need not contain the adaptive map."]
     return [
         f"Pointwise {100 * settings.level:g}% {settings.interval} intervals, from "
@@ -108,6 +110,24 @@ def _mixed_lines(record: Record) -> list[str]:
     return lines
 
 
+def _weighted_lines(record: Record) -> list[str]:
+    if not (weighted := record.weighted):
+        return []
+    lines, medians = [], [x.quartiles[1] for x in weighted.components]
+    if sizes := weighted.variance_groups:
+        sds = (f"{name} {x**0.5:.3g}" for name, x in zip(sizes, medians, strict=True))
+        lines.append(f"Median residual SD by {record.settings.variance_groups}: {listing(sds, 8)}.")
+    if weighted.has_variances:
+        lines.append(
+            f"The scans are weighted by 1 / (variance + τ²). The median τ² is {medians[0]:.3g}."
+        )
+    if weighted.image_confounds:
+        lines.append(
+            f"Adjusted at each node for the images of {listing(weighted.image_confounds)}."
+        )
+    return lines
+
+
 def print_summary(
     record: Record, out: Path, console: Console, findings: Sequence[Finding], details: Sequence[str]
 ) -> None:
@@ -121,10 +141,10 @@ def print_summary(
         blends = "".join(f"  {line}\n" for line in blend_lines(record))
         penalty = f"Blends, by cross-validation:\n{blends}"
     certificate = f"within {record.error_bound:.2g} standard errors (RMS) of the exact optimum"
-    unpenalised = f"those of {'REML' if record.mixed else 'least squares'}"
+    unpenalised = f"those of {record.unpenalised_method}"
     if not (record.n_edges or record.lam):
         penalty, certificate = "", f"{unpenalised}, since there are no edges to smooth over"
-    elif record.mixed and not record.lam:
+    elif (record.mixed or record.weighted) and not record.lam:
         certificate = unpenalised
     terms = listing((term.label for term in record.mapped_terms), 12)
     lines = [
@@ -133,6 +153,7 @@ def print_summary(
         f"Maps: {terms}",
         *_meaning_lines(record),
         *_mixed_lines(record),
+        *_weighted_lines(record),
         f"{penalty}The maps are {certificate}.",
         *details,
         f"Results are in {out}{page}.{' Tail maps are ranks, not tests.' * (not findings)}",

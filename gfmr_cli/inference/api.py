@@ -27,9 +27,9 @@ from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.permutation_tests import PermutationTest, PreparedTest
 from gfmr_cli.inference.runner import Runner, require_inference
 from gfmr_cli.inference.statistics.register import STATISTICS
-from gfmr_cli.model.api import GFMR
+from gfmr_cli.model.api import GFMR, given_extensions
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
-from gfmr_cli.model.study import Study, number_groups, require_labels
+from gfmr_cli.model.study import Study, numbered_labels
 from gfmr_cli.options import DEFAULTS, SIMULTANEOUS, checked
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.threads import one_blas_thread
@@ -49,6 +49,9 @@ def bootstrap(
     confounds: ArrayLike | None = None,
     contrasts: ArrayLike | None = None,
     random: ArrayLike | None = None,
+    variance_groups: ArrayLike | None = None,
+    variances: ArrayLike | None = None,
+    image_confounds: ArrayLike | None = None,
 ) -> Intervals:
     """Compute bootstrap confidence intervals for a model's coefficient maps.
 
@@ -79,6 +82,12 @@ def bootstrap(
         Give intervals for `contrasts @ model.coef_` instead of `model.coef_`.
     random : array_like of shape (n, r), optional
         The random effects that the model was fitted with.
+    variance_groups : array_like of shape (n,), optional
+        The variance groups that the model was fitted with.
+    variances : array_like of shape (n, M), optional
+        The first-level variances that the model was fitted with.
+    image_confounds : array_like of shape (n, M) or (c, n, M), optional
+        The confound images that the model was fitted with.
 
     Returns
     -------
@@ -93,7 +102,8 @@ def bootstrap(
     """
     n_boot, level = checked("n_boot", n_boot), checked("level", level)
     interval = checked("interval", interval)
-    study = _study(model, X, Y, confounds, groups, random)
+    more = given_extensions(variance_groups, variances, image_confounds)
+    study = _study(model, X, Y, confounds, groups, random, more)
     p = study.basis.n_penalised
     weights = _weights(np.eye(p) if contrasts is None else contrasts, study, "contrasts")
     require_enough(study.basis, study.groups, weights)
@@ -101,7 +111,7 @@ def bootstrap(
     lam = 0.0 if interval == SIMULTANEOUS else spec.lam
     if lam is None:
         given = X, Y, confounds, groups, random
-        fitted = model if hasattr(model, "lam_") else replace(model).fit(*given)
+        fitted = model if hasattr(model, "lam_") else replace(model).fit(*given, **more)
         lam, blends = fitted.lam_, getattr(fitted, "blends_", ())  # Older pickles have none.
     with _running(model, study, seed, len(weights) * study.graph.n_nodes) as (runner, checkpoint):
         if interval == SIMULTANEOUS:
@@ -132,6 +142,9 @@ def permutation_test(
     blocks: ArrayLike | None = None,
     tfce_e: float = DEFAULTS["tfce_e"],
     random: ArrayLike | None = None,
+    variance_groups: ArrayLike | None = None,
+    variances: ArrayLike | None = None,
+    image_confounds: ArrayLike | None = None,
 ) -> PermutationTest:
     """Test an effect at every node by permutation, controlling the family-wise error.
 
@@ -156,8 +169,8 @@ def permutation_test(
     cluster_p : float, default=0.01
         For "cluster-mass", the uncorrected p that forms clusters.
     scheme : {"auto", "permute", "flip"}, default="auto"
-        Permute scans, or flip their signs. "auto" flips for a mean, with groups, and where the
-        blocks hold repeated scans.
+        Permute scans, or flip their signs. "auto" flips for a mean, with groups, where the
+        blocks hold repeated scans, and where each node has weights or confounds of its own.
     groups : array_like of shape (n,), optional
         The groups that the model was fitted with. Each has one sign in a flip.
     confounds : array_like of shape (n, q), optional
@@ -171,6 +184,12 @@ def permutation_test(
     random : array_like of shape (n, r), optional
         The random effects that the model was fitted with. The test then flips the signs of whole
         groups' scores in that mixed model, and takes no `blocks` other than the groups.
+    variance_groups : array_like of shape (n,), optional
+        The variance groups that the model was fitted with.
+    variances : array_like of shape (n, M), optional
+        The first-level variances that the model was fitted with.
+    image_confounds : array_like of shape (n, M) or (c, n, M), optional
+        The confound images that the model was fitted with.
 
     Returns
     -------
@@ -188,14 +207,17 @@ def permutation_test(
     method = kind(model.recipe().lam, cluster_p, checked("tfce_e", tfce_e))
     if isinstance(method.tfce_e, tuple):
         raise InputError("tfce_e must be one number here. Two are for the parts of CIFTI files.")
-    study = _study(model, X, Y, confounds, groups, random, may_round=not kind.needs_float64)
+    more = given_extensions(variance_groups, variances, image_confounds)
+    study = _study(model, X, Y, confounds, groups, random, more, may_round=not kind.needs_float64)
     p, name = study.basis.n_penalised, " ".join(f"term {term!s}".split())
     if isinstance(term, numbers.Integral):
         if not -p <= int(term) < p:
             raise InputError(f"term is {term}, but the columns of X go from 0 to {p - 1}.")
         term = np.eye(p)[int(term)]
     weights = _weights(term, study, "term")
-    hypothesis, levels = Hypothesis.of(name, study.basis, weights, side), _blocks(blocks, study)
+    hypothesis, levels = Hypothesis.of(name, study.basis, weights, side), None
+    if blocks is not None:
+        levels = numbered_labels(blocks, "blocks", len(study.groups))
     if not isinstance(fit := study.nodewise, MixedFit):
         hypothesis = hypothesis.within(levels)
     elif levels is not None and not are_modelled(levels, fit.random, fit.pooled.design.X):
@@ -207,9 +229,9 @@ def permutation_test(
         threads = runner.workers.threads
         needed = method.memory_needed(hypothesis, study.graph.n_nodes, threads)
         require_memory(needed, "This test", "Use fewer nodes, or fewer threads.")
-        variances = ScanVariances.of(study, hypothesis, threads)
+        of_scans = ScanVariances.of(study, hypothesis, threads)
         freedman_lane = kind.supports_freedman_lane
-        chosen = choose_scheme(study, hypothesis, scheme, freedman_lane, variances)
+        chosen = choose_scheme(study, hypothesis, scheme, freedman_lane, of_scans)
         test = PreparedTest.of(runner, hypothesis, chosen).run(checkpoint, method, n_perm)
     # Nothing is found at a node that was left out.
     members = {name: study.on_all_nodes(p, M, 1) for name, p in test.members.items()}
@@ -227,16 +249,6 @@ def _on_all_nodes(
     return {x: study.on_all_nodes(y, size, elsewhere) for x, y in maps.items() if y is not None}
 
 
-def _blocks(labels: ArrayLike | None, study: Study) -> NDArray | None:
-    if labels is None:
-        return None
-    require_labels(labels, "blocks")
-    labels = np.ravel(np.asarray(labels, object))
-    if len(labels) != len(study.groups):
-        raise InputError(f"X has {len(study.groups)} rows, but blocks has {len(labels)}.")
-    return number_groups(labels)
-
-
 def _study(
     model: GFMR,
     X: ArrayLike,
@@ -244,6 +256,7 @@ def _study(
     confounds: ArrayLike | None,
     groups: ArrayLike | None,
     random: ArrayLike | None,
+    extensions: dict[str, Any],
     may_round: bool = False,
 ) -> Study:
     require_inference(model.recipe().estimator)
@@ -251,8 +264,16 @@ def _study(
         raise InputError("The model was fitted with confounds; give the same ones here.")
     if groups is None and getattr(model, "grouped_", False):
         raise InputError("The model was fitted with groups; give the same ones here.")
-    with one_blas_thread() if random is not None else nullcontext():
-        study = model.study(X, Y, confounds, groups, True, may_round, random)
+    if hasattr(model, "coef_"):  # Older pickles have no `extensions_`.
+        for name in sorted(extensions.keys() ^ getattr(model, "extensions_", ())):
+            how = (
+                "without {}; give none here"
+                if name in extensions
+                else "with {}; give the same ones here"
+            )
+            raise InputError(f"The model was fitted {how.format(name)}.")
+    with one_blas_thread() if random is not None or extensions else nullcontext():
+        study = model.study(X, Y, confounds, groups, True, may_round, random, **extensions)
     fit, covariance = study.nodewise, getattr(model, "random_covariance_", None)
     given = len(fit.pooled.design.structure.Z) if isinstance(fit, MixedFit) else 0
     fitted = 0 if covariance is None else len(covariance)

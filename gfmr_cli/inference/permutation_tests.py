@@ -12,12 +12,14 @@ from gfmr_cli.inference.effects.pointwise import Pointwise, pointwise
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.fdr import false_discovery
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.own_regressors import weighted_test
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.scores import GroupScores
 from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.inference.runner import Runner
 from gfmr_cli.inference.statistics.base import Evidence, Statistic
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.replicator import Replicator
 from gfmr_cli.model.study import Study
 
@@ -41,8 +43,8 @@ class PermutationTest:
     p_fdr : ndarray of shape (M,)
         Benjamini and Hochberg's FDR-adjusted p values.
     ordinary : ndarray of shape (M,)
-        The t or F of ordinary least squares, with any blocks in the model. With random effects it
-        is that of REML at each node.
+        The t or F of ordinary least squares, with any blocks in the model. With random effects,
+        weights or confound images, it is that of the model at each node.
     members : mapping of str to ndarray
         For tfce, focal and combined, the `p_fwe` that each member alone gives each node.
     weighted : bool
@@ -90,7 +92,7 @@ class PreparedTest:
     runner: Runner  # of the fitted study
     hypothesis: Hypothesis
     smith: Smith
-    shuffled: Study  # That study; or for a mixed model, the one that its scores are flipped in.
+    shuffled: Study  # That study; or that of a mixed or weighted model's whitened residuals.
 
     @classmethod
     def of(
@@ -105,6 +107,8 @@ class PreparedTest:
         if isinstance(study.nodewise, MixedFit):
             scores = GroupScores.of(study, hypothesis, runner.workers)
             return cls(runner, hypothesis, scores.smith(scheme, threads), scores.study)
+        if isinstance(study.nodewise, WeightedFit):
+            return cls(runner, hypothesis, *weighted_test(study, hypothesis, scheme, threads))
         return cls(runner, hypothesis, Smith.of(study, hypothesis, scheme, threads, reduced), study)
 
     def on(self, study: Study) -> PreparedTest:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gfmr_cli.model.study import number_groups
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.column_warnings import notice_if_like_ids, notice_spellings
 from gfmr_cli.tables.columns import Column
+from gfmr_cli.tables.design_files.fsl import BLOCKS
 from gfmr_cli.tables.levels import spellings
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
@@ -41,6 +43,7 @@ class CovariateSpec:
     center: bool
     demean: bool
     groups: str | None
+    variance_groups: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,7 @@ class Covariates:
     dropped: tuple[Exclusion, ...]
     data: dict[str, Any]
     grouping: Grouping
+    variance_groups: list[str] | None = None  # each scan's, by name
 
     @property
     def random_terms(self) -> tuple[RandomTerm, ...]:
@@ -125,6 +129,9 @@ class CovariateReader:
                 if self.table is None:
                     raise InputError("--groups names a column of --covariates, which is not given.")
                 self.table.position(group, "--groups")
+        of_variances = None
+        with errors.collect():
+            of_variances = spec.variance_groups and self._variance_column(spec.variance_groups)
         if formula is None or len(errors.messages) > before or not scans:
             return None
 
@@ -140,7 +147,10 @@ class CovariateReader:
                     "term.\nLeave one of them out."
                 )
             columns = [self._column(name, only) for name, only in used.items()]
-            named = [*filter(None, [group]), *(name for x in random for name in x.grouping)]
+            named = [
+                *filter(None, [group, of_variances]),
+                *(name for x in random for name in x.grouping),
+            ]
             labels = [self._column(name, True) for name in dict.fromkeys(named)]
             needed = [*columns, *labels]
             kept, dropped = self._complete_cases(needed, spec.drop_missing, errors, monitor)
@@ -153,7 +163,23 @@ class CovariateReader:
         cells = {column.name: column.as_groups(kept, monitor) for column in labels}
         grouping = self._grouping(complete, cells, random, monitor)
         data[SUBJECTS] = grouping.subjects
-        return Covariates(formula, confounds, complete, dropped, data, grouping)
+        sites = in_one_spelling(cells[of_variances]) if of_variances else None
+        return Covariates(formula, confounds, complete, dropped, data, grouping, sites)
+
+    def _variance_column(self, name: str) -> str:
+        """Return the column that --variance-groups names. A .grp file is the design's own."""
+        if self.table is None:
+            raise InputError(
+                "--variance-groups names a column of --covariates, which is not given."
+            )
+        grp = self.table.path.with_suffix(".grp")
+        if self.table.is_design and Path(name).name in (BLOCKS, grp.name):
+            if BLOCKS not in self.table.header:
+                raise InputError(
+                    f"--variance-groups {name} needs the file {grp}, with at least two groups in it."
+                )
+            return BLOCKS
+        return self.table.header[self.table.position(name, "--variance-groups")]
 
     def _grouping(
         self,

@@ -12,10 +12,15 @@ from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.covariates import Covariates
+from gfmr_cli.intake.layers.partners import LayerFiles
+from gfmr_cli.intake.layers.reading import Layer, effects_of, with_layers
 from gfmr_cli.intake.loading.domain import Domain
 from gfmr_cli.intake.loading.outcomes import Outcomes
 from gfmr_cli.intake.pairing.roster import Exclusion, Scan
 from gfmr_cli.model.dataset import MOST_IN_MEMORY
+from gfmr_cli.model.nodewise.base import VARIANCE
+from gfmr_cli.model.nodewise.weighted.own_designs import bytes_needed
+from gfmr_cli.model.specification import Extensions
 from gfmr_cli.spaces.base import Source, Space
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.reading import Table
@@ -36,11 +41,30 @@ class Plan:
     na_values: NaValues
     n_from_file: int = 0  # The first contrasts are those of --contrast-file.
     random: RandomEffects | None = None
+    variance_groups: NDArray | None = None  # n: numbered from 0
+    layers: tuple[Layer, ...] = ()  # any variances, and then any confound images
 
     @property
+    def extensions(self) -> Extensions:
+        n_variances = sum(x.request.layer == VARIANCE for x in self.layer_files)
+        given = bool(n_variances), len(self.layers) - n_variances
+        return Extensions(self.random, self.variance_groups, *given)
+
+    @property
+    def layer_files(self) -> list[LayerFiles]:
+        return [layer.files for layer in self.layers]
+
+    @cached_property
+    def layered_source(self) -> Source:
+        """The scans, each with its layers if there are any."""
+        source = self.outcomes.source
+        assert source
+        return with_layers(source, self.layers, self.domain.mask) if self.layers else source
+
+    @cached_property
     def source(self) -> Source:
-        assert self.outcomes.source
-        return self.outcomes.source
+        """The scans' effects."""
+        return effects_of(self.layered_source) if self.layers else self.layered_source
 
     @property
     def space(self) -> Space:
@@ -65,6 +89,20 @@ class Plan:
         return np.vstack([np.eye(len(self.design.terms)), *(x.weights for x in self.contrasts)])
 
     @property
+    def has_standard_errors(self) -> NDArray:
+        """A mask of the terms that get maps of their variance and df from a second pass.
+
+        Without a random term, those would be wrong for related scans. Variance groups make them slow,
+        and come with many sites' terms, so then a large map has them only for the terms of interest.
+        """
+        every = np.ones(len(self.terms), bool)
+        if self.random or not self.extensions.has_own_designs:
+            return every & bool(self.random)
+        if self.variance_groups is not None and not self.space.has_own_scales:
+            every = np.array([term.is_of_interest for term in self.terms])
+        return every & (self.covariates.groups.max() + 1 == len(self.scans))
+
+    @property
     def most_nodes(self) -> int:
         """The number of nodes that may be fitted: those of the mask, or else all."""
         mask = self.domain.mask
@@ -72,7 +110,7 @@ class Plan:
 
     def memory_held(self, n_folds: int) -> float:
         """Return the bytes that stay in use while the images are resampled, at most."""
-        images = min(4 * len(self.scans) * self.most_nodes, MOST_IN_MEMORY)
+        images = min(4 * len(self.scans) * self.most_nodes, MOST_IN_MEMORY) * (1 + len(self.layers))
         by_node = 8 * (n_folds + 3) * len(self.design.terms) + 100 * self.space.edges_per_node
         return 3e8 + self._design_bytes + images + self.most_nodes * by_node
 
@@ -83,6 +121,8 @@ class Plan:
         reading = 8 * (2 * n_folds * (k + 1) * M + 8 * size * space.values_per_node)
         solving = M * (8 * (n_folds + 4) * k + 170 * p + space.edges_per_node * (12 * p + 120))
         mixed = 3e8 + 48 * M * len(self.terms) if self.random else 0
+        if self.extensions.has_own_designs:
+            mixed += 1e8 * (1 + len(self.layers)) + bytes_needed(M, k, p, n_folds)
         others = 3e8 + BYTES_PER_SCAN * len(self.scans) + self._design_bytes + mixed
         return others + max(reading, solving)
 

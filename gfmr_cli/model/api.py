@@ -14,11 +14,14 @@ from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.random.effects import RandomEffects, RandomFactor
 from gfmr_cli.errors import ConvergenceWarning, InputError, count, nearest, warn_unconverged
 from gfmr_cli.graph import Graph
-from gfmr_cli.model.dataset import EFFECT, ArrayDataset
+from gfmr_cli.model.dataset import ArrayDataset, where_all_known
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, confound_layer
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
-from gfmr_cli.model.specification import FitSpec, build_study
-from gfmr_cli.model.study import Study, number_groups, require_labels
+from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.specification import Extensions, FitSpec, build_study
+from gfmr_cli.model.study import Study, number_groups, numbered_labels, require_labels
 from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
@@ -92,10 +95,17 @@ class GFMR:
     grouped_ : bool
         Whether some scans shared a group.
     variance_, dof_ : ndarray of shape (p, M) or None
-        With random effects, the squared standard errors of the unpenalised REML estimates, and
-        Satterthwaite's degrees of freedom. Without them, these and the next four are None.
+        The squared standard errors of the unpenalised estimates, and their degrees of freedom. They
+        are None unless the fit has random effects, variance groups, variances or image confounds.
+    tau2_ : ndarray of shape (M,) or None
+        With `variances`, the variance τ² between scans, beyond their own.
+    group_variances_ : ndarray of shape (n_groups, M) or None
+        With `variance_groups`, each one's noise variance, in the order in which they first occur.
+    extensions_ : tuple of str
+        Those of "variance_groups", "variances" and "image_confounds" that were given.
     random_covariance_ : ndarray of shape (r, r, M) or None
         The covariance of the random effects. Any outer factors' intercepts follow the r columns.
+        Without random effects, this and the next three are None.
     residual_variance_ : ndarray of shape (M,) or None
         The variance that the random effects leave.
     singular_ : ndarray of shape (M,) or None
@@ -140,6 +150,10 @@ class GFMR:
         confounds: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         random: ArrayLike | None = None,
+        *,
+        variance_groups: ArrayLike | None = None,
+        variances: ArrayLike | None = None,
+        image_confounds: ArrayLike | None = None,
     ) -> GFMR:
         """Fit the model.
 
@@ -159,6 +173,14 @@ class GFMR:
             Fit a linear mixed model in which each group has correlated random effects on these
             columns: ones for an intercept, and any slopes' covariates. Of nested factors, the
             innermost has these, and the others have an intercept.
+        variance_groups : array_like of shape (n,), optional
+            A label for each scan, such as its site. Each group has its own noise variance at each
+            node. Differences between the groups' means belong in X or the confounds.
+        variances : array_like of shape (n, M), optional
+            The first-level variances of Y. Each scan is weighted by 1 / (variance + τ²). A
+            variance of 0 or NaN makes the value missing.
+        image_confounds : array_like of shape (n, M) or (c, n, M), optional
+            Images that are adjusted for at each node, without a penalty.
 
         Returns
         -------
@@ -172,9 +194,11 @@ class GFMR:
             design's columns are dependent, or the random effects cannot be estimated.
         """
         spec, M = self.recipe(), self.graph.n_nodes
+        extensions = given_extensions(variance_groups, variances, image_confounds)
         with one_blas_thread(), open_workers(self.threads, self.scheduler) as workers:
             keep_images = spec.estimator.needs_images
-            study = self.study(X, Y, confounds, groups, keep_images, random=random, workers=workers)
+            given = X, Y, confounds, groups, keep_images
+            study = self.study(*given, random=random, workers=workers, **extensions)
             fit = spec.fit(study, workers)
         p, maps = study.basis.n_penalised, study.on_all_nodes(fit.coefficients, M, np.nan)
         self.coef_, self.confound_coef_ = maps[:p], maps[p + self.center :]
@@ -184,20 +208,34 @@ class GFMR:
         self.error_bound_, self.converged_ = fit.solution.error_bound, fit.solution.converged
         self.n_iter_, self.solver_ = fit.solution.iterations, fit.solution.solver
         self.sigma_, self.grouped_ = study.nodewise.residual_sd, study.n_groups < len(study.groups)
+        self.extensions_ = tuple(extensions)
+        self._keep_variances(study)
         self._keep_mixed_model(study)
         if not self.converged_:
             warn_unconverged(self.n_iter_, self.error_bound_, self.tol)
         return self
 
+    def _keep_variances(self, study: Study) -> None:
+        """Set the attributes that least squares lacks. They are then None."""
+        fit, p = study.nodewise, study.basis.n_penalised
+        spread = partial(study.on_all_nodes, size=self.graph.n_nodes, elsewhere=np.nan)
+        self.variance_ = self.dof_ = self.tau2_ = self.group_variances_ = None
+        if (errors := fit.standard_errors) is not None:
+            self.variance_, self.dof_ = spread(errors[:, :p])
+        if isinstance(fit, WeightedFit | GroupedMixedFit) and len(fit.parameters):
+            variances = spread(fit.weighting.variances(fit.parameters))
+            if fit.weighting.strata is None:
+                self.tau2_ = variances[0]
+            else:
+                self.group_variances_ = variances
+
     def _keep_mixed_model(self, study: Study) -> None:
         """Set the attributes that only a fit with random effects has. Otherwise they are None."""
-        fit, p, M = study.nodewise, study.basis.n_penalised, self.graph.n_nodes
-        self.variance_ = self.dof_ = self.random_covariance_ = None
+        fit, M, self.random_covariance_ = study.nodewise, self.graph.n_nodes, None
         self.residual_variance_ = self.singular_ = self.reml_converged_ = None
         if not isinstance(fit, MixedFit):
             return
         reml, spread = fit.reml, partial(study.on_all_nodes, size=M, elsewhere=np.nan)
-        self.variance_, self.dof_ = spread(reml.variances.T[:p]), spread(reml.dfs.T[:p])
         self.random_covariance_ = spread(np.moveaxis(fit.random_covariances(), 0, 2))
         self.residual_variance_ = spread(reml.residual_variances)
         convergence = study.on_all_nodes(reml.convergence, M, Convergence.CONVERGED)
@@ -285,6 +323,10 @@ class GFMR:
         may_round: bool = False,
         random: ArrayLike | None = None,
         workers: Workers | None = None,
+        *,
+        variance_groups: ArrayLike | None = None,
+        variances: ArrayLike | None = None,
+        image_confounds: ArrayLike | None = None,
     ) -> Study:
         """Check the arrays and fit the node model to them, as `fit` does first.
 
@@ -311,11 +353,62 @@ class GFMR:
         names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
         basis = Basis.of(design, np.arange(len(names)) < p, names)
         spec.check(basis, group)
-        if random is not None:
-            spec = spec.with_random(_random_effects(Z, factors, basis))
-        dataset = ArrayDataset(self.graph, {EFFECT: Y}, may_round)
+        layers = _layers(Y, variances, image_confounds, spec.node_model.takes_missing_values)
+        extensions = Extensions(
+            None if random is None else _random_effects(Z, factors, basis),
+            None
+            if variance_groups is None
+            else numbered_labels(variance_groups, "variance_groups", n),
+            variances is not None,
+            len(layers.keys() - {EFFECT, VARIANCE}),
+        )
+        spec, dataset = spec.extended(extensions), ArrayDataset(self.graph, layers, may_round)
         workers = workers or Workers(self.threads)
         return build_study(dataset, basis, group, spec, keep_images, workers=workers)
+
+
+def given_extensions(
+    variance_groups: ArrayLike | None,
+    variances: ArrayLike | None,
+    image_confounds: ArrayLike | None,
+) -> dict[str, Any]:
+    """Return those of the arguments that are given, by name."""
+    given = {
+        "variance_groups": variance_groups,
+        "variances": variances,
+        "image_confounds": image_confounds,
+    }
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _layers(
+    Y: NDArray, variances: ArrayLike | None, confounds: Any, may_be_missing: bool
+) -> dict[str, NDArray]:
+    """Return the dataset's layers. Y becomes NaN wherever another of them lacks a value."""
+    given = {} if variances is None else {VARIANCE: ("variances", variances)}
+    if confounds is not None:
+        are_several = (
+            isinstance(confounds, list | tuple | np.ndarray) and np.ndim(confounds[:1]) == 3
+        )
+        for j, images in enumerate(confounds if are_several else [confounds]):
+            given[confound_layer(j)] = "image_confounds" + f"[{j}]" * are_several, images
+    layers = {EFFECT: Y}
+    for layer, (name, values) in given.items():
+        layers[layer] = _matrix(values, name, Y.shape[1], may_be_missing)
+        if len(layers[layer]) != len(Y):
+            raise InputError(f"X has {len(Y)} rows, but {name} has {len(layers[layer])}.")
+    if VARIANCE in layers:
+        own = layers[VARIANCE]
+        for row, column in np.argwhere(own < 0 if may_be_missing else own <= 0)[:1]:
+            advice = (
+                "Are they effects or t values?"
+                if own[row, column]
+                else "To take 0 as missing, set min_coverage."
+            )
+            raise InputError(
+                f"variances[{row}, {column}] is {own[row, column]:g}; variances must be positive. {advice}"
+            )
+    return layers | {EFFECT: where_all_known(layers)} if given else layers
 
 
 def _numbered_factors(groups: ArrayLike, may_be_nested: bool) -> list[NDArray]:
@@ -364,7 +457,8 @@ def _matrix(
         raise InputError(f"{name} must have one row a scan{wanted}; its shape is {array.shape}.")
     if not (may_be_missing or np.isfinite(array).all()):
         row, column = np.argwhere(~np.isfinite(array))[0]
-        hint = " To fit Y with missing values, set min_coverage." * (name == "Y")
+        is_image = name.startswith(("Y", "variances", "image_confounds"))
+        hint = " To fit Y with missing values, set min_coverage." * is_image
         raise InputError(
             f"{name}[{row}, {column}] is {array[row, column]}; values must be finite.{hint}"
         )

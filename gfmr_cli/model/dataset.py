@@ -1,7 +1,8 @@
 """Datasets: the values of scans × nodes, wherever they are kept. They know nothing of the design.
 
-Values come in named layers. "effect" is the outcome. Any others, such as first-level variances,
-reach the node model's `Accumulator.add` beside it, under their names.
+Values come in named layers: the outcome, and any first-level variances and confound images. The pass
+over the scans sums the outcome alone, which must be NaN wherever another layer lacks a value. A
+model's second pass gets them all.
 `intake.loading.study.FileDataset` is the dataset of files.
 """
 
@@ -18,11 +19,10 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError
 from gfmr_cli.graph import Graph
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import Blocks
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, Blocks
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.runtime.limits import require_disk, slices
 
-EFFECT = "effect"
 MOST_IN_MEMORY = 200_000_000  # bytes
 VALUES_AT_ONCE = 4_000_000
 
@@ -50,6 +50,10 @@ class Dataset(ABC):
     def allowed(self) -> NDArray:
         """A mask of the nodes that may be fitted. It is as long as a scan's row."""
 
+    @property
+    @abstractmethod
+    def layer_names(self) -> list[str]: ...
+
     @abstractmethod
     def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
         """Add every scan to the accumulator once. Return how many lack a value, at each node.
@@ -59,7 +63,7 @@ class Dataset(ABC):
 
     @abstractmethod
     def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
-        """Yield the effects at these nodes in any order, for at most `size` nodes at a time."""
+        """Yield the layers at these nodes in any order, for at most `size` nodes at a time."""
 
     @abstractmethod
     def empty_images(self, n_nodes: int) -> NDArray:
@@ -99,9 +103,13 @@ class ArrayDataset(Dataset):
     def allowed(self) -> NDArray:
         return np.ones(self.graph.n_nodes, bool)
 
-    def rows(self, scans: NDArray | slice, layer: str = EFFECT) -> NDArray:
-        """Return some scans' values at all nodes."""
-        return self.layers[layer][scans]
+    @property
+    def layer_names(self) -> list[str]:
+        return list(self.layers)
+
+    def rows(self, scans: NDArray | slice) -> NDArray:
+        """Return some scans' effects at all nodes."""
+        return self.layers[EFFECT][scans]
 
     def block(self, nodes: slice, layer: str = EFFECT) -> NDArray:
         """Return all scans' values at some nodes."""
@@ -117,7 +125,8 @@ class ArrayDataset(Dataset):
 
     def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
         for some in slices(len(nodes), size):
-            yield np.arange(some.start, some.stop), self.layers[EFFECT][:, nodes[some]]
+            layers = {name: x.take(nodes[some], axis=1) for name, x in self.layers.items()}
+            yield np.arange(some.start, some.stop), layers
 
     def empty_images(self, n_nodes: int, dtype: type = float) -> NDArray:
         shape = len(self.layers[EFFECT]), n_nodes
@@ -126,9 +135,9 @@ class ArrayDataset(Dataset):
     def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
         (n, M), missing = self.layers[EFFECT].shape, np.zeros(self.graph.n_nodes, int)
         for scans in np.array_split(np.arange(n), min(n, 1 + n * M // VALUES_AT_ONCE)):
-            batch = {layer: self.rows(scans, layer) for layer in self.layers}
-            missing += np.count_nonzero(~np.isfinite(batch[EFFECT]), axis=0)
-            accumulator.add(scans, **batch)
+            batch = self.rows(scans)
+            missing += np.count_nonzero(~np.isfinite(batch), axis=0)
+            accumulator.add(scans, batch)
         return missing
 
     def select(self, coverage: Coverage) -> NDArray:
@@ -148,6 +157,14 @@ class ArrayDataset(Dataset):
         dtype = np.float32 if self.may_round and 1e-40 < sums.squares.mean() < 1e40 else float
         centred = np.subtract(Y, sums.offset, np.empty(Y.shape, dtype))
         return accumulator.whiten(np.arange(len(Y)), centred).astype(dtype, copy=False)
+
+
+def where_all_known(layers: Mapping[str, NDArray]) -> NDArray:
+    """Return the effects, with NaN where another layer is not finite or a variance is 0."""
+    is_known = np.ones(layers[EFFECT].shape, bool)
+    for name in layers.keys() - {EFFECT}:
+        is_known &= np.isfinite(layers[name]) & (layers[name] > 0 if name == VARIANCE else True)
+    return layers[EFFECT] if is_known.all() else np.where(is_known, layers[EFFECT], np.nan)
 
 
 def scratch_array(shape: tuple[int, int], folder: Path) -> NDArray:

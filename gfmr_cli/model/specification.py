@@ -11,13 +11,24 @@ from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.errors import InputError
 from gfmr_cli.graph import Graph
-from gfmr_cli.model.dataset import EFFECT, ArrayDataset, Coverage, Dataset
+from gfmr_cli.model.dataset import ArrayDataset, Coverage, Dataset
 from gfmr_cli.model.estimators.base import Estimator, Fit
 from gfmr_cli.model.estimators.register import ESTIMATORS
 from gfmr_cli.model.nodewise.available_cases.model import AvailableCases
-from gfmr_cli.model.nodewise.base import LeastSquares, NodeModel, SecondPass
+from gfmr_cli.model.nodewise.base import (
+    EFFECT,
+    Layers,
+    LeastSquares,
+    NodeModel,
+    SecondPass,
+    TwoPassModel,
+)
 from gfmr_cli.model.nodewise.mixed.model import MixedModel
 from gfmr_cli.model.nodewise.sums import assign_folds
+from gfmr_cli.model.nodewise.weighted.first_level import FirstLevelVariances
+from gfmr_cli.model.nodewise.weighted.model import WeightedModel
+from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
+from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 from gfmr_cli.model.study import Study
 from gfmr_cli.options import DEFAULTS, OptionValues, pick
 from gfmr_cli.runtime.progress import SILENT, Monitor
@@ -26,9 +37,47 @@ from gfmr_cli.solvers.problem import SolverSettings
 
 
 def choose_node_model(options: OptionValues) -> NodeModel:
-    """Return the node model that the options ask for. `FitSpec.with_random` may extend it."""
+    """Return the node model that the options ask for. `FitSpec.extended` may add to it."""
     min_coverage = options.get("min_coverage")
     return LeastSquares() if min_coverage is None else AvailableCases(min_coverage)
+
+
+@dataclass(frozen=True, eq=False)
+class Extensions:
+    """What a study may add to least squares at each node."""
+
+    random: RandomEffects | None = None
+    variance_groups: NDArray | None = None  # n: numbered from 0
+    has_variances: bool = False  # of the first level
+    n_image_confounds: int = 0
+
+    @property
+    def has_own_designs(self) -> bool:
+        """Whether every node has weights or confounds of its own."""
+        return self.variance_groups is not None or self.has_variances or self.n_image_confounds > 0
+
+    def node_model(self, first: NodeModel) -> NodeModel:
+        """Return the model that adds these to the `first`. One that gfmr lacks is refused."""
+        groups = None if self.variance_groups is None else VarianceGroups.of(self.variance_groups)
+        if self.has_variances and groups:
+            raise InputError(
+                "--variances and --variance-groups cannot be combined: gfmr has one τ² for all "
+                "scans.\nLeave one of them out."
+            )
+        if self.random and (self.has_variances or self.n_image_confounds):
+            option = "--variances" if self.has_variances else "--image-confound"
+            raise InputError(
+                f"{option} cannot be combined with random effects.\nLeave the random terms out, "
+                "and keep each subject's scans together with --groups."
+            )
+        if self.random:
+            return MixedModel(first, self.random, groups)
+        weighting = groups or (FirstLevelVariances() if self.has_variances else Weighting())
+        return (
+            WeightedModel(first, weighting, self.n_image_confounds)
+            if self.has_own_designs
+            else first
+        )
 
 
 @dataclass(frozen=True)
@@ -48,18 +97,26 @@ class FitSpec:
         node_model, settings = choose_node_model(options), pick(SolverSettings, options)
         given = None if options["lam"] == "auto" else float(options["lam"])
         estimator, lam = ESTIMATORS[options["method"]].resolve(given)
-        needs_whole_images = estimator.needs_images or settings.solver == "admm"
-        if node_model.takes_missing_values and needs_whole_images:
-            what = f"method {estimator.name}" if estimator.needs_images else "solver admm"
-            raise InputError(
-                f"The {what} works on whole images, and so takes no missing values.\n"
-                "Use another, or give no minimum coverage."
-            )
-        return cls(node_model, estimator, lam, settings, options["order"], options["seed"])
+        spec = cls(node_model, estimator, lam, settings, options["order"], options["seed"])
+        if node_model.takes_missing_values:
+            spec._refuse_whole_images("missing values", "give no minimum coverage")
+        return spec
 
-    def with_random(self, random: RandomEffects | None) -> FitSpec:
-        """Return the specification with these random effects, if any, in its node model."""
-        return replace(self, node_model=MixedModel(self.node_model, random)) if random else self
+    def extended(self, extensions: Extensions) -> FitSpec:
+        """Return the specification with these in its node model."""
+        if extensions.has_own_designs:
+            self._refuse_whole_images(
+                "--variance-groups, --variances or --image-confound", "leave that option out"
+            )
+        return replace(self, node_model=extensions.node_model(self.node_model))
+
+    def _refuse_whole_images(self, feature: str, remedy: str) -> None:
+        if (needs_images := self.estimator.needs_images) or self.settings.solver == "admm":
+            what = f"method {self.estimator.name}" if needs_images else "solver admm"
+            raise InputError(
+                f"The {what} works on whole images, and so takes no {feature}.\n"
+                f"Use another, or {remedy}."
+            )
 
     @property
     def n_folds(self) -> int:
@@ -91,7 +148,7 @@ def build_study(
     n, allowed, model = len(groups), dataset.allowed, spec.node_model
     folds = assign_folds(groups, spec.seed, spec.n_folds) if spec.lam is None else 0 * groups
     accumulator = model.accumulator(basis, folds, allowed, spec.estimator.needs_pools)
-    counts = n - dataset.stream(accumulator, model.has_second_pass)
+    counts = n - dataset.stream(accumulator, isinstance(model, TwoPassModel))
     is_covered = allowed & (counts >= max(model.min_coverage * n - 1e-9, 1))
     is_fittable = is_covered.copy()
     is_fittable[is_covered] = accumulator.fittable(np.flatnonzero(is_covered))
@@ -99,36 +156,33 @@ def build_study(
     nodewise = accumulator.finish(nodes)
     if not np.isfinite(nodewise.sums.squares).all():
         raise InputError("The images hold values so large that their squares overflow.")
-    images = None
-    if keep_images and not model.has_second_pass:
-        nodewise.impute(images := dataset.centred(accumulator, nodes, nodewise.sums))
+    kept = {}
+    if keep_images and not isinstance(model, TwoPassModel):
+        kept[EFFECT] = dataset.centred(accumulator, nodes, nodewise.sums)
+        nodewise.impute(kept[EFFECT])
     del accumulator
-    if model.has_second_pass:
-        images = dataset.empty_images(len(nodes)) if keep_images else None
+    if isinstance(model, TwoPassModel):
+        kept = {x: dataset.empty_images(len(nodes)) for x in dataset.layer_names if keep_images}
         work = SecondPass(
             lambda some, size: dataset.node_blocks(nodes[some], size),
             folds,
             spec.estimator.needs_pools,
             np.eye(len(basis.to_terms)) if weights is None else weights,
-            images,
+            kept,
             workers or Workers(),
             monitor,
         )
         nodewise = model.second_pass(nodewise, work)
     graph = dataset.graph_of(nodes)
-    kept = (
-        None
-        if images is None
-        else ArrayDataset(graph, {EFFECT: images}, False, dataset.spills_into)
-    )
-    return Study(nodewise, graph, spec.order, groups, nodes, model, basis, kept)
+    images = ArrayDataset(graph, kept, False, dataset.spills_into) if kept else None
+    return Study(nodewise, graph, spec.order, groups, nodes, model, basis, images)
 
 
 def same_model_on(
-    study: Study, values: NDArray, graph: Graph, workers: Workers, order: int = 1
+    study: Study, layers: Layers, graph: Graph, workers: Workers, order: int = 1
 ) -> Study:
     """Fit a study's node model to other n×m values of its scans, such as the means of regions."""
     spec = FitSpec.of({**DEFAULTS, "method": "ols", "order": order})
-    dataset = ArrayDataset(graph, {EFFECT: values}, values.dtype == np.float32)
+    dataset = ArrayDataset(graph, layers, layers[EFFECT].dtype == np.float32)
     spec = replace(spec, node_model=study.node_model)
     return build_study(dataset, study.design, study.groups, spec, True, workers=workers)

@@ -1,6 +1,6 @@
 """A study: a node model's fit at every node of a graph. Estimators and tests start from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,11 @@ class Study:
         """Y − offset. It is kept only for resampling, and for estimators that `needs_images`."""
         assert self.kept_images
         return self.kept_images
+
+    @property
+    def unweighted(self) -> "Study":
+        """The study without any node's own weights and confounds, for looking at its scans."""
+        return replace(self, nodewise=self.nodewise.unweighted)
 
     @property
     def n_groups(self) -> int:
@@ -122,6 +127,14 @@ def require_labels(labels: ArrayLike, name: str) -> None:
             f"{name}[{rows[0]}] is missing{others}.\nGive every scan a label in {name}, or leave "
             "those scans out."
         )
+
+
+def numbered_labels(labels: ArrayLike, name: str, n_scans: int) -> NDArray:
+    """Check the argument `name`, which has a label for each scan, and number its labels."""
+    require_labels(labels, name)
+    if len(cells := np.ravel(np.asarray(labels, object))) != n_scans:
+        raise InputError(f"X has {n_scans} rows, but {name} has {len(cells)}.")
+    return number_groups(cells)
 
 
 def _is_missing(label: object) -> bool:

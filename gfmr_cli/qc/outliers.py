@@ -53,9 +53,14 @@ class OutlierReport:
         unusual = sorted({*self.unusual, *reasons})
         return replace(self, unusual=unusual, reasons=reasons | self.reasons)
 
-    def extreme_residuals(self) -> list[int]:
-        """Return the outliers whose residuals lie far above the other scans', largest first."""
+    def extreme_residuals(self, expected_sds: NDArray | None = None) -> list[int]:
+        """Return the outliers whose residuals lie far above the other scans', largest first.
+
+        If a model's weights expect some scans to be noisier, their residuals must exceed that too.
+        """
         listed = np.isin(np.arange(len(self.relative_rms)), self.unusual)
+        if expected_sds is not None:
+            listed &= self.relative_rms > NOTICE_RATIO * expected_sds / np.median(expected_sds)
         return _above_jump(self.relative_rms, listed & (self.relative_rms > NOTICE_RATIO))
 
 

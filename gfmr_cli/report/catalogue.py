@@ -48,9 +48,9 @@ def default_stat(section: Section, choices: list[MapChoice]) -> str:
 
 
 def model_choices(stored: StoredResults) -> list[MapChoice]:
-    """Return the maps of a mixed model's variance components."""
+    """Return the maps of the model's variance components."""
     choices = []
-    for part in stored.record.mixed.components if stored.record.mixed else ():
+    for part in stored.record.components:
         if (values := stored.fit_map(part.label, part.stat)) is not None:
             title = _OF_MODEL[part.stat]
             layer = style.sparse_layer(values, title, part.stat == names.CORRELATION)

@@ -14,7 +14,15 @@ from gfmr_cli.report.sections import Section, make_section
 from gfmr_cli.report.subjects import scan_means, subjects_pictures
 from gfmr_cli.report.viewer.content import ViewerContent
 from gfmr_cli.report.views import AnyView, draw_layer, view_of
-from gfmr_cli.results.names import CLUSTERS, ICC, REPORT, SIGNIFICANT, table_name
+from gfmr_cli.results.names import (
+    CLUSTERS,
+    ICC,
+    REPORT,
+    SIGNIFICANT,
+    TAU2,
+    VARIANCE_COMPONENT,
+    table_name,
+)
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.results.subjects import ReadClusterMeans
@@ -49,7 +57,7 @@ def draw_report(
     curves = [curve_section(stored, x, sections, finder, view) for x in record.fitted_curves or ()]
     checks = dict(_checks(record))
     if view:
-        checks |= dict([*_coverage(stored, view), *_correlations(stored, view)])
+        checks |= dict([*_coverage(stored, view), *_components(stored, view)])
     monitor.update("Drawing", len(terms), len(terms))
     means = scan_means(stored, [(x, table) for x in sections for table in x.listed], measure)
     for label, picture in subjects_pictures(stored, sections, means):
@@ -103,10 +111,15 @@ def _coverage(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Pictu
         yield "coverage", Picture.of("coverage", caption, draw_layer(view, layer))
 
 
-def _correlations(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Picture]]:
-    """Draw a mixed model's ICC, for the innermost factor."""
-    parts = stored.record.mixed.components if stored.record.mixed else ()
+def _components(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Picture]]:
+    """Draw a mixed model's ICC, for the innermost factor; and τ, if there are variance maps."""
+    parts = stored.record.components
     for part in [x for x in parts if x.stat == ICC][-1:]:
         if (values := stored.fit_map(part.label, ICC)) is not None:
             figure = draw_layer(view, sparse_layer(values, "ICC", False))
             yield ICC, Picture.of(ICC, f"This is {part.meaning}.", figure)
+    has_variances = stored.record.weighted and stored.record.weighted.has_variances
+    if has_variances and (values := stored.fit_map(TAU2, VARIANCE_COMPONENT)) is not None:
+        figure = draw_layer(view, sparse_layer(values**0.5, "τ", False))
+        caption = "τ is the SD of the true effect between scans, beyond their own variances."
+        yield TAU2, Picture.of(TAU2, caption, figure)

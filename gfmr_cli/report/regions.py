@@ -71,6 +71,8 @@ def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
     how = "of least squares, which assumes independent scans of equal variance"
     if record.mixed:
         how = "of the mixed model, with Satterthwaite's degrees of freedom"
+    elif record.weighted:
+        how = "of weighted least squares, with Satterthwaite's degrees of freedom"
     elif record.is_grouped:
         how = f"from standard errors that are cluster-robust over the groups ({record.grouped_by})"
     limits = np.array([maps.effect - margin, maps.effect + margin])

@@ -20,6 +20,7 @@ INTERVAL_STATS = "cilower", "ciupper", "se"
 SIZE_LIMIT_STATS = {PARTIAL_R: ("rlower", "rupper"), COHENS_D: ("dlower", "dupper")}
 # The `stat-` names of a mixed model's own maps.
 VARIANCE_COMPONENT, CORRELATION, ICC, CONVERGENCE = "varcomp", "corr", "icc", "convergence"
+TAU2 = "tau2"  # the label of the variance component that first-level variances leave
 # The `stat-` name of a cluster label map, and the `desc-` name for a test's clusters.
 CLUSTERS, SIGNIFICANT = "clusters", "significant"
 

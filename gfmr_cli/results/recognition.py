@@ -20,7 +20,7 @@ _STATS = (
 )
 _OF_MIXED = "varcomp|corr|icc|convergence"  # Their labels are not those of terms.
 _FIGURES = "effect|F|tails|interval|significant|foundby|subjects|finding"
-_CHECKS = "residuals|cross-validation|coverage|icc"
+_CHECKS = "residuals|cross-validation|coverage|icc|tau2"
 _TAIL, _SIDE, _ROI = r"tail[\dp]+", "(?:hemi-[LR]_)?", "roi-[A-Za-z0-9]+"
 # Only gfmr writes such a map. Every term has one of them, and so has every F test.
 _TELLING_MAP = re.compile(

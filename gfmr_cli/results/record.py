@@ -114,11 +114,22 @@ class MixedEntry:
 
 
 @dataclass(frozen=True)
+class WeightedEntry:
+    """A model in which every node has weights or confounds of its own."""
+
+    components: tuple[ComponentEntry, ...]  # τ², or each variance group's residual variance
+    variance_groups: Mapping[str, int] | None = None  # their numbers of scans, by name
+    has_variances: bool = False  # of the first level
+    image_confounds: Mapping[str, int] | None = None  # the nodes fitted without each, by name
+
+
+@dataclass(frozen=True)
 class FitSettings:
     """The options that are needed to interpret a stored fit."""
 
     confounds: str | None
     groups: str | None
+    variance_groups: str | None
     where: str | None
     zero_is_missing: bool
     min_coverage: float | None
@@ -211,6 +222,7 @@ class TermTest:
     has_estimate: bool | None = None  # whether the tested model's own estimate is stored
     pointwise: tuple[str, ...] | None = None  # those of z, logp, r and d that have maps
     robust_p: bool | None = None  # whether z and logp come from a sandwich variance
+    adds_blocks: bool | None = None  # whether it has the blocks' means, which the model lacks
     across_terms: FamilyTest | None = None
     rois: Mapping[str, FamilyTest] | None = None  # by name
     regions: FamilyTest | None = None  # of the means of an atlas's regions
@@ -287,6 +299,7 @@ class Record:
     later_notices: Mapping[str, tuple[str, ...]] | None = None  # of steps after the fit, by step
     n_distinct_subjects: int | None = None  # if subjects are known to have several scans
     mixed: MixedEntry | None = None  # if the model has random effects
+    weighted: WeightedEntry | None = None  # with variance groups, variances or confound images
     transforms: Mapping[str, Mapping[str, tuple[float, ...]]] | None = None  # centres and knots
     fitted_curves: tuple[FittedCurve, ...] | None = None  # of splines and polynomials
     bootstrap: BootstrapEntry | None = None
@@ -346,7 +359,22 @@ class Record:
     @property
     def kind_of_t(self) -> str:
         """What to call the t and F maps."""
-        return "mixed-model" if self.mixed else "ordinary"
+        return "mixed-model" if self.mixed else "weighted" if self.has_weights else "ordinary"
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether the model weighs the scans, by variance groups or first-level variances."""
+        return bool(self.weighted and self.weighted.components)
+
+    @property
+    def unpenalised_method(self) -> str:
+        """How the model is fitted at each node."""
+        return "REML" if self.mixed else "weighted " * self.has_weights + "least squares"
+
+    @property
+    def components(self) -> tuple[ComponentEntry, ...]:
+        """The maps of variances, correlations and ICCs, which belong to no term."""
+        return tuple(x for entry in (self.mixed, self.weighted) if entry for x in entry.components)
 
     def added_stats(self, label: str) -> list[str]:
         """Return the `stat-` names of the maps that the bootstrap and its test gave a term."""
@@ -355,15 +383,19 @@ class Record:
 
     def shows_statistic(self, test: TermTest) -> bool:
         """Whether to show a test's result by its t or F, since the fitted map may be flat there."""
-        return bool(test.n_found_by or test.parts or test.blocks or self.adaptive or self.mixed)
+        is_extended = self.mixed or self.weighted
+        return bool(test.n_found_by or test.parts or test.blocks or self.adaptive or is_extended)
 
     def is_weighted(self, test: TermTest) -> bool:
         """Whether a test weighs or decorrelates the scans, and so has its own estimate."""
-        decorrelates = self.is_grouped and not self.mixed and test.rearranged == "regressor"
+        decorrelates = self.is_grouped and test.rearranged == "regressor"
+        decorrelates = decorrelates and not (self.mixed or self.weighted)
         return bool(test.weighted or decorrelates)
 
     def adds_blocks(self, test: TermTest) -> bool:
         """Whether a test adjusts for blocks that the fit does not."""
+        if self.weighted:  # Its df are each node's own, and do not show it.
+            return bool(test.adds_blocks)
         return bool(test.blocks and test.df and test.df[1] < self.n_subjects - len(self.terms))
 
     def is_featured(self, term: Term) -> bool:

@@ -179,6 +179,10 @@ class Space(ABC):
         """Return bytes that identify the space beyond its shape, such as its affine or mesh."""
         return b""
 
+    def is_like(self, other: Space) -> bool:
+        """Return whether the other space has the same nodes, in the same order."""
+        return self.shape == other.shape and self.geometry() == other.geometry()
+
     def base_files(self, inside: NDArray, mean: NDArray) -> Iterator[tuple[str, bytes]]:
         """Yield the files from which a report can be drawn without the fit's inputs."""
         yield from self.files(MASK + self.suffix, inside.astype(np.uint8))

@@ -245,7 +245,8 @@ class Result:
         stat : str, default="effect"
             Which of its maps, such as "logpfwe", "se", "d", "tail5" or, for an ROI named insula,
             "roi-insula_logpfwe". A mixed model's "varcomp", "corr", "icc" and "convergence" have
-            their own labels, which `record.mixed.maps` lists.
+            their own labels, which `record.mixed.maps` lists. So have τ², which is
+            ("tau2", "varcomp"), and the variance groups' maps; see `record.components`.
 
         Returns
         -------
@@ -258,7 +259,8 @@ class Result:
 
     def _map(self, term: str, stat: str) -> Any:
         terms = (*self.record.mapped_terms, *self.record.f_tests)
-        of_model = self.record.mixed.maps if self.record.mixed else []
+        of_model = [(x.label, x.stat) for x in self.record.components]
+        of_model += self.record.mixed.maps[-1:] if self.record.mixed else []
         if (term, stat) in of_model:
             return self._space.load_map(self.path, term, stat)
         if known := [label for label, x in of_model if x == stat]:

@@ -9,7 +9,6 @@ from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.estimators.adaptive.choices import Blend
-from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.options import Options
 from gfmr_cli.report.extras import ReportImages
 from gfmr_cli.results import earlier_report
@@ -24,7 +23,7 @@ from gfmr_cli.solvers.kernels.jit import announce_compiling
 from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, unmask
 from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
-from gfmr_cli.workflows.mixed.maps import MixedMaps
+from gfmr_cli.workflows.model_maps import ModelMaps
 from gfmr_cli.workflows.node_scales import scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
 from gfmr_cli.workflows.record import blends_by_label, design_rows, make_record
@@ -86,7 +85,7 @@ def checked_plan(
 ) -> tuple[Plan, ReportImages]:
     """Make the plan, and read the report's extras, to refuse any fault before the long work."""
     plan = make_plan(options, monitor, recorded)
-    fit_spec(options).check(plan.design.basis, plan.covariates.groups)
+    fit_spec(options).extended(plan.extensions).check(plan.design.basis, plan.covariates.groups)
     stems, space = [MASK, MEAN, *[COUNT] * (options.min_coverage is not None)], plan.space
     maps = (name for stem in stems for name in space.file_names(stem + space.suffix))
     results.check_overwrite(True, [DESIGN, *maps])
@@ -103,10 +102,9 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
     _notice_unreliable(blends_by_label(plan, fit), run.recorder)
     solved = fit.coefficients, fit.solution.error_bound
     term_maps = TermMaps.of(plan.labels, *solved, plan, loaded.study, options, run.recorder)
-    nodewise = loaded.study.nodewise
-    mixed = MixedMaps.of(nodewise, plan, run.recorder) if isinstance(nodewise, MixedFit) else None
+    own = ModelMaps.of(loaded.study.nodewise, plan, options, run.recorder)
     record = make_record(plan, loaded, fit, options, term_maps.percents_kept, run.recorder.notices)
-    record = replace(record, mixed=mixed.entry if mixed else None)
+    record = replace(record, mixed=own.mixed, weighted=own.weighted)
 
     def files() -> Iterator[tuple[str, bytes]]:
         for maps, stat, tail in term_maps.maps():
@@ -118,7 +116,7 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
         if plan.space.stores_edges and loaded.study.graph.n_edges:
             yield EDGES, edges_bytes(loaded.study.graph, loaded.inside)
         yield from scale_files(plan, loaded, fit.lam)
-        yield from mixed.files(plan, loaded.inside) if mixed else ()
+        yield from own.files(plan, loaded.inside)
         yield DESIGN, table_bytes(*design_rows(plan))
 
     return run.results.replace(files(), record)

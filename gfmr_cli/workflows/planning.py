@@ -12,6 +12,8 @@ from gfmr_cli.intake.columns.evidence import LabelledCurves
 from gfmr_cli.intake.columns.roles import ColumnOptions
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.covariates import EVERY_POINT, CovariateReader, CovariateSpec
+from gfmr_cli.intake.layers.partners import LayerOptions, PartnerFinder
+from gfmr_cli.intake.layers.reading import Layer
 from gfmr_cli.intake.loading.domain import Domain, DomainSettings, read_domain
 from gfmr_cli.intake.loading.image_summaries import summaries_used, with_image_summaries
 from gfmr_cli.intake.loading.outcomes import ImageOptions, OutcomeOpener, Outcomes, TableOptions
@@ -21,6 +23,7 @@ from gfmr_cli.intake.model_terms import TermSpec
 from gfmr_cli.intake.pairing.roster import Roster, RosterBuilder
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.repeated_measures import random_effects
+from gfmr_cli.intake.variance_groups import check_variance_groups
 from gfmr_cli.options import DEFAULTS, Options, flag
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_threads
@@ -56,7 +59,7 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
             "smooth over some pairs of regions, list them in --edges."
         )
     errors = InputErrors(on_suspicion=monitor.notice if recorded else None)
-    table, outcomes, roster, na = _read_and_pair(options, recorded, errors, monitor)
+    table, outcomes, roster, na, layers = _read_and_pair(options, recorded, errors, monitor)
     domain = covariates = None
     if source := outcomes.source if outcomes else None:
         with errors.collect():
@@ -82,6 +85,8 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
                 covariates, table, roster.roles, reserved, monitor
             )
             random = random_effects(covariates, design, roster.roles, monitor)
+            names, column = covariates.variance_groups, options.variance_groups or ""
+            sites = check_variance_groups(column, names, design, monitor) if names else None
         if errors.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
             errors.add(f"--drop-missing left out {len(reasons):,} first, most often as {usual}.")
@@ -89,7 +94,8 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     assert outcomes and domain and covariates
     roles, excluded = roster.roles, roster.excluded + covariates.dropped
     model = covariates, design, contrasts
-    return Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, random)
+    extensions = random, sites, tuple(filter(None, layers))
+    return Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, *extensions)
 
 
 def _missing_points(
@@ -107,7 +113,7 @@ def _missing_points(
 
 def _read_and_pair(
     options: Options, recorded: StoredRoles | None, errors: InputErrors, monitor: Monitor
-) -> tuple[Table | None, Outcomes | None, Roster, NaValues]:
+) -> tuple[Table | None, Outcomes | None, Roster, NaValues, list[Layer | None]]:
     column_options, na = pick_options(options, ColumnOptions), NaValues()
     table = wide = long = outcomes = None
     file, given = options.curves or options.regions, pick_options(options, TableOptions)
@@ -145,7 +151,15 @@ def _read_and_pair(
     roster = builder.enrol(table, outcomes, errors, monitor)
     if outcomes:
         outcomes = opener.open_files(outcomes, (scan.index for scan in roster.scans))
-    return table, outcomes, roster, na
+    layers, requests = [], pick_options(options, LayerOptions).requests
+    if requests and outcomes and outcomes.source and roster.scans and not errors.messages:
+        images, opened = pick_options(options, ImageOptions), [x.index for x in roster.scans]
+        finder = PartnerFinder(table, outcomes, outcomes.source.space.kind, builder, images)
+        with errors.collect():
+            found = [finder.find(request, roster.scans) for request in requests]
+            roster = finder.complete(roster, found, monitor)
+            layers = [Layer.open(x, outcomes, opened, errors) for x in found]
+    return table, outcomes, roster, na, layers
 
 
 def _are_same_file(first: Path | None, second: Path | None) -> bool:
@@ -162,7 +176,7 @@ def memory_needed(plan: Plan, options: Options) -> float:
 def read_planned(
     plan: Plan, options: Options, workers: Workers, monitor: Monitor, keep_images: bool
 ) -> LoadedStudy:
-    spec = fit_spec(options).with_random(plan.random)
+    spec = fit_spec(options).extended(plan.extensions)
     return read_study(plan, spec, workers, monitor, options.out, keep_images)
 
 
@@ -188,6 +202,13 @@ def _check_combination(options: Options) -> None:
             raise InputError(f"{flag(name)} needs {flag(needed)}.")
     if in_table and options.volume is not None:
         raise InputError(f"--volume is for images, but the input is {given[0]}.")
+    if options.variances and options.variance_column:
+        raise InputError("Give --variances or --variance-column, not both.")
+    if (options.variances or options.variance_column) and options.downsample > 1:
+        raise InputError(
+            "--downsample cannot be combined with variance maps: the variance of a block's mean "
+            "depends on correlations that they do not hold.\nLeave it out, or give a --mask."
+        )
     if options.edges_mode == "replace" and not options.edges:
         raise InputError("--edges-mode replace needs --edges.")
 

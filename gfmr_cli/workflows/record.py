@@ -15,6 +15,7 @@ from gfmr_cli import __version__
 from gfmr_cli.design.marginal.curves import fitted_curves
 from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.intake.columns.stored_roles import without_points
+from gfmr_cli.intake.loading.paths import expand
 from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.estimators.adaptive.choices import Blend
@@ -88,13 +89,14 @@ def blends_by_label(plan: Plan, fit: Fit) -> dict[str, Blend | None]:
 
 def recorded_options(plan: Plan, options: Options) -> OptionValues:
     """A glob or a list may later name other files, so the files themselves are recorded."""
-    return to_record(replace(options, images=plan.outcomes.images), SPECS)
+    variances = tuple(expand(options.variances, options.encoding))
+    return to_record(replace(options, images=plan.outcomes.images, variances=variances), SPECS)
 
 
 def digests(plan: Plan, loaded: LoadedStudy) -> record.Digests:
-    study = loaded.study
+    study, checksums = loaded.study, itertools.chain(loaded.checksums, *loaded.layer_checksums)
     return record.Digests(
-        images=_digest("".join(loaded.checksums).encode(), plan.space.geometry()),
+        images=_digest("".join(checksums).encode(), plan.space.geometry()),
         covariates=covariates_digest(plan),
         mask=_digest(np.packbits(loaded.inside).tobytes()),
         graph=_digest(study.graph.edges.astype("<i4").tobytes(), study.graph.weights.tobytes()),
@@ -103,7 +105,9 @@ def digests(plan: Plan, loaded: LoadedStudy) -> record.Digests:
 
 def covariates_digest(plan: Plan) -> str:
     X, groups = plan.design.X.astype(np.float32), plan.covariates.groups
-    return _digest(X.tobytes(), groups.tobytes(), plan.random.to_bytes() if plan.random else b"")
+    random = plan.random.to_bytes() if plan.random else b""
+    sites = b"" if plan.variance_groups is None else plan.variance_groups.astype("<i4").tobytes()
+    return _digest(X.tobytes(), groups.tobytes(), random, sites)
 
 
 def _digest(*parts: bytes) -> str:
@@ -126,13 +130,21 @@ def _validation(selection: Selection | None, n_folds: int) -> record.CrossValida
 
 def design_rows(plan: Plan, absolute: bool = True) -> tuple[list[str], list[list[object]]]:
     """Return the header and rows of design.tsv: each scan's image, table line and covariates."""
-    groups = plan.covariates.group_names
-    header = ["subject_id", "image", "table_line", *["group_id"] * bool(groups)]
+    labels = {
+        "group_id": plan.covariates.group_names,
+        "variance_group": plan.covariates.variance_groups,
+    }
+    labels = {name: cells for name, cells in labels.items() if cells}
+    layers = {x.request.layer.replace(" ", "_") + "_image": x for x in plan.layer_files}
     rows: list[list[object]] = []
     for i, scan in enumerate(plan.scans):
-        is_file = absolute and plan.outcomes.are_files
-        image = Path(os.path.abspath(scan.image)).as_posix() if is_file else scan.image
+        files = [scan.image, *(x.name_of(scan.index) for x in layers.values())]
+        if absolute and plan.outcomes.are_files:
+            files = [Path(os.path.abspath(x)).as_posix() for x in files]
         line = plan.table.lines[scan.row] if plan.table else ""
         values = [int(x) if x.is_integer() else x for x in plan.design.X[i].tolist()]
-        rows.append([scan.id, image, line, *([groups[i]] if groups else []), *values])
+        rows.append(
+            [scan.id, files[0], line, *(x[i] for x in labels.values() if x), *files[1:], *values]
+        )
+    header = ["subject_id", "image", "table_line", *labels, *layers]
     return header + [term.label for term in plan.design.terms], rows

@@ -15,7 +15,7 @@ from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.specification import choose_node_model
 from gfmr_cli.options import SPECS, Options, OptionValues, flag, pick
 from gfmr_cli.results.folder import ResultsFolder, claim
-from gfmr_cli.results.record import Record
+from gfmr_cli.results.record import Record, WeightedEntry
 from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.workflows.record import digests, recorded_options
 from gfmr_cli.workflows.settings import to_record
@@ -144,6 +144,13 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
     fitted = [(x.name, x.effects, x.blocks) for x in (record.mixed.factors if record.mixed else ())]
     asked = [(x.name, x.effects, x.blocks) for x in (plan.random.factors if plan.random else ())]
     changes += ["the random terms have changed"] * (fitted != asked)
+    entry, asked_for = record.weighted or WeightedEntry(()), plan.extensions
+    changed = {
+        "--variance-groups": bool(entry.variance_groups) != (asked_for.variance_groups is not None),
+        "--variances": entry.has_variances != asked_for.has_variances,
+        "--image-confound": len(entry.image_confounds or ()) != asked_for.n_image_confounds,
+    }
+    changes += [f"{option} has changed" for option in changed if changed[option]]
     lost = [x.name for x in record.contrasts if not any(map(x.is_same, plan.contrasts))]
     changes += [f"the contrasts have changed ({listing(lost)})"] * bool(lost)
     taken = {x.label.lower() for x in record.f_tests}
@@ -163,8 +170,9 @@ def if_same_inputs(
     scans = zip(plan.scans, loaded.checksums, strict=True)
     new = listing((scan.name for scan, checksum in scans if checksum not in known), 3)
     was, now = record.inputs, digests(plan, loaded)
+    images = "variance maps or confound images" if plan.layers and not new else "images"
     changed = {
-        "the images have changed" + (new and f" ({new})"): was.images != now.images,
+        f"the {images} have changed" + (new and f" ({new})"): was.images != now.images,
         "the covariates or groups have changed": was.covariates != now.covariates,
         "the mask has changed": was.mask != now.mask,
         "the graph has changed": was.graph != now.graph,

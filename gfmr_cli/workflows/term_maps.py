@@ -19,7 +19,7 @@ from gfmr_cli.results.folder import ResultsFolder
 from gfmr_cli.results.names import COHENS_D, PARTIAL_R, tail_name
 from gfmr_cli.results.record import Record, tail_key
 from gfmr_cli.runtime.progress import SILENT, Monitor
-from gfmr_cli.workflows.mixed.maps import variance_maps
+from gfmr_cli.workflows.model_maps import variance_maps
 from gfmr_cli.workflows.node_scales import comparable, scale_files
 from gfmr_cli.workflows.settings import fit_spec
 
@@ -109,9 +109,8 @@ def add_contrasts(
         for maps, stat, tail in added.maps():
             yield from space.added_map_files(results.path, inside, maps, stat, tail)
         for stat, maps in variance_maps(loaded.study.nodewise, plan).items():
-            yield from space.added_map_files(
-                results.path, inside, {x: maps[x] for x in labels}, stat
-            )
+            new = {label: maps[label] for label in labels if label in maps}
+            yield from space.added_map_files(results.path, inside, new, stat)
         yield from scale_files(plan, loaded, record.lam)
 
     record = replace(

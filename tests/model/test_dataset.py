@@ -9,9 +9,9 @@ from studies import SHAPE, Study
 from gfmr_cli import GFMR, Graph
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.model import dataset
-from gfmr_cli.model.dataset import EFFECT, ArrayDataset
+from gfmr_cli.model.dataset import ArrayDataset
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import LeastSquares
+from gfmr_cli.model.nodewise.base import EFFECT, LeastSquares
 from gfmr_cli.model.specification import build_study
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT

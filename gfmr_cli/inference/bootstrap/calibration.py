@@ -21,7 +21,7 @@ from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.limits import slices
 
 MOST_RESAMPLES = 400
-MOST_DESIGNS = 24  # are worked out for a map. Any other local one follows the nearest in variance.
+MOST_DESIGNS = 24  # are worked out for a map. Any other local one follows the most similar.
 VALUES_AT_ONCE = 10_000_000
 
 
@@ -41,7 +41,8 @@ def calibrate(study: Study, directions: NDArray, n_boot: int, seed: int) -> NDAr
     if not (local := (whole := study.nodewise.whole(directions)).precision):
         return found
     variances, weigh = whole.local_variances, _weights_within_levels if basis.levels else _weights
-    chosen, nearest = zip(*map(_representatives, variances.T), strict=True)
+    keys = study.nodewise.design_keys(whole, directions)
+    chosen, nearest = zip(*map(_representatives, keys.T), strict=True)
     moments = {}
     for design in np.unique(np.concatenate(chosen)).tolist():  # Each is factorised only once.
         maps = [j for j, designs in enumerate(chosen) if design in designs]
@@ -100,12 +101,12 @@ def _weights_within_levels(
         yield basis.fitted(np.ascontiguousarray(solved.T)).T * repeats
 
 
-def _representatives(variances: NDArray) -> tuple[NDArray, NDArray]:
-    """Return some designs, spread evenly in log variance, and for every design the nearest one."""
-    if len(variances) <= MOST_DESIGNS:
-        return np.arange(len(variances)), np.arange(len(variances))
-    is_known = np.isfinite(variances)
-    sizes = np.log(np.where(is_known, variances, variances[is_known].max(initial=1e-300)))
+def _representatives(keys: NDArray) -> tuple[NDArray, NDArray]:
+    """Return some designs, spread evenly in log key, and for every design the nearest one."""
+    if len(keys) <= MOST_DESIGNS:
+        return np.arange(len(keys)), np.arange(len(keys))
+    is_known = np.isfinite(keys)
+    sizes = np.log(np.where(is_known, keys, keys[is_known].max(initial=1e-300)))
     steps = np.round((sizes - sizes.min()) / (np.ptp(sizes) or 1) * (MOST_DESIGNS - 1))
     _, chosen, nearest = np.unique(np.where(is_known, steps, -1), True, True)
     return chosen, nearest

@@ -1,17 +1,20 @@
 """From a study's node model to its `NodeEffects`, one block of nodes at a time."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.effects.contributions import NodeEffects, Units
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.own_regressors import hypothesis_columns
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.scores import own_regressors, reml_effects
 from gfmr_cli.model.linalg import inverse_root, reciprocal
-from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.nodewise.weighted.least_squares import WeightedBlock
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.threads import Result, ordered_map
 
@@ -30,7 +33,7 @@ def map_effects(
     """Yield `function(effects)` for one block of nodes after another.
 
     The `units` are by default the study's groups. With a test's `whitened` model, the effects are
-    those of that generalised least-squares fit. A mixed model has its own.
+    those of that generalised least-squares fit. A mixed or weighted model has its own.
     """
     numbers, size = (
         study.groups if units is None else units,
@@ -39,6 +42,9 @@ def map_effects(
     if isinstance(study.nodewise, MixedFit):
         of_mixed = _mixed_effects(study, study.nodewise, hypothesis, numbers)
         return ordered_map(lambda x: function(of_mixed(x)), study.images.blocks(size), threads)
+    if isinstance(study.nodewise, WeightedFit):
+        of_weighted = _weighted_effects(study.nodewise, hypothesis, numbers)
+        return ordered_map(lambda x: function(of_weighted(x)), study.nodewise.blocks(), threads)
     model = whitened or ReducedModel.of(hypothesis)
     of_block = _least_squares_effects(study, hypothesis, model, numbers)
     return model.map_residuals(study, lambda *x: function(of_block(*x)), threads, size)
@@ -91,7 +97,7 @@ def _mixed_effects(
     def of_block(nodes: slice) -> NodeEffects:
         residuals = fit.residuals_at(study.images.block(nodes), nodes)
         block, theta, missing = (
-            NodeBlock(design, residuals),
+            fit.block(design, residuals, nodes),
             fit.reml.theta[nodes],
             np.isnan(residuals),
         )
@@ -105,21 +111,70 @@ def _mixed_effects(
         size = np.where(is_known, hypothesis.size, np.nan)
         X = own_regressors(block, theta, directions)
         information = sum(  # x·V⁻¹x, since each x is its own residual on the other terms
-            x * NodeBlock(reduced, np.where(missing, np.nan, x)).conditional_residuals(theta)
+            x * fit.block(reduced, np.where(missing, np.nan, x), nodes).conditional_residuals(theta)
             for x in X.swapaxes(0, 1)
         )
+        of_random = design.structure.mean_variances(theta).sum(axis=1)
         return NodeEffects(
             units,
             estimate=size * effects[:, 0],
             unit=size * np.sqrt(solved.variances[:, 0, 0]),
             t=t * per_sd * is_known,
             df=_joint_df(fit.reml.dfs_along(block, nodes, directions, solved.variances[:, 0])),
-            sd=np.sqrt(variances * (1 + design.structure.mean_variances(theta).sum(axis=1))),
+            sd=np.sqrt(variances * (block.mean_error_variances + of_random)),
             regressors=X.transpose(2, 1, 0),
             errors=block.conditional_residuals(theta).T * per_sd,
             scan_information=np.transpose(information) / len(directions),
             residuals=np.nan_to_num(residuals).T,
             is_observed=~missing.T,
+        )
+
+    return of_block
+
+
+def _weighted_effects(
+    fit: WeightedFit, hypothesis: Hypothesis, numbers: NDArray
+) -> Callable[[slice], NodeEffects]:
+    units, columns = Units.of(numbers, ReducedModel.of(hypothesis)), hypothesis_columns(hypothesis)
+    size = hypothesis.size / abs(hypothesis.X[:, 0] @ fit.basis.U @ hypothesis.directions[0])
+    needs_offset = np.abs(hypothesis.Z.residuals(hypothesis.ones)).max() > 1e-9
+
+    def of_block(nodes: slice) -> NodeEffects:
+        values, parameters = fit.values_at(nodes, needs_offset), fit.parameters[:, nodes]
+        block = WeightedBlock.of(columns, values, fit.weighting.weights(values, parameters))
+        grams, rounding = block.grams, 1e-12 * block.grams.packed[-1]
+        grams.sweep([*range(columns.n_adjusted), *block.confounds])
+        squares, null = (
+            grams.corner(block.tested[:1])[0],
+            block.residuals(block.effect) * block.roots,
+        )
+        X = np.stack(block.orthonormalise(block.tested), axis=1)
+        along, residuals, df = (
+            np.einsum("nqm,nm->qm", X, null),
+            block.residuals(block.effect),
+            block.df,
+        )
+        is_known, observed = grams.is_swept[block.tested].all(axis=0) & (df > 0), block.weights > 0
+        # A perfect fit leaves only rounding, which must not give an infinite t.
+        scale = np.sqrt(np.maximum(grams.packed[-1], rounding) * reciprocal(df))
+        unit, per_sd = (
+            np.where(is_known, size * np.sqrt(reciprocal(squares)), np.nan),
+            reciprocal(scale),
+        )
+        dfs = [fit.weighting.df(parameters, df, partial(np.square, x)) for x in X.swapaxes(0, 1)]
+        errors = residuals * block.roots * per_sd
+        return NodeEffects(
+            units,
+            estimate=unit * along[0],
+            unit=unit * scale,
+            t=along * per_sd * is_known,
+            df=_joint_df(np.array(dfs, float).T),
+            sd=np.sqrt(np.sum(residuals**2, axis=0, where=observed) * reciprocal(df)),
+            regressors=X.astype(np.float32),
+            errors=errors.astype(np.float32),
+            scan_information=np.mean(X**2, axis=1),
+            residuals=errors,
+            is_observed=observed,
         )
 
     return of_block

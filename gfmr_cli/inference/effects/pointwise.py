@@ -20,7 +20,7 @@ from gfmr_cli.model.study import Study
 class Pointwise:
     """Maps of M nodes. Those that may be None are so for an F test."""
 
-    ordinary: NDArray  # the t or F of least squares, or of the mixed model
+    ordinary: NDArray  # the t or F of least squares, or of the mixed or weighted model
     r: NDArray | None  # of that same model
     d: NDArray | None
     estimate: NDArray | None  # in the model that was tested, with any weights
@@ -35,13 +35,14 @@ class Pointwise:
 def pointwise(study: Study, hypothesis: Hypothesis, smith: Smith, threads: int) -> Pointwise:
     """Return the maps of the test that `smith` shuffles.
 
-    The p of an ordinary t is wrong for related scans, and under unequal variances. Unless a mixed
-    model is fitted, the tested estimate is then divided by its sandwich standard error instead.
+    The p of an ordinary t is wrong for related scans, and under unequal variances. Unless the model
+    allows for them, the tested estimate is then divided by its sandwich standard error instead.
     """
     is_mixed, are_related = smith.has_scores, smith.units.max() + 1 < len(smith.units)
     is_robust = not is_mixed and bool(are_related or smith.scheme.unequal_variances)
     estimate, se, t, df, d = joined(map_effects(study, hypothesis, _by_model, threads))
-    ordinary = t = t if is_mixed else ols_statistic(study, hypothesis, threads)
+    is_ordinary = study.nodewise.standard_errors is None
+    ordinary = t = ols_statistic(study, hypothesis, threads) if is_ordinary else t
     r = partial_r(ordinary, df)
     if is_robust:
         whitened = None if smith.scheme.freedman_lane else smith.reduced

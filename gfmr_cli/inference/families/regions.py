@@ -17,6 +17,7 @@ from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.effects.pointwise import Pointwise
 from gfmr_cli.inference.permutation_tests import PreparedTest
 from gfmr_cli.inference.statistics.register import PLAIN_MAXIMUM
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
 from gfmr_cli.model.specification import same_model_on
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.limits import require_memory
@@ -36,23 +37,18 @@ class RegionMeans:
         """`regions` gives each node's region, or 0 for none.
 
         A scan that lacks some of a region's nodes gets the region's mean level plus its own mean
-        deviation at the others. Its plain mean would depend on which nodes it lacks.
+        deviation at the others. Its plain mean would depend on which nodes it lacks. Confound images
+        are averaged likewise. A region's first-level variance is the mean of its nodes', which is
+        that of their mean if their errors are perfectly correlated.
         """
         nodes = np.flatnonzero(regions > 0)
         numbers, which, sizes = np.unique(regions[nodes], return_inverse=True, return_counts=True)
         members = sparse.csr_array(
             (np.ones(len(nodes)), (nodes, which)), (len(regions), len(sizes))
         )
-        (deviations, counts), levels = np.zeros((2, len(study.groups), len(sizes))), 0.0
-        for block in study.images.blocks():
-            values = study.nodewise.observed(study.images.block(block), block)
-            means = np.nanmean(values, axis=0)
-            deviations += np.nan_to_num(values - means) @ members[block]
-            counts += (1.0 * np.isfinite(values)) @ members[block]
-            levels += (means + study.sums.offset[block]) @ members[block]
-        values = levels / sizes + deviations / np.where(counts > 0, counts, np.nan)
+        means = {name: _means(study, name, members) for name in study.images.layers}
         graph = Graph.from_edges(np.empty((0, 2), int), len(sizes))
-        fitted = same_model_on(study, values, graph, workers)
+        fitted = same_model_on(study, means, graph, workers)
         return cls(fitted, numbers[fitted.nodes], sizes[fitted.nodes])
 
     def test(self, whole: PreparedTest, n_perm: int) -> tuple[Pointwise, NDArray]:
@@ -63,13 +59,34 @@ class RegionMeans:
             return test.pointwise(), test.evidence(checkpoint, PLAIN_MAXIMUM, n_perm).p_fwe
 
 
+def _means(study: Study, layer: str, members: sparse.csr_array) -> NDArray:
+    """Return the n × regions means of a layer, given the nodes × regions `members`."""
+    (deviations, counts), levels = np.zeros((2, len(study.groups), members.shape[1])), 0.0
+    for block in study.images.blocks():
+        values = _observed(study, layer, block)
+        means = np.nanmean(values, axis=0) * (layer != VARIANCE)  # Those must stay positive.
+        deviations += np.nan_to_num(values - means) @ members[block]
+        counts += (1.0 * np.isfinite(values)) @ members[block]
+        levels += means @ members[block]
+    return levels / members.sum(axis=0) + deviations / np.where(counts > 0, counts, np.nan)
+
+
+def _observed(study: Study, layer: str, nodes: slice) -> NDArray:
+    """Return a layer as it was given, with NaN where the effect is missing."""
+    values = study.images.block(nodes, layer)
+    if layer == EFFECT:
+        return study.nodewise.observed(values, nodes) + study.sums.offset[nodes]
+    return np.where(study.nodewise.is_missing(nodes), np.nan, values)
+
+
 def study_within(study: Study, roi: NDArray, workers: Workers) -> Study:
     """Return the study of the nodes in the mask `roi` alone."""
-    size, done = int(roi.sum()), 0
-    require_memory(4 * len(study.groups) * size, "Testing this ROI", "Give a smaller one.")
-    values = study.images.empty_images(size, study.images.dtype.type)
-    for block in (x for x in study.images.blocks() if roi[x].any()):
-        whole = study.nodewise.observed(study.images.block(block), block) + study.sums.offset[block]
-        some = whole[:, roi[block]]
-        values[:, done : done + some.shape[1]], done = some, done + some.shape[1]
-    return same_model_on(study, values, study.graph.subgraph(roi), workers, study.order)
+    size, done, images = int(roi.sum()), 0, study.images
+    needed = 4 * len(study.groups) * size * len(images.layers)
+    require_memory(needed, "Testing this ROI", "Give a smaller one.")
+    layers = {name: images.empty_images(size, images.dtype.type) for name in images.layers}
+    for block in (x for x in images.blocks() if roi[x].any()):
+        some = slice(done, done := done + int(roi[block].sum()))
+        for name, values in layers.items():
+            values[:, some] = _observed(study, name, block)[:, roi[block]]
+    return same_model_on(study, layers, study.graph.subgraph(roi), workers, study.order)

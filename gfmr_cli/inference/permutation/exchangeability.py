@@ -18,11 +18,16 @@ from gfmr_cli.inference.permutation.whitening import (
     ScanVariances,
     variance_excess,
 )
+from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
+from gfmr_cli.model.nodewise.nuisance import BlockMeans
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.study import Study
 
 FEWEST_TO_FLIP = 6  # Fewer signs than this cannot give a two-sided p below 0.05.
-MOST_LEVERAGE = 0.5  # for one sign. With more, all flips look alike except for skew.
+
+MOST_BETWEEN = 0.1  # of a regressor's squared length may lie between variance groups, to permute it
 
 BEYOND_CHANCE = 2.5  # standard deviations of an excess of variance
 SPECIFIC_NEGLIGIBLE = 0.2  # the excess in the logarithms of specific variances that does not count
@@ -79,6 +84,35 @@ def kind_for_design(hypothesis: Hypothesis, groups: NDArray, wanted: str) -> str
     return "flip"
 
 
+def kind_for_own_designs(
+    hypothesis: Hypothesis,
+    groups: NDArray,
+    wanted: str,
+    variance_groups: NDArray | None,
+    has_missing_values: bool = False,
+    is_sparse: bool = False,
+) -> str:
+    """Do as `kind_for_design` does, where every node has weights or confounds of its own.
+
+    Sign flips are preferred, since they hold even if the weights are wrong, or if the noise follows
+    a confound image.
+    """
+    if kind_for_design(hypothesis, groups, wanted) == "flip":
+        return "flip"
+    against_flips, against = _why_not_flip(hypothesis, groups), None
+    if has_missing_values:
+        against = "some values are missing, and each node has weights or confounds of its own"
+    elif variance_groups is not None:
+        between = BlockMeans.of(variance_groups, hypothesis.ones).rows @ hypothesis.X
+        if np.linalg.norm(between, 2) ** 2 > MOST_BETWEEN:
+            against = "it differs between the variance groups, whose scans cannot be exchanged"
+    must_permute = wanted == "permute" or against_flips
+    if must_permute and against:
+        advice = f"Sign flips fail too: {against_flips}." if against_flips else "Use --scheme flip."
+        raise InputError(f"'{hypothesis.name}' cannot be tested by permuting: {against}.\n{advice}")
+    return "permute" if must_permute or (is_sparse and not against) else "flip"
+
+
 def choose_scheme(
     study: Study,
     hypothesis: Hypothesis,
@@ -86,12 +120,23 @@ def choose_scheme(
     supports_freedman_lane: bool,
     variances: ScanVariances,
 ) -> Scheme:
-    """Return a scheme that is valid for these images. It refuses only as `kind_for_design` does."""
+    """Return a scheme that is valid for these images. It refuses only as the two above do."""
+    if isinstance(fit := study.nodewise, WeightedFit):
+        plain = choose_scheme(study.unweighted, hypothesis, wanted, False, variances)
+        if plain.kind == "permute":
+            seen = not fit.first.shares_design, plain.is_sparse
+            kind = kind_for_own_designs(
+                hypothesis, study.groups, wanted, fit.weighting.strata, *seen
+            )
+            plain = replace(plain, kind=kind, strata=plain.strata if kind == "permute" else None)
+        unequal = plain.unequal_variances and not fit.is_weighted
+        return replace(plain, weighted=False, unequal_variances=unequal)
     groups, X, blocks = study.groups, hypothesis.X, hypothesis.blocks
     kind = kind_for_design(hypothesis, groups, wanted)
     in_total = variance_excess(X, blocks, variances.total, NEGLIGIBLE_EXCESS) > BEYOND_CHANCE
     if isinstance(study.nodewise, MixedFit):  # Its test adds no weights to the model.
-        is_doubtful = in_total and not _enough_signs(hypothesis, groups, variances)
+        is_doubtful = in_total and not isinstance(study.nodewise, GroupedMixedFit)
+        is_doubtful &= not _enough_signs(hypothesis, groups, variances)
         return Scheme(kind, False, is_doubtful, is_sparse=variances.is_sparse)
     freedman_lane = supports_freedman_lane and not hypothesis.is_joint and blocks is None
     freedman_lane &= variances.shares_design  # A local design cannot follow shuffled residuals.

@@ -25,8 +25,9 @@ from gfmr_cli.inference.permutation.group_rows import on_kept_rows
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.smith import Shuffles, Smith
-from gfmr_cli.model.dataset import EFFECT, ArrayDataset
+from gfmr_cli.model.dataset import ArrayDataset
 from gfmr_cli.model.linalg import inverse_root, reciprocal
+from gfmr_cli.model.nodewise.base import EFFECT
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
@@ -61,9 +62,10 @@ class GroupScores:
         def of_block(nodes: slice) -> None:
             residuals = fit.residuals_at(study.images.block(nodes), nodes)
             effects = reml_effects(fit, hypothesis, nodes)
-            whole = NodeBlock(pooled.design, residuals)
+            whole = fit.block(pooled.design, residuals, nodes)
             has_noise = fit.reml.residual_variances[nodes] > 0
-            block = NodeBlock(reduced, (residuals + effects @ regressors) * has_noise[:, None])
+            values = (residuals + effects @ regressors) * has_noise[:, None]
+            block = fit.block(reduced, values, nodes)
             theta = search(block, fit.reml.theta[nodes], TOLERANCE).theta
             null = block.conditional_residuals(theta)
             null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
@@ -75,7 +77,7 @@ class GroupScores:
                 images[:, nodes] = pooled.whitener.from_conditional(null)
 
         list(ordered_map(of_block, study.images.blocks(VALUES_AT_ONCE), workers.threads))
-        shared = study if images is None else _study_of(images, study)
+        shared = study if images is None else study_of(images, study)
         return cls(hypothesis, shared, scores)
 
     def smith(self, scheme: Scheme, threads: int) -> Smith:
@@ -108,7 +110,7 @@ class ScoreFlips(Smith):
         return shuffles._replace(correlations=correlations)
 
 
-def _study_of(residuals: NDArray, study: Study) -> Study:
+def study_of(residuals: NDArray, study: Study) -> Study:
     """Return the study of the reduced model's whitened residuals, in which none is missing."""
     (n, M), dataset = residuals.shape, ArrayDataset(study.graph, {EFFECT: residuals})
     squares = np.einsum("nm,nm->m", residuals, residuals, dtype=float)

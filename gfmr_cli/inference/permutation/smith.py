@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.permutation.blocks import within_blocks
-from gfmr_cli.inference.permutation.exchangeability import MOST_LEVERAGE, Scheme
+from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.transforms import t_or_f, t_or_z
@@ -33,6 +33,14 @@ class Shuffles(NamedTuple):
     products: NDArray  # B×q×M: those of X with residuals of length 1
     correlations: NDArray  # B×q×M: partial ones, rescaled to common degrees of freedom
     drawn: tuple[NDArray, NDArray]  # B×n each: the row that each place takes, and its sign
+
+
+def units_and_blocks(
+    study: Study, hypothesis: Hypothesis, scheme: Scheme
+) -> tuple[NDArray, NDArray | None]:
+    """Return those fields of a `Smith`."""
+    blocks = hypothesis.blocks if scheme.strata is None else scheme.strata
+    return blocks if blocks is not None and scheme.flips_blocks else study.groups, blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +77,9 @@ class Smith:
             residuals[places[nodes][is_local]] = block.T[is_local]
 
         list(reduced.map_residuals(study, keep, threads))
-        blocks = hypothesis.blocks if scheme.strata is None else scheme.strata
-        units = blocks if blocks is not None and scheme.flips_blocks else study.groups
-        local = nodewise.local_regression(reduced.X, reduced.Z, blocks, residuals)
-        if local and scheme.kind == "flip":
-            local = local.without_high_leverage(MOST_LEVERAGE, units)
+        units, blocks = units_and_blocks(study, hypothesis, scheme)
+        flipped = units if scheme.kind == "flip" else None
+        local = nodewise.local_regression(reduced.X, reduced.Z, blocks, residuals, flipped)
         return cls(hypothesis, scheme, reduced, norms, local, units, blocks)
 
     @property
@@ -91,8 +97,8 @@ class Smith:
         products *= reciprocal(self.norms).astype(products.dtype)
         correlations = products = products.reshape(len(rngs), self.rows, -1)
         if local := self.local:
-            rows, nodes = X.reshape(-1, n).astype(np.float32), study.nodewise.local_nodes
-            products[..., nodes] = (rows @ local.residuals.T).reshape(*X.shape[:2], -1)
+            rows, nodes = X.reshape(-1, n).astype(np.float32), local.nodes
+            products[..., nodes] = local.products(rows).reshape(*X.shape[:2], -1)
             own, correlations = local.correlations(orders, signs), products.copy()
             correlations[..., nodes] = local.at_common_df(own, self.hypothesis.df)
         return Shuffles(X, products, correlations, (orders, signs))

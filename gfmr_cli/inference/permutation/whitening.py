@@ -48,6 +48,7 @@ class ScanVariances:
     def of(cls, study: Study, model: Hypothesis | ReducedModel, threads: int) -> ScanVariances:
         """Estimate them under the full model, so that an effect is not taken for noise."""
         full, whitener = model.Z.with_columns(model.X), getattr(model, "whitener", None)
+        study = study.unweighted
         found = _variances(study, ReducedModel(model.X[:, :0], full, whitener), threads)
         return cls(*found, _is_sparse(study), study.nodewise.shares_design)
 

@@ -152,13 +152,13 @@ class EnhancedMaxima(Replicator):
 
     def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
         shuffles = self.smith.fit(study, rngs)
-        plain, focal = shuffles.correlations, self._discount(study, shuffles)
+        plain, focal = shuffles.correlations, self._discount(shuffles)
         return (np.abs(self._maps(plain[b], focal[b])).max(axis=1) for b in wanted)
 
     def observed(self, study: Study) -> tuple[NDArray, NDArray]:
         """Return each member's signed map, and its largest value as a shuffle's is taken."""
         X, products, plain, _ = unshuffled = self.smith.fit(study, [None])
-        focal = self._discount(study, unshuffled)
+        focal = self._discount(unshuffled)
         maps = self._maps(plain[0], focal[0])
         largest = np.abs(maps).max(axis=1)
         if self.components:
@@ -168,15 +168,14 @@ class EnhancedMaxima(Replicator):
             maps[-1] = self._focal(heights)
         return maps, largest
 
-    def _discount(self, study: Study, shuffles: Shuffles) -> NDArray:
+    def _discount(self, shuffles: Shuffles) -> NDArray:
         """Return the correlations with the noise's leading components discounted."""
         if not self.components:
             return shuffles.correlations
         if not (local := self.discounted):
             return self.components.discount(shuffles.X, shuffles.products)
         known = local.at_common_df(local.correlations(*shuffles.drawn), self.smith.hypothesis.df)
-        nodes = study.nodewise.local_nodes
-        return self.components.discount(shuffles.X, shuffles.products, (nodes, known))
+        return self.components.discount(shuffles.X, shuffles.products, (local.nodes, known))
 
     def _maps(self, plain: NDArray, focal: NDArray) -> NDArray:
         maps = []

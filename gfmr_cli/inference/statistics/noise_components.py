@@ -72,7 +72,10 @@ class NoiseComponents:
         return (residuals - self.loadings[:, nodes].T @ removed.T) * self.scales[nodes, None]
 
     def discount(
-        self, X: NDArray, correlations: NDArray, known: tuple[NDArray, NDArray] | None = None
+        self,
+        X: NDArray,
+        correlations: NDArray,
+        known: tuple[NDArray | slice, NDArray] | None = None,
     ) -> NDArray:
         """Return the B×q×M correlations under W, from the plain ones with B×q×n regressors X.
 

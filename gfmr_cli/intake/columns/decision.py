@@ -39,6 +39,7 @@ def image_columns(table: Table, options: ColumnOptions, max_columns: int) -> lis
         names = [whole] if whole in table.names else whole.split(",", max_columns - 1)
         return [table.header[table.position(name, "--image-column")] for name in names]
     paths = heuristics.path_columns(table) or heuristics.freesurfer_columns(table)
+    paths = [name for name in paths if not options.of_other_images([name])]
     if len(paths) > max_columns:
         both = ", or give --mesh twice if they are the two hemispheres" * (len(paths) == 2)
         raise InputError(
@@ -112,7 +113,8 @@ def _assign_columns(
 ) -> Roles:
     """Return `known` with the roles of the covariates' columns and the keys filled in."""
     listed = evidence.columns if isinstance(evidence, ListedFiles) else ()
-    paths = list(dict.fromkeys([*heuristics.path_columns(table), *listed]))
+    others = options.of_other_images(table.names)
+    paths = list(dict.fromkeys([*heuristics.path_columns(table), *listed, *others]))
     candidates = heuristics.id_candidates(table, paths, options)
     keys, inferred = _keys_and_roles(table, paths, list(candidates), options, evidence, monitor)
 

@@ -6,9 +6,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
 
 from gfmr_cli.design.names import Aliases
 from gfmr_cli.design.random.syntax import grouping_columns
+from gfmr_cli.tables.reading import clean_text
 
 
 class Role(StrEnum):
@@ -107,6 +109,14 @@ class ColumnOptions:
     formula: str | None
     confounds: str | None
     where: str | None
+    variance_column: str | None = None
+    image_confound: tuple[str | Path, ...] = ()
+
+    def of_other_images(self, names: Sequence[str]) -> list[str]:
+        """Return those of these columns that list variance maps or confound images."""
+        given = (x for x in (self.variance_column, *self.image_confound) if isinstance(x, str))
+        named = {clean_text(part) for x in given for part in (x, *x.split(","))}
+        return [name for name in names if name in named]
 
     def in_formulas(self, names: Sequence[str]) -> set[str]:
         """Return those of these columns that --formula or --confounds uses."""

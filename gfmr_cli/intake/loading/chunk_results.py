@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,7 +54,7 @@ class ChunkSummariser:
     accumulator: Accumulator
     screen: ScanScreen
     zeros: ZeroScreen
-    scan_file: ScanFile | None  # If there is one, the scans are written to it too.
+    scan_files: Sequence[ScanFile]  # If there are any, each layer is written to its own.
     counts_nonzero: bool = False
 
     @classmethod
@@ -63,14 +63,14 @@ class ChunkSummariser:
         accumulator: Accumulator,
         first: NDArray,
         space: Space,
-        scan_file: ScanFile | None = None,
+        scan_files: Sequence[ScanFile] = (),
     ) -> ChunkSummariser:
         n, allowed = len(accumulator.folds), accumulator.allowed
-        accumulator.start(first)
-        if scan_file:
-            scan_file.start(first)
+        for scan_file, layer in zip(scan_files, layers := np.atleast_2d(first), strict=False):
+            scan_file.start(layer)
+        accumulator.start(first := layers[0])
         screen = ScanScreen(n, allowed, first, misalignments_in(space))
-        return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed), scan_file)
+        return cls(accumulator.empty_copy(), screen, ZeroScreen(n, allowed), scan_files)
 
     def empty(self, scans: NDArray, sums: PartialSums) -> ChunkResult:
         n, counts = len(scans), np.zeros(len(self.accumulator.allowed) * self.counts_nonzero, "i4")
@@ -86,17 +86,17 @@ class ChunkSummariser:
                 if isinstance(image, InputError):  # Read on, to report every bad file at once.
                     result.faults[scan] = str(image)
                 else:
-                    values.append(image[0])
+                    values.append(np.atleast_2d(image[0]))
                     result.checksums[scan] = image[1]
             if not result.faults:
-                batch = np.array(values)
+                batch, *others = map(np.array, zip(*values, strict=True))
                 result.screen.add(rows, some, batch)
                 result.zeros.add(rows, some, batch)
                 accumulator.add(some, batch)
                 if self.counts_nonzero:
                     result.n_nonzero[:] += np.sum((batch != 0) & np.isfinite(batch), 0, "i4")
-                if self.scan_file:
-                    self.scan_file.add(some, batch)
+                for scan_file, layer in zip(self.scan_files, (batch, *others), strict=False):
+                    scan_file.add(some, layer)
         return result
 
 
@@ -113,8 +113,9 @@ def movable_axes(space: Space) -> tuple[int, ...]:
 
 
 def load(loader: Loader) -> Image:
+    """A scan with layers has a row of values for each, and checksums that are joined by blanks."""
     try:
         values = np.ascontiguousarray(loader())
     except InputError as error:
         return error
-    return values, f"{isal_zlib.crc32(values.data):08x}"
+    return values, " ".join(f"{isal_zlib.crc32(x.data):08x}" for x in np.atleast_2d(values))

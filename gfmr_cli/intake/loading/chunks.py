@@ -64,7 +64,7 @@ class ChunkReader:
     def read(
         self,
         accumulator: Accumulator,
-        scan_file: ScanFile | None = None,
+        scan_files: Sequence[ScanFile] = (),
         counts_nonzero: bool = False,
     ) -> ChunkResult:
         """Add every scan to the accumulator. All files that cannot be read are refused together."""
@@ -76,9 +76,9 @@ class ChunkReader:
                 str(x) for x in itertools.chain([first], images) if isinstance(x, InputError)
             )
         assert isinstance(first, tuple)
-        summariser = ChunkSummariser.of(accumulator, first[0], self.source.space, scan_file)
+        summariser = ChunkSummariser.of(accumulator, first[0], self.source.space, scan_files)
         summariser = replace(summariser, counts_nonzero=counts_nonzero)
-        stays_here = accumulator.store is not None or scan_file is not None
+        stays_here = accumulator.store is not None or bool(scan_files)
         total, work = summariser.empty(every_scan, accumulator.partial_sums), summariser.summarise
         for result in (
             self.by_chunk(work, accumulator.best_order, stays_here)

@@ -99,13 +99,16 @@ def _hint(plan: Plan, screen: ScanScreen, n_complete: int) -> str:
 
 def _notice_incomplete(plan: Plan, screen: ScanScreen, hint: str, monitor: Monitor) -> None:
     kind, lacking = plan.space.kind, screen.missing_by_node
-    if lacking.any():
-        in_all = np.count_nonzero(lacking == len(plan.scans))
+    in_all = np.count_nonzero(is_empty := lacking == len(plan.scans))
+    # A variance of 0 in every scan is mere background, as an effect of 0 is.
+    if lacking[~is_empty].any() or (in_all and not plan.extensions.has_variances):
         nodes = kind.count_nodes(int(np.count_nonzero(lacking)))
+        others = ", or for having no variance" * plan.extensions.has_variances
+        others += ", or for having no confound" * bool(plan.extensions.n_image_confounds)
         worst = int(screen.missing_by_scan.argmax())
         own = int(screen.missing_by_scan[worst] - in_all)
         monitor.notice(
-            f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or infinite: "
+            f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or infinite{others}: "
             f"{nodes}, {in_all:,} of them in every subject."
             + (f" {plan.scans[worst].image} cost most: {own:,}." if own else "")
             + hint

@@ -102,6 +102,17 @@ class Outcomes:
         return isinstance(self.evidence, LabelledCurves) and self.evidence.is_covariate_table
 
 
+def reindexed(source: Source, positions: Mapping[int, int], names: list[str]) -> Source:
+    """Return the source whose scan i, which is called `names[i]`, is at `positions[i]` in this."""
+    loaders, read_task = source.loaders, source.read_task
+    return replace(
+        source,
+        names=names,
+        loaders=lambda indices: loaders([positions[i] for i in indices]),
+        read_task=read_task and (lambda i: read_task(positions[i])),
+    )
+
+
 @dataclass(frozen=True)
 class OutcomeOpener:
     """Opens the outcomes. A method that fails adds the reason to `errors`, and returns None."""
@@ -231,15 +242,8 @@ class OutcomeOpener:
         source = self._open(OutcomeInput([files[i] for i in kept], None, outcomes.partners))
         if not source:
             return outcomes
-        position = {index: i for i, index in enumerate(kept)}
-        loaders, read_task = source.loaders, source.read_task
-        reindexed = replace(
-            source,
-            names=outcomes.names,
-            loaders=lambda indices: loaders([position[i] for i in indices]),
-            read_task=read_task and (lambda i: read_task(position[i])),
-        )
-        return replace(outcomes, source=reindexed)
+        positions = {index: i for i, index in enumerate(kept)}
+        return replace(outcomes, source=reindexed(source, positions, outcomes.names))
 
     def _open(self, given: OutcomeInput) -> Source | None:
         with self.errors.collect():

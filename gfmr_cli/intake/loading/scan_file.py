@@ -8,12 +8,12 @@ it. It has no name, so not even a killed run leaves it behind.
 import tempfile
 import threading
 from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.nodewise.base import Blocks
 from gfmr_cli.runtime.limits import require_disk, slices
 
 MOST_IN_MEMORY = 32_000_000  # bytes
@@ -56,8 +56,11 @@ class ScanFile:
     def _layout(is_stored: NDArray) -> tuple[NDArray, NDArray, bytes]:
         return is_stored, np.flatnonzero(is_stored), np.packbits(is_stored).tobytes()
 
-    def blocks(self, nodes: NDArray, size: int) -> Blocks:
-        """Yield all scans' values at these nodes, for at most `size` of them at a time."""
+    def blocks(self, nodes: NDArray, size: int) -> Iterator[tuple[NDArray, NDArray]]:
+        """Yield the places of at most `size` of these nodes at a time, and all scans' values there.
+
+        The blocks depend only on the nodes and the size, and so are the same for every file.
+        """
         n, dtype = (
             sum(map(len, self._rows.values())),
             np.result_type(self.first, *(x for _, x in self._rows)),

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,13 +18,18 @@ from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.intake.loading.wild_values import notice_spikes, read_spikes
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.dataset import Coverage, Dataset, scratch_array
+from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import Blocks
+from gfmr_cli.model.nodewise.base import EFFECT, Blocks, sampled_nodes
+from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.model.nodewise.sums import Sums
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues
 from gfmr_cli.model.specification import FitSpec, build_study
 from gfmr_cli.model.study import Study
 from gfmr_cli.qc.duplicates import find_duplicates
 from gfmr_cli.qc.outliers import OutlierReport
+from gfmr_cli.qc.variances import suspect_name, suspect_values
 from gfmr_cli.qc.zeros import ZeroScreen
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
@@ -43,7 +48,7 @@ class FileDataset(Dataset):
     monitor: Monitor
     scratch: Path
     keep_images: bool
-    scan_file: ScanFile | None = None
+    scan_files: Sequence[ScanFile] = ()  # one for each layer, if the scans are wanted again
 
     @property
     def spills_into(self) -> Path:
@@ -54,21 +59,27 @@ class FileDataset(Dataset):
         mask = self.plan.domain.mask
         return np.ones(math.prod(self.plan.space.shape), bool) if mask is None else mask.ravel("F")
 
+    @property
+    def layer_names(self) -> list[str]:
+        return [EFFECT, *(x.request.layer for x in self.plan.layer_files)]
+
     def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
         if self.keep_images and not again:
             accumulator.store = self.empty_images(self.plan.most_nodes)
-        self.scan_file = ScanFile(self.scratch, self.allowed) if again else None
-        reader = ChunkReader(self.plan.source, self.plan.scans, self.workers, self.monitor)
-        total = reader.read(accumulator, self.scan_file, bool(self.plan.domain.min_overlap))
+        self.scan_files = [ScanFile(self.scratch, self.allowed) for _ in self.layer_names if again]
+        reader = ChunkReader(self.plan.layered_source, self.plan.scans, self.workers, self.monitor)
+        total = reader.read(accumulator, self.scan_files, bool(self.plan.domain.min_overlap))
         self.screen, self.zeros, self._n_nonzero = total.screen, total.zeros, total.n_nonzero
-        self.checksums = [checksum for _, checksum in sorted(total.checksums.items())]
+        by_scan = [checksums.split() for _, checksums in sorted(total.checksums.items())]
+        self.checksums, *self.layer_checksums = map(list, zip(*by_scan, strict=True))
         mean = np.nan_to_num(accumulator.mean(), posinf=0, neginf=0)
         self.mean = mean.reshape(self.plan.space.shape, order="F")
         return self.screen.missing_by_node
 
     def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
-        assert self.scan_file
-        return self.scan_file.blocks(nodes, size)
+        for blocks in zip(*(x.blocks(nodes, size) for x in self.scan_files), strict=True):
+            places, layers = zip(*blocks, strict=True)
+            yield places[0], dict(zip(self.layer_names, layers, strict=True))
 
     def empty_images(self, n_nodes: int) -> NDArray:
         return scratch_array((len(self.plan.scans), n_nodes), self.scratch)
@@ -93,6 +104,7 @@ class LoadedStudy:
     mean: NDArray  # the mean image, outside the mask too
     checksums: list[str]  # of each scan's values
     outliers: OutlierReport
+    layer_checksums: list[list[str]]  # the same, for each of the plan's layers
 
 
 def read_study(
@@ -103,22 +115,43 @@ def read_study(
     files = FileDataset(plan, min_coverage, workers, monitor, scratch, keep_images)
     basis, groups = plan.design.basis, plan.covariates.groups
     try:
-        study = build_study(files, basis, groups, spec, keep_images, plan.weights, workers, monitor)
+        wanted = plan.weights[plan.has_standard_errors]
+        study = build_study(files, basis, groups, spec, keep_images, wanted, workers, monitor)
+        expected_sds = _check_weights(files, study, monitor)
     finally:
-        if files.scan_file:
-            files.scan_file.close()
-    spikes = read_spikes(plan, study, files.checksums, workers, monitor)
+        for scan_file in files.scan_files:
+            scan_file.close()
+    spikes = read_spikes(plan, study.unweighted, files.checksums, workers, monitor)
     for scan, own in spikes.items():
         files.screen.mend(scan, {study.nodes[spike.node]: spike.median for spike in own})
     if plan.space.has_own_scales:
         files.screen.equalise_scales()
     outliers = files.screen.outliers(basis, min_coverage)
-    notice_lost_confounds(plan, study, monitor)
+    notice_lost_confounds(plan, study.unweighted, monitor)
     _notice_zeros(plan, files.zeros, monitor)
     _notice_duplicates(plan, files.checksums, monitor)
-    _notice_outliers(plan, outliers, monitor)
+    _notice_outliers(plan, outliers, expected_sds, monitor)
     outliers = outliers.including(notice_spikes(plan, study, spikes, monitor))
-    return LoadedStudy(study, files.inside, files.mean, files.checksums, outliers)
+    return LoadedStudy(
+        study, files.inside, files.mean, files.checksums, outliers, files.layer_checksums
+    )
+
+
+def _check_weights(files: FileDataset, study: Study, monitor: Monitor) -> NDArray | None:
+    """Warn of suspect variance maps. Return the SD that any weights expect of each scan."""
+    plan, fit = files.plan, study.nodewise
+    if not (isinstance(fit, WeightedFit | GroupedMixedFit) and len(fit.parameters)):
+        return None
+    nodes = sampled_nodes(fit)
+    places, layers = next(files.node_blocks(study.nodes[nodes], len(nodes)))
+    values = ScanValues.of(layers, fit.sums.offset[nodes[places]])
+    if plan.extensions.has_variances:
+        names = [plan.layer_files[0].name_of(scan.index) for scan in plan.scans]
+        for text in filter(None, (suspect_name(names), suspect_values(values, fit.basis.U))):
+            monitor.notice(text)
+    variances = reciprocal(fit.weighting.weights(values, fit.parameters[:, nodes[places]]))
+    variances *= np.count_nonzero(variances, axis=0) / variances.sum(axis=0)
+    return np.sqrt(variances.sum(axis=1) * reciprocal(np.count_nonzero(variances, axis=1)))
 
 
 def _notice_zeros(plan: Plan, zeros: ZeroScreen, monitor: Monitor) -> None:
@@ -142,9 +175,11 @@ def _notice_duplicates(plan: Plan, checksums: list[str], monitor: Monitor) -> No
         monitor.notice(f"Some subjects have identical values: {listing(copies, 3)}.")
 
 
-def _notice_outliers(plan: Plan, outliers: OutlierReport, monitor: Monitor) -> None:
+def _notice_outliers(
+    plan: Plan, outliers: OutlierReport, expected_sds: NDArray | None, monitor: Monitor
+) -> None:
     names, sizes = [scan.name for scan in plan.scans], outliers.relative_rms
-    if worst := outliers.extreme_residuals():
+    if worst := outliers.extreme_residuals(expected_sds):
         why = defaultdict(str, {i: f"; {reason}" for i, reason in outliers.reasons.items()})
         who = listing(f"{names[i]} ({sizes[i]:.1f}×{why[i]})" for i in worst)
         monitor.notice(f"Kept, but with much larger residuals than most: {who}.")

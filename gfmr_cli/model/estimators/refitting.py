@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.dataset import ArrayDataset
 from gfmr_cli.model.nodewise.fit import Estimate
-from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.replicator import Generators, Replicator
 from gfmr_cli.model.study import Study
@@ -168,7 +167,8 @@ class RemlRefitter(Refitter):
         maps = np.empty((len(wanted), J, study.graph.n_nodes), np.float32)
         size = 1_000_000 // (len(study.groups) + len(wanted) * (k + 1) ** 2)
         for nodes in slices(study.graph.n_nodes, size):
-            block = NodeBlock(fit.pooled.design, fit.residuals_at(study.images.block(nodes), nodes))
+            residuals = fit.residuals_at(study.images.block(nodes), nodes)
+            block = fit.block(fit.pooled.design, residuals, nodes)
             fitted = fit.reml.C[nodes] @ self.directions.T
             changes = block.resampled(fit.reml.theta[nodes], counts, self.directions)
             maps[..., nodes] = np.moveaxis(changes + fitted[:, None], 0, 2)

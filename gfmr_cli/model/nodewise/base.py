@@ -5,10 +5,11 @@ an estimate Z and its precision H (see `fit.NodeFit`), from which maps, interval
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
@@ -17,8 +18,24 @@ from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
 
-# Some nodes' positions among those that were asked for, and all scans' values there, n×nodes.
-Blocks = Iterator[tuple[NDArray, NDArray]]
+# The layers of a dataset: the outcome, and its first-level variance. Any other is a confound image.
+EFFECT, VARIANCE = "effect", "variance"
+SAMPLED_NODES, SAMPLED_VALUES = 1000, 8_000_000  # at most, for what all nodes have in common
+
+Layers = Mapping[str, NDArray]  # all scans' values at some nodes, n×nodes, by the layer's name
+Blocks = Iterator[tuple[NDArray, Layers]]  # with those nodes' positions among the ones asked for
+
+
+def confound_layer(number: int) -> str:
+    return f"confound {number + 1}"
+
+
+def sampled_nodes(fit: NodeFit) -> NDArray:
+    """Return some nodes that have residuals, spread evenly over the map."""
+    nodes = np.flatnonzero(fit.residual_variances() > 0)
+    nodes = nodes if len(nodes) else np.arange(1)
+    size = min(SAMPLED_NODES, max(SAMPLED_VALUES // len(fit.basis.U), 20), len(nodes))
+    return nodes[np.linspace(0, len(nodes) - 1, size).round().astype(int)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +46,16 @@ class SecondPass:
     folds: NDArray
     keeps_pools: bool
     weights: NDArray  # on the design's columns: the maps that need standard errors
-    images: NDArray | None  # n×M, to be filled with Y − offset, whitened
+    kept: Layers  # n×M, to be filled for resampling: the effect with Y − offset, whitened
     workers: Workers
     monitor: Monitor
+
+    def sample(self, first: NodeFit) -> tuple[NDArray, Layers]:
+        """Return the `sampled_nodes` in any order, and their values."""
+        nodes = sampled_nodes(first)
+        places, parts = zip(*self.blocks(nodes, len(nodes)), strict=True)
+        layers = {name: np.hstack([x[name] for x in parts]) for name in parts[0]}
+        return nodes[np.concatenate(places)], layers
 
 
 class NodeModel(ABC):
@@ -39,7 +63,6 @@ class NodeModel(ABC):
 
     name: ClassVar[str]  # in its `key`
     revision: ClassVar[int] = 1  # Raise it when a change would alter a stored replicate.
-    has_second_pass: ClassVar[bool] = False
     takes_missing_values = False
     min_coverage: float = 1.0  # the fraction of the scans that a node must have
 
@@ -56,10 +79,6 @@ class NodeModel(ABC):
         self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
     ) -> Accumulator:
         """Return an empty accumulator, which sums the scans and gives this model's `NodeFit`."""
-
-    def second_pass(self, first: NodeFit, work: SecondPass) -> NodeFit:
-        """Return the final fit, from the accumulator's and from the scans' values themselves."""
-        raise NotImplementedError
 
     def key(self) -> dict[str, Any]:
         """Return the name, revision and parameters as JSON data, to tell this model from others."""
@@ -81,3 +100,28 @@ class LeastSquares(NodeModel):
         self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
     ) -> Accumulator:
         return Accumulator(basis, self.whiten, folds, allowed, keeps_pools)
+
+
+class TwoPassModel(NodeModel):
+    """A model that needs each node's values, beside the sums of a `first` one.
+
+    That is least squares on all scans or on the available cases. It finds the mask and the missing
+    values.
+    """
+
+    def __init__(self, first: NodeModel) -> None:
+        self.first, self.min_coverage = first, first.min_coverage
+        self.takes_missing_values = first.takes_missing_values
+
+    def key(self) -> dict[str, Any]:
+        """What it knows of the scans, such as their groups, is in the digest of the covariates."""
+        return {"name": self.name, "revision": self.revision}
+
+    def accumulator(
+        self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
+    ) -> Accumulator:
+        return self.first.accumulator(basis, np.zeros_like(folds), allowed, False)
+
+    @abstractmethod
+    def second_pass(self, first: NodeFit, work: SecondPass) -> NodeFit:
+        """Return the final fit, from the accumulator's and from the scans' values themselves."""

@@ -21,6 +21,8 @@ from gfmr_cli.model.nodewise.nuisance import Nuisance
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.solvers.precision import Precision
 
+MOST_LEVERAGE = 0.5  # for one sign in a test. With more, all flips look alike except for skew.
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -48,15 +50,15 @@ class LocalRegression(Protocol):
     """The regressions on a shuffled regressor at the local nodes, for permutation tests."""
 
     @property
-    def residuals(self) -> NDArray:
-        """Local nodes × n: those of the reduced model, of length 1 or 0."""
+    def nodes(self) -> NDArray | slice:
+        """Those nodes."""
 
     @property
     def n_untested(self) -> int:
         """The number of nodes at which no test is valid."""
 
-    def without_high_leverage(self, fraction: float, groups: NDArray) -> LocalRegression:
-        """Leave untested the nodes at which one group has more of the information than this."""
+    def products(self, rows: NDArray) -> NDArray:
+        """Return float32 rows times the reduced model's residuals, which have length 1 or 0."""
 
     def transformed(self, function: Callable[[NDArray, NDArray], NDArray]) -> LocalRegression:
         """Regress `function(residuals, nodes)` instead of the residuals."""
@@ -69,6 +71,17 @@ class LocalRegression(Protocol):
 
     def at_common_df(self, correlations: NDArray, df: int) -> NDArray:
         """Return the correlations that have the same p values on `df` degrees of freedom."""
+
+
+def at_common_df(correlations: NDArray, own_df: NDArray, df: int) -> NDArray:
+    """Equate likelihood ratios, with Bartlett's correction. A node with no df of its own gets 0.
+
+    A node with few scans has a t with long tails, and would otherwise supply every maximum.
+    """
+    q = correlations.shape[1]
+    power = ((own_df + q / 2 - 1) / (df + q / 2 - 1) * (own_df > 0)).astype(correlations.dtype)
+    explained = np.clip(np.sum(correlations**2, axis=1, keepdims=True), 1e-20, 1 - 1e-7)
+    return correlations * np.sqrt(-np.expm1(power * np.log1p(-explained)) / explained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +100,20 @@ class NodeFit:
     def shares_design(self) -> bool:
         return not len(self.local_nodes)
 
-    def is_missing(self, nodes: slice) -> NDArray:
+    @property
+    def unweighted(self) -> NodeFit:
+        """The fit of the kept images on the shared design, without any node's own weights."""
+        return self
+
+    @property
+    def standard_errors(self) -> NDArray | None:
+        """2 × maps × M: the squared standard errors and the df that a second pass was asked for.
+
+        It is None for least squares, whose t and F are the ordinary ones.
+        """
+        return None
+
+    def is_missing(self, nodes: slice | NDArray) -> NDArray:
         """Return a mask of the values that some nodes lack. It broadcasts to n×m."""
         return np.zeros((len(self.sums.folds), 1), bool)
 
@@ -154,6 +180,10 @@ class NodeFit:
         of_fit = self.basis.sums_of_fit(C, self.sums.folds == fold)
         return float(np.vdot(C, of_fit - 2 * self.sums.by_fold[fold]))
 
+    def design_keys(self, whole: Estimate, directions: NDArray) -> NDArray:
+        """Return local designs × directions positive numbers, which are close for like designs."""
+        return whole.local_variances
+
     def local_design(self, design: int) -> tuple[Basis, NDArray]:
         """Return a local design's rows and their weights. `design` numbers the precision's H."""
         return self.basis, np.ones(len(self.sums.folds))
@@ -163,9 +193,17 @@ class NodeFit:
         return Z.residuals(values)
 
     def local_regression(
-        self, X: NDArray, Z: Nuisance, blocks: NDArray | None, residuals: NDArray
+        self,
+        X: NDArray,
+        Z: Nuisance,
+        blocks: NDArray | None,
+        residuals: NDArray,
+        units: NDArray | None = None,
     ) -> LocalRegression | None:
-        """Prepare to test X beside Z at the local nodes, given the reduced model's residuals."""
+        """Prepare to test X beside Z at the local nodes, given the reduced model's residuals.
+
+        If `units` are to be flipped, a node at which one has most of the information is untested.
+        """
         return None
 
     def nodes_associated_with(self, X: NDArray) -> NDArray:

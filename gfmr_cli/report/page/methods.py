@@ -12,7 +12,14 @@ from gfmr_cli.options import as_paths
 from gfmr_cli.report.findings.outcome import outcome_name
 from gfmr_cli.report.page.blends import blend_lines
 from gfmr_cli.results.names import SCORE
-from gfmr_cli.results.record import BootstrapEntry, FactorEntry, MixedEntry, Record, TermTest
+from gfmr_cli.results.record import (
+    BootstrapEntry,
+    FactorEntry,
+    MixedEntry,
+    Record,
+    TermTest,
+    WeightedEntry,
+)
 from gfmr_cli.spaces.base import Space
 
 
@@ -31,6 +38,8 @@ def _model(record: Record, space: Space) -> str:
     kind, how = space.kind, ESTIMATORS[record.method if record.lam else "ols"].description
     if record.mixed and not record.lam:
         how = "restricted maximum likelihood (REML) at each node"
+    elif record.has_weights and not record.lam:
+        how = "weighted least squares at each node"
     name = outcome_name(record)
     text = f"The outcome was {name}. " * bool(name) + (
         f"We regressed {count(record.n_subjects, kind.noun)}{record.relations}, each of "
@@ -90,12 +99,36 @@ def _adjustments(record: Record, space: Space) -> list[str]:
     settings = record.settings
     sentences = ["Exact zeros were taken as missing."] * settings.zero_is_missing
     sentences.append(choose_node_model(record.options).describe(space.kind.node_nouns[1]))
+    sentences += _weights(record, record.weighted, space.kind.node_nouns) if record.weighted else []
     has_intercept = any(term.role == "intercept" for term in record.terms)
     unpenalised = list(filter(None, ["the intercept" * has_intercept, settings.confounds]))
     if not (record.n_edges or record.lam):
         sentences += [f"We adjusted for {settings.confounds}."] * bool(settings.confounds)
     elif unpenalised:
         sentences.append(f"We adjusted for {' and '.join(unpenalised)} without a penalty.")
+    return sentences
+
+
+def _weights(record: Record, weighted: WeightedEntry, nouns: tuple[str, str]) -> list[str]:
+    sentences, node = [], nouns[0]
+    if sizes := weighted.variance_groups:
+        sentences.append(
+            f"Each of the {count(len(sizes), 'level')} of {record.settings.variance_groups} had its own "
+            f"residual variance at each {node}, by which its scans were weighted. Those variances were "
+            f"shrunk towards the product of one factor for the level and one for the {node}, by "
+            "empirical Bayes (after Smyth, 2004)."
+        )
+    if weighted.has_variances:
+        sentences.append(
+            f"At each {node}, each image was weighted by the inverse of its first-level variance plus τ², "
+            "the variance between images, which was estimated by REML. Standard errors are those of "
+            "Knapp and Hartung (2003). A variance of 0 was taken as a missing value."
+        )
+    for name, n_without in (weighted.image_confounds or {}).items():
+        others = f", except at {record.space.count_nodes(n_without)} where they were constant or redundant"
+        sentences.append(
+            f"At each {node} we adjusted for the images of {name}{others * bool(n_without)}."
+        )
     return sentences
 
 
@@ -181,6 +214,8 @@ def _intervals(record: Record, entry: BootstrapEntry) -> str:
     unsmoothed = "the least-squares estimate" if record.adaptive else "the estimate"
     if record.mixed:
         unsmoothed, resamples = "the REML estimate", f"{resamples}, with the variances held fixed"
+    elif record.has_weights:
+        unsmoothed, resamples = "the weighted estimate", f"{resamples}, with the weights held fixed"
     centre = f"a less smoothed fit (λ = {entry.lam:.4g})" if entry.lam else unsmoothed
     return (
         f"{start} are centred on {centre}, and extend by a small-sample t multiple of its "
@@ -235,13 +270,18 @@ def _shuffles(test: TermTest, record: Record) -> str:
     if test.rearranged != "regressor":
         return f"{test.n_perm:,} {shuffles} of the residuals (Freedman and Lane, 1983)"
     text = f"{test.n_perm:,} {shuffles} of the regressor (Smith's method; Winkler et al., 2014)"
+    if record.weighted:
+        text += ", as it was adjusted at each node"
+        text += ", with weights from the model without the effect" * record.has_weights
+        if record.weighted.variance_groups and test.scheme == "permute":
+            text += f", within levels of {record.settings.variance_groups}"
     if test.blocks:
         text += f", {'adjusted for' if test.scheme == 'flip' else 'within levels of'} {test.blocks}"
     if test.flips_blocks or (test.scheme == "flip" and is_grouped):
         text += f", with one sign for each {'block' if test.flips_blocks else 'group'}"
     if test.stratified:
         text += ", among scans for which the confounds predict a similar lesion load"
-    if is_grouped:
+    if is_grouped and not record.weighted:
         text += ", allowing for an equal correlation within groups"
     return text + ", by weighted least squares with a variance for each scan" * bool(test.weighted)
 
@@ -252,7 +292,7 @@ def _statistic(test: TermTest, record: Record) -> str:
     t = "z-transformed F" if test.parts and (test.lam or test.n_found_by) else test.letter
     if test.scheme == "flip" and test.rearranged != "regressor":
         t = "cluster-robust t"
-    if record.mixed:
+    if record.mixed or record.weighted:
         t = t.removesuffix(test.letter) + SCORE
     statistic = STATISTICS[test.statistic](None, test.cluster_p or 0, test.tfce_e or 0)
     return statistic.describe("total-variation denoised " * bool(test.lam) + t)

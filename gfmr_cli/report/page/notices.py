@@ -29,6 +29,7 @@ ROUTINE = (
     " uses weighted least squares.",
     ", and is redone.",
     "is not used, since the mixed model has ",
+    "where it is constant, or where the other confounds determine it",
     "An F test has no sign",
     "--lam has no effect",
     # The run.

@@ -6,6 +6,8 @@ import re
 _WORKS = {
     ("Freedman and Lane", 1983): "Freedman D, Lane D (1983). A nonstochastic interpretation of "
     "reported significance levels. Journal of Business and Economic Statistics 1:292–298.",
+    ("Knapp and Hartung", 2003): "Knapp G, Hartung J (2003). Improved tests for a random effects "
+    "meta-regression with a single covariate. Statistics in Medicine 22:2693–2710.",
     ("Liu et al.", 2020): "Liu Y, Yan B, Merikangas K, Shou H (2020). Graph-Fused Multivariate "
     "Regression via Total Variation Regularization. arXiv:2001.04968.",
     ("Satterthwaite", 1946): "Satterthwaite FE (1946). An approximate distribution of estimates of "
@@ -13,6 +15,9 @@ _WORKS = {
     ("Smith and Nichols", 2009): "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: "
     "addressing problems of smoothing, threshold dependence and localisation in cluster inference. "
     "NeuroImage 44:83–98.",
+    ("Smyth", 2004): "Smyth GK (2004). Linear models and empirical Bayes methods for assessing "
+    "differential expression in microarray experiments. Statistical Applications in Genetics and "
+    "Molecular Biology 3:3.",
     ("Telschow and Schwartzman", 2022): "Telschow FJE, Schwartzman A (2022). Simultaneous "
     "confidence bands for functional data using the Gaussian kinematic formula. Journal of "
     "Statistical Planning and Inference 216:70–94.",

@@ -210,6 +210,11 @@ class VolumeSpace(SingleFileSpace):
     def geometry(self) -> bytes:
         return (self.affine.round(4) + 0.0).tobytes()
 
+    def is_like(self, other: base.Space) -> bool:
+        if not isinstance(other, VolumeSpace) or self.shape != other.shape:
+            return False
+        return self.fine.reorient_to(other.fine) == Reorientation((0, 1, 2), ())
+
     def prepare(self, values: NDArray, shape: tuple[int, ...], reorient: Reorientation) -> NDArray:
         """Reorient and downsample one scan. Input and output are flat, in Fortran order."""
         if self.kind.zero_is_missing:

@@ -1,18 +1,16 @@
-"""What a mixed model adds to a fit: standard errors, variance components and convergence."""
+"""What a mixed model adds to a fit: its variance components, and its entry in the record."""
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.names import make_labels
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.linalg import reciprocal
-from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
+from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.results.names import CONVERGENCE, CORRELATION, ICC, VARIANCE_COMPONENT
 from gfmr_cli.results.record import ComponentEntry, FactorEntry, MixedEntry
 from gfmr_cli.runtime.progress import Monitor
@@ -20,50 +18,31 @@ from gfmr_cli.runtime.progress import Monitor
 Component = tuple[str, str, str, NDArray]  # its stat, its name, its meaning and its map
 
 
-@dataclass(frozen=True, eq=False)
-class MixedMaps:
-    entry: MixedEntry
-    by_stat: dict[str, dict[str, NDArray]]  # and by label
-
-    @classmethod
-    def of(cls, fit: MixedFit, plan: Plan, monitor: Monitor) -> "MixedMaps":
-        reml, components = fit.reml, list[ComponentEntry]()
-        by_stat = variance_maps(fit, plan) | {CONVERGENCE: {MixedEntry.LABEL: reml.convergence}}
-        is_known = (reml.residual_variances > 0) & (reml.convergence != Convergence.FAILED)
-        for stat, name, meaning, values in _components(fit):
-            own = by_stat.setdefault(stat, {})
-            (label,) = make_labels([name], [*own, *plan.space.reserved_labels])
-            own[label] = np.where(is_known, values, np.nan)
-            known = values[np.isfinite(own[label])]
-            quartiles = np.quantile(known if len(known) else 0.0, [0.25, 0.5, 0.75])
-            components.append(ComponentEntry(label, stat, meaning, tuple(quartiles.tolist())))
-        counts = np.bincount(reml.convergence, minlength=len(Convergence)).tolist()
-        entry = MixedEntry(
-            tuple(FactorEntry(x.name, x.n_levels, x.effects, x.blocks) for x in fit.random.factors),
-            tuple(components),
-            counts[Convergence.SINGULAR],
-            counts[Convergence.FAILED],
-        )
-        if entry.n_unconverged:
-            monitor.notice(
-                f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, "
-                f"which the map stat-{CONVERGENCE} marks with {Convergence.FAILED:d}. Do not trust "
-                "the standard errors there; the variance components are NaN. The usual causes are "
-                "values that hardly change within subjects, and too few repeated scans."
-            )
-        return cls(entry, by_stat)
-
-    def files(self, plan: Plan, inside: NDArray) -> Iterator[tuple[str, bytes]]:
-        for stat, maps in self.by_stat.items():
-            yield from plan.space.map_files(inside, maps, stat)
-
-
-def variance_maps(fit: NodeFit, plan: Plan) -> dict[str, dict[str, NDArray]]:
-    """Return the maps "variance" and "dof" by label; or none, if the model is not mixed."""
-    maps = (
-        {"variance": fit.reml.variances, "dof": fit.reml.dfs} if isinstance(fit, MixedFit) else {}
+def mixed_entry(
+    fit: MixedFit, components: tuple[ComponentEntry, ...], plan: Plan, monitor: Monitor
+) -> MixedEntry:
+    counts = np.bincount(fit.reml.convergence, minlength=len(Convergence)).tolist()
+    entry = MixedEntry(
+        tuple(FactorEntry(x.name, x.n_levels, x.effects, x.blocks) for x in fit.random.factors),
+        components,
+        counts[Convergence.SINGULAR],
+        counts[Convergence.FAILED],
     )
-    return {stat: dict(zip(plan.labels, x.T, strict=True)) for stat, x in maps.items()}
+    if entry.n_unconverged:
+        monitor.notice(
+            f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, "
+            f"which the map stat-{CONVERGENCE} marks with {Convergence.FAILED:d}. Do not trust "
+            "the standard errors there; the variance components are NaN. The usual causes are "
+            "values that hardly change within subjects, and too few repeated scans."
+        )
+    return entry
+
+
+def mixed_components(fit: MixedFit) -> Iterator[Component]:
+    """Yield the variance components, which are NaN where REML failed or nothing varies."""
+    is_known = (fit.reml.residual_variances > 0) & (fit.reml.convergence != Convergence.FAILED)
+    for stat, name, meaning, values in _components(fit):
+        yield stat, name, meaning, np.where(is_known, values, np.nan)
 
 
 def _components(fit: MixedFit) -> Iterator[Component]:
@@ -84,4 +63,7 @@ def _components(fit: MixedFit) -> Iterator[Component]:
             yield CORRELATION, name, meaning, np.where(scales, covariance[:, a, b] * scales, np.nan)
         meaning = f"the fraction of the variance that scans share within a level {of} (ICC)"
         yield ICC, factor.name, meaning, shared[:, f]
-    yield VARIANCE_COMPONENT, "residual", "the residual variance", fit.reml.residual_variances
+    meaning = "the residual variance" + ", as a harmonic mean over the scans" * isinstance(
+        fit, GroupedMixedFit
+    )
+    yield VARIANCE_COMPONENT, "residual", meaning, fit.reml.residual_variances

@@ -11,7 +11,8 @@ from gfmr_cli.design.names import natural_key
 from gfmr_cli.design.random.effects import level_means, varies_within
 from gfmr_cli.graph import Graph
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.model.dataset import EFFECT, ArrayDataset
+from gfmr_cli.model.dataset import ArrayDataset
+from gfmr_cli.model.nodewise.base import EFFECT
 from gfmr_cli.model.specification import FitSpec, build_study
 from gfmr_cli.options import DEFAULTS
 from gfmr_cli.results.subjects import Trajectories
@@ -97,7 +98,7 @@ def _column(
 
 def _coefficients(plan: Plan, means: NDArray) -> NDArray:
     """Fit the study's own model to the means, by REML."""
-    spec = FitSpec.of({**DEFAULTS, "method": "ols", "min_coverage": 0.0}).with_random(plan.random)
+    spec = FitSpec.of({**DEFAULTS, "method": "ols", "min_coverage": 0.0}).extended(plan.extensions)
     dataset = ArrayDataset(Graph.from_edges(np.empty((0, 2), int), means.shape[1]), {EFFECT: means})
     study = build_study(dataset, plan.design.basis, plan.covariates.groups, spec, False)
     coefficients = study.coefficients(study.nodewise.unpenalised())

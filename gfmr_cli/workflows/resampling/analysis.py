@@ -42,7 +42,7 @@ class Resampling:
 
     def key(self, settings: Mapping[str, Any], **algorithm: Any) -> dict[str, Any]:
         """Return a checkpoint's key, from its settings and the keys of its algorithm's parts."""
-        node_model = fit_spec(self.options).with_random(self.plan.random).node_model.key()
+        node_model = fit_spec(self.options).extended(self.plan.extensions).node_model.key()
         return as_stored({**settings, "algorithm": {"node_model": node_model, **algorithm}})
 
     def require_same(

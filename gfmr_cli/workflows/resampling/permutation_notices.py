@@ -24,7 +24,13 @@ def notice_scheme(plan: Plan, spec: PermutationSpec, scheme: Scheme, monitor: Mo
     elif scheme.unequal_variances and plan.random and not scheme.is_sparse:
         monitor.notice(
             f"{unequal} may give p values that are somewhat too small. The mixed model has one "
-            "residual variance, and sign flips allow for more only when there are many subjects."
+            "residual variance, and sign flips allow for more only when there are many subjects. "
+            "--variance-groups gives each group of scans its own."
+        )
+    elif scheme.unequal_variances and plan.layers and not scheme.is_sparse:
+        monitor.notice(
+            f"{unequal} may give p values that are too small. If some groups of scans are noisier "
+            "than others, name their column with --variance-groups."
         )
     elif scheme.unequal_variances and not scheme.is_sparse:
         monitor.status(f"{unequal} uses sign flips, which allow for that.")
@@ -67,7 +73,7 @@ def notice_subjects_in_design(job: Resampling, spec: PermutationSpec, monitor: M
     study = job.runner.study
     if job.options.groups or spec.blocks or study.n_groups < len(study.groups):
         return
-    if n := n_subjects_in_design(study, spec.hypothesis, job.plan.design.X):
+    if n := n_subjects_in_design(study.unweighted, spec.hypothesis, job.plan.design.X):
         advice = "Name their column with --groups, or else give --groups none."
         if job.plan.design.is_given:
             advice = "Save each row's subject number as the .grp file beside the design."

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.names import as_confound, quote
+from gfmr_cli.design.random.effects import are_same_partition
 from gfmr_cli.design.term_sets import TermSet, TermSetFinder
 from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.inference.bootstrap.estimability import can_resample
@@ -166,6 +167,10 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
     """
     if not (plan.table and plan.table.is_design and fsl.BLOCKS in plan.table.header):
         return None
+    if plan.variance_groups is not None and are_same_partition(
+        plan.variance_groups, read_blocks(plan, fsl.BLOCKS, SILENT)
+    ):
+        return None
     blocks, file = read_blocks(plan, fsl.BLOCKS, SILENT), plan.table.path.with_suffix(".grp").name
     basis = plan.design.basis
     means = BlockMeans.of(blocks, basis.ones)
@@ -178,7 +183,8 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
             if not (free.involves_mean or _may_be_subjects(blocks)):
                 monitor.notice(
                     f"{file} is not used: a contrast differs only between its groups, so they are "
-                    f"taken for variance groups. --blocks {fsl.BLOCKS} permutes within them."
+                    f"taken for variance groups. --variance-groups {fsl.BLOCKS} fits them as such, and "
+                    f"--blocks {fsl.BLOCKS} permutes within them."
                 )
                 return None
     monitor.status(

@@ -5,10 +5,11 @@ from dataclasses import replace
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import listing
-from gfmr_cli.inference.permutation.exchangeability import kind_for_design
+from gfmr_cli.inference.permutation.exchangeability import kind_for_design, kind_for_own_designs
 from gfmr_cli.inference.permutation_tests import PreparedTest
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.rois import Roi, read_rois
+from gfmr_cli.model.dataset import MOST_IN_MEMORY
 from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.record import Record
 from gfmr_cli.runtime.limits import format_bytes, require_memory
@@ -53,6 +54,9 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     if plan.random:  # for the groups' scores
         q = max(len(x.hypothesis.directions) for x in specs)
         own += 4 * q * (plan.covariates.groups.max() + 1) * plan.most_nodes
+    elif plan.extensions.has_own_designs:  # for each node's own regressors, weights and residuals
+        n_arrays = 3 + len(plan.layers) + max(len(x.hypothesis.directions) for x in specs)
+        own += n_arrays * min(4 * len(plan.scans) * plan.most_nodes, MOST_IN_MEMORY)
     per_map = BYTES_KEPT + BYTES_ACROSS_TERMS * options.across_terms
     maps = per_map * len(specs) * plan.most_nodes
     needed = plan.memory_held(fit_spec(options).n_folds) + own + maps
@@ -60,7 +64,10 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     tests, rois = [], _read_rois(plan, options, plan.domain.mask)
     for spec in specs:
         kind = "" if spec.terms.is_single_term else "F, "
-        scheme = kind_for_design(spec.hypothesis, plan.covariates.groups, options.scheme)
+        given = spec.hypothesis, plan.covariates.groups, options.scheme
+        scheme = kind_for_design(*given)
+        if plan.extensions.has_own_designs:
+            scheme = kind_for_own_designs(*given, plan.variance_groups)
         tests.append(f"{spec.terms.label} ({kind}{scheme})")
     more = [f"\nROI {x.name}: {plan.space.kind.count_nodes(int(x.inside.sum()))}." for x in rois]
     return (

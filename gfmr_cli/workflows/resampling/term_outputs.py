@@ -14,7 +14,6 @@ from gfmr_cli.inference.effects.pointwise import z_of_f
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation_tests import PermutationTest
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study
 from gfmr_cli.results.names import (
     COHENS_D,
@@ -33,6 +32,7 @@ from gfmr_cli.results.names import (
 from gfmr_cli.results.record import PermutationEntry, Record, TermTest
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import Space
+from gfmr_cli.workflows.model_maps import variance_maps
 from gfmr_cli.workflows.resampling.analysis import Resampling
 from gfmr_cli.workflows.resampling.families import ALPHA, TermOutputs
 from gfmr_cli.workflows.resampling.permutation_specs import (
@@ -112,7 +112,7 @@ def _entry(
     found = {x: int(np.sum(p <= ALPHA)) for x, p in test.members.items()}
     statistic, letter = statistic_of(job.options), "F" if hypothesis.is_joint else "t"
     tested_t = _tested_t(letter, scheme, job.runner.study)
-    t = SCORE if job.plan.random else tested_t or letter
+    t = SCORE if job.record.mixed or job.record.weighted else tested_t or letter
     t = "z-transformed " * (hypothesis.is_joint and bool(test.lam or found)) + t
     return TermTest(
         seed=key["seed"],
@@ -142,20 +142,21 @@ def _entry(
         has_estimate=terms.is_single_term or None,
         pointwise=(Z, LOGP, *_effect_sizes(job.plan, terms)),
         robust_p=test.is_robust or None,
+        adds_blocks=(hypothesis.adds_blocks and bool(job.record.weighted)) or None,
     )
 
 
 def _denominator_df(job: Resampling, spec: PermutationSpec) -> int:
-    """In a mixed model, take each part's median over the nodes, and then the least of those."""
-    if not isinstance(fit := job.runner.study.nodewise, MixedFit):
-        return spec.hypothesis.df
-    dfs = fit.reml.dfs[:, [job.plan.labels.index(part) for part in spec.terms.parts]]
-    return round(np.median(np.nan_to_num(dfs), axis=0).min())
+    """Where nodes have their own, take each part's median over them, and then the least of those."""
+    dfs = variance_maps(job.runner.study.nodewise, job.plan).get("dof", {})
+    if spec.hypothesis.adds_blocks or not dfs.keys() >= set(spec.terms.parts):
+        return spec.hypothesis.df - job.plan.extensions.n_image_confounds
+    return round(min(np.median(np.nan_to_num(dfs[part])) for part in spec.terms.parts))
 
 
 def _tested_t(letter: str, scheme: Scheme, study: Study) -> str | None:
     """Name the t or F that a test starts from, unless it is that of the fitted model."""
-    if isinstance(study.nodewise, MixedFit):
+    if study.nodewise.standard_errors is not None:
         return None
     if scheme.freedman_lane:
         return "cluster-robust t" if scheme.kind == "flip" else None

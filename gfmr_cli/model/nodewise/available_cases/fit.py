@@ -10,7 +10,7 @@ from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.nodewise.available_cases import regression
 from gfmr_cli.model.nodewise.available_cases.estimate import AvailableCaseEstimate, design_ranks
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns
-from gfmr_cli.model.nodewise.fit import Estimate, LocalRegression, NodeFit
+from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE, Estimate, LocalRegression, NodeFit
 from gfmr_cli.model.nodewise.nuisance import Nuisance
 
 ASSOCIATION_P = 0.1  # Below this p, missingness is taken to be associated with a regressor.
@@ -24,7 +24,7 @@ class AvailableCaseFit(NodeFit):
     def local_nodes(self) -> NDArray:
         return self.patterns.nodes
 
-    def is_missing(self, nodes: slice) -> NDArray:
+    def is_missing(self, nodes: slice | NDArray) -> NDArray:
         patterns = self.patterns.pattern_of[nodes]
         missing = np.zeros((self.patterns.n_scans, len(patterns)), bool)
         missing[:, patterns >= 0] = self.patterns.missing(patterns[patterns >= 0]).T
@@ -70,9 +70,15 @@ class AvailableCaseFit(NodeFit):
         return regression.observed_residuals(Z, values, missing)
 
     def local_regression(
-        self, X: NDArray, Z: Nuisance, blocks: NDArray | None, residuals: NDArray
+        self,
+        X: NDArray,
+        Z: Nuisance,
+        blocks: NDArray | None,
+        residuals: NDArray,
+        units: NDArray | None = None,
     ) -> LocalRegression:
-        return regression.ObservedRegression.of(self.patterns, X, Z, blocks, residuals)
+        local = regression.ObservedRegression.of(self.patterns, X, Z, blocks, residuals)
+        return local if units is None else local.without_high_leverage(MOST_LEVERAGE, units)
 
     def nodes_associated_with(self, X: NDArray) -> NDArray:
         """Compare the mean of X in the missing scans with that in the others, by a χ² test."""

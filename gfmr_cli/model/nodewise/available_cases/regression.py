@@ -22,6 +22,7 @@ from scipy import sparse
 from gfmr_cli.model.linalg import inverse_root, orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns, distinct_patterns
 from gfmr_cli.model.nodewise.available_cases.shuffling import shuffle_observed
+from gfmr_cli.model.nodewise.fit import at_common_df
 from gfmr_cli.model.nodewise.nuisance import BlockMeans, Nuisance
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.solvers.precision import multiply_each
@@ -106,6 +107,13 @@ class ObservedRegression:
         return cls(patterns, columns, Z.means, ranked, roots, df, residuals, np.ones(count, bool))
 
     @property
+    def nodes(self) -> NDArray:
+        return self.patterns.nodes
+
+    def products(self, rows: NDArray) -> NDArray:
+        return rows @ self.residuals.T
+
+    @property
     def _q(self) -> int:
         return len(self.columns) - self.roots.shape[1]
 
@@ -114,6 +122,7 @@ class ObservedRegression:
         return Nuisance(self.columns[self._q :].T, self.means)
 
     def without_high_leverage(self, fraction: float, groups: NDArray) -> ObservedRegression:
+        """Leave untested the nodes at which one group has more of the information than this."""
         X, Z = self.columns[: self._q].T, self._Z
         members = sparse.csr_array((np.ones(len(X)), (groups, np.arange(len(X)))))
         is_tested = np.empty(len(self.patterns), bool)
@@ -171,15 +180,8 @@ class ObservedRegression:
         return self.reduced_df[self.patterns.which] - q
 
     def at_common_df(self, correlations: NDArray, df: int) -> NDArray:
-        """Equate likelihood ratios, with Bartlett's correction. An untested node gets 0.
-
-        A node with few scans has a t with long tails, and would otherwise supply every maximum.
-        """
-        q = correlations.shape[1]
-        own = self.df(q) * self.is_tested[self.patterns.which]
-        power = ((own + q / 2 - 1) / (df + q / 2 - 1) * (own > 0)).astype(correlations.dtype)
-        explained = np.clip(np.sum(correlations**2, axis=1, keepdims=True), 1e-20, 1 - 1e-7)
-        return correlations * np.sqrt(-np.expm1(power * np.log1p(-explained)) / explained)
+        own = self.df(correlations.shape[1]) * self.is_tested[self.patterns.which]
+        return at_common_df(correlations, own, df)
 
 
 def _keeps_means(means: BlockMeans, ranked: NDArray, holders: NDArray, signs: NDArray) -> bool:

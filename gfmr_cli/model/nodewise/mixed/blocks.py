@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.mixed import kernels
 from gfmr_cli.model.nodewise.mixed.elimination import Block, Model, Workspace
 from gfmr_cli.model.nodewise.mixed.merging import MergedLevels
@@ -58,12 +59,33 @@ class Solved:
 class NodeBlock:
     """The values of m nodes under one design. They should have no large mean, for precision."""
 
-    def __init__(self, design: MixedDesign, values: NDArray) -> None:
-        """`values` is m×n, and NaN where a value is missing."""
+    def __init__(
+        self, design: MixedDesign, values: NDArray, weights: NDArray | None = None
+    ) -> None:
+        """`values` is m×n, and NaN where one is missing. Any `weights` broadcast to n×m."""
         self.design, (Q, c, width), m = design, design.model.by_level.shape, len(values)
         sums = np.zeros(m, np.int64), np.zeros((m, Q, width)), np.zeros((m, c - Q))
-        self._block = Block(np.ascontiguousarray(values, float), *sums)
+        values = np.ascontiguousarray(values, float)
+        own = (
+            values[:0] if weights is None else np.multiply(weights.T, ~np.isnan(values), order="C")
+        )
+        self._block = Block(values, own, *sums)
         kernels.summarise(design.model, self._block)
+
+    def weighted(self, weights: NDArray) -> NodeBlock:
+        """Return the same values, with errors of these n×m or n×1 relative precisions."""
+        return NodeBlock(self.design, self._block.values, weights)
+
+    @property
+    def is_observed(self) -> NDArray:
+        return ~np.isnan(self._block.values)
+
+    @property
+    def mean_error_variances(self) -> NDArray | float:
+        """The errors' variance at each node, over σ², on average over the scans."""
+        if not len(weights := self._block.weights):
+            return 1.0
+        return reciprocal(weights).sum(axis=1) / np.count_nonzero(weights, axis=1)
 
     def __len__(self) -> int:
         return len(self._block.values)
@@ -119,7 +141,7 @@ class NodeBlock:
         self, nodes: NDArray, thetas: NDArray, directions: NDArray | None
     ) -> tuple[NDArray, NDArray, NDArray]:
         """Return what `kernels.evaluate` fills in. Complete nodes take any shortcut."""
-        model, merged = self.design.model, self.design.merged
+        model, merged = self.design.model, None if len(self._block.weights) else self.design.merged
         k, n_rows = len(model.gram), 0 if directions is None else len(directions) + 1
         directions = np.array(
             np.empty((0, k)) if directions is None else directions, float, order="C"
@@ -163,5 +185,6 @@ def _results(thetas: NDArray, n_rows: int, k: int) -> tuple[NDArray, NDArray, ND
 def _workspace(model: Model, n_directions: int = 0) -> Workspace:
     (Q, c, width), k = model.by_level.shape, len(model.gram)
     shapes = *[(Q, c, width)] * 3, *[(Q, Q, width)] * 2, (Q, Q), (k + 1, k + 1)
+    weighted = np.empty(model.columns.shape[1])
     arrays = map(np.zeros, (*shapes, (k + 1 + n_directions, k + 1)))
-    return Workspace._make([*arrays, np.ones(k, bool), np.zeros(1, bool)])
+    return Workspace._make([*arrays, np.ones(k, bool), np.zeros(1, bool), weighted])

@@ -13,10 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.model.nodewise.cholesky import dot, factorise, log_product
 from gfmr_cli.solvers.kernels.jit import inlined_fast_sums, subroutine
-
-LOST = 1e-9  # of a fixed effect's squared length is left where missing values leave it undetermined
-AT_ONCE = 16  # pivots whose product is safe from overflow
 
 
 class Model(NamedTuple):
@@ -36,9 +34,10 @@ class Block(NamedTuple):
     """The values of m nodes."""
 
     values: NDArray  # m×n, with NaN where missing
+    weights: NDArray  # m×n: the errors' precisions, 0 where missing; or no rows, if they are equal
     n_missing: NDArray  # m
-    by_level: NDArray  # m×Q×levels: Zᵀy
-    crossed: NDArray  # m×(k + 1): Xᵀy and yᵀy
+    by_level: NDArray  # m×Q×levels: Zᵀy, weighted
+    crossed: NDArray  # m×(k + 1): Xᵀy and yᵀy, weighted
 
 
 class Workspace(NamedTuple):
@@ -54,14 +53,7 @@ class Workspace(NamedTuple):
     system: NDArray  # (k + 1 + directions)×(k + 1): that under V⁻¹, and then its Cholesky factor
     is_kept: NDArray  # k: The observed scans determine this fixed effect, given those before it.
     is_complete: NDArray  # 1: The design's part of `by_level` is that of all scans.
-
-
-@inlined_fast_sums
-def dot(one: NDArray, other: NDArray, length: int) -> float:
-    total = 0.0
-    for i in range(length):
-        total += one[i] * other[i]
-    return total
+    weighted: NDArray  # n: one column times the node's weights
 
 
 @inlined_fast_sums
@@ -88,20 +80,6 @@ def _fill(target: NDArray, value: float, length: int) -> None:
         target[i] = value
 
 
-@inlined_fast_sums
-def _log_product(values: NDArray, length: int) -> float:
-    total, whole = 0.0, length - length % AT_ONCE
-    for first in range(0, whole, AT_ONCE):
-        product = 1.0
-        for i in range(AT_ONCE):
-            product *= values[np.uint64(first + i)]
-        total += np.log(product)
-    product = 1.0
-    for i in range(whole, length):
-        product *= values[i]
-    return total + np.log(product)
-
-
 @subroutine
 def load(model: Model, block: Block, node: int, work: Workspace) -> int:
     """Put a node's products into the workspace, and return its residual degrees of freedom."""
@@ -117,10 +95,12 @@ def load(model: Model, block: Block, node: int, work: Workspace) -> int:
     for a in range(Q):
         _copy(by_level[a, c - 1], block.by_level[node, a], width)
     _copy(gram[k], block.crossed[node], k + 1)
-    work.is_complete[0] = block.n_missing[node] == 0
+    work.is_complete[0] = block.n_missing[node] == 0 and not len(block.weights)
     if work.is_complete[0]:
         return n - k
-    for i in range(n):
+    if len(block.weights):
+        _weigh(model, block.weights[node], work)
+    for i in range(0 if len(block.weights) else n):
         if np.isnan(block.values[node, i]):
             for f in range(len(model.n_levels)):
                 for a in range(model.starts[f], model.starts[f + 1]):
@@ -132,6 +112,28 @@ def load(model: Model, block: Block, node: int, work: Workspace) -> int:
     for j in range(k + 1):
         _copy(work.system[j], gram[j], k + 1)
     return n - block.n_missing[node] - factorise(work.system, k, model.gram, work.is_kept, True)
+
+
+@subroutine
+def _weigh(model: Model, weights: NDArray, work: Workspace) -> None:
+    """Put the design's weighted products into the workspace."""
+    (Q, c, width), n, columns, weighted = (
+        work.by_level.shape,
+        len(weights),
+        model.columns,
+        work.weighted,
+    )
+    for j in range(c - 1):
+        _copy(weighted, columns[j], n)
+        _scale(weighted, weights, n)
+        for h in range(Q, j + 1):
+            work.gram[j - Q, h - Q] = dot(weighted, columns[h], n)
+        for f in range(len(model.n_levels)):
+            for a in range(model.starts[f], model.starts[f + 1] * (j >= model.starts[f])):
+                sums, column, levels = work.by_level[a, j], columns[a], model.levels[f]
+                _fill(sums, 0.0, width)
+                for i in range(n):
+                    sums[np.uint64(levels[i])] += weighted[i] * column[i]
 
 
 @subroutine
@@ -194,7 +196,7 @@ def _solve_any(products: NDArray, first: int, last: int, size: int, work: Worksp
             for h in range(first, b):
                 _add_product(entry, -1.0, R[a, h], R[b, h], size)
             if a == b:
-                log_determinant += _log_product(entry, size)
+                log_determinant += log_product(entry, size)
                 for u in range(size):
                     entry[u] = 1 / np.sqrt(entry[u])
             else:
@@ -232,7 +234,7 @@ def _solve_two(products: NDArray, a: int, size: int, work: Workspace) -> float:
         one, other = products[a, j], products[b, j]
         _combine(work.E[a, j], F11, one, F12, other, size)
         _combine(work.E[b, j], F21, one, F22, other, size)
-    return _log_product(determinants, size)
+    return log_product(determinants, size)
 
 
 @inlined_fast_sums
@@ -245,30 +247,3 @@ def _combine(total: NDArray, v: NDArray, x: NDArray, w: NDArray, y: NDArray, len
 def _scale(values: NDArray, factors: NDArray, length: int) -> None:
     for i in range(length):
         values[i] *= factors[i]
-
-
-@subroutine
-def factorise(system: NDArray, k: int, whole: NDArray, is_kept: NDArray, decides: bool) -> int:
-    """Take k steps of Cholesky's method on all rows of the system, and return the rank.
-
-    Row k then holds L⁻¹Xᵀy and the residual sum of squares. A later row that held a direction holds
-    L⁻¹ times it, and minus the estimate along it. Columns that are not kept are left
-    out. If this call `decides`, those are the columns that keep next to nothing of their
-    length in the Gram matrix `whole`. The estimate along a direction that needs one is NaN.
-    """
-    rank = 0
-    for j in range(k):
-        pivot = system[j, j] - dot(system[j], system[j], j)
-        if decides:
-            is_kept[j] = pivot > LOST * whole[j, j]
-        rank += is_kept[j]
-        system[j, j] = np.sqrt(pivot) if is_kept[j] else 1.0
-        inverse = is_kept[j] / system[j, j]
-        for i in range(j + 1, len(system)):
-            left = system[i, j] - dot(system[i], system[j], j)
-            system[i, j] = left * inverse
-            if i > k and not is_kept[j] and abs(left) > 1e-5:
-                system[i, k] = np.nan
-    for i in range(len(system) - 1, k - 1, -1):
-        system[i, k] -= dot(system[i], system[k], k)
-    return rank

@@ -11,7 +11,7 @@ from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.model.nodewise.available_cases.fit import AvailableCaseFit
 from gfmr_cli.model.nodewise.fit import NodeFit
-from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign
+from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
 from gfmr_cli.model.nodewise.mixed.pooled import PooledDesign, WhitenedPatterns
 from gfmr_cli.model.nodewise.mixed.reml import RemlFit
 from gfmr_cli.solvers.precision import multiply_each
@@ -27,6 +27,14 @@ class MixedFit(NodeFit):
 
     def unpenalised(self) -> NDArray:
         return self.reml.C.T
+
+    @property
+    def standard_errors(self) -> NDArray:
+        return np.array([self.reml.variances.T, self.reml.dfs.T])
+
+    def block(self, design: MixedDesign, values: NDArray, nodes: slice) -> NodeBlock:
+        """Return the block of m×n values at some nodes, with any weights that those have."""
+        return NodeBlock(design, values)
 
     def random_covariances(self) -> NDArray:
         """Return the M×Q×Q covariances of the random effects, innermost factor first."""

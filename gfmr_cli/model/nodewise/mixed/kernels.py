@@ -3,15 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.nodewise.mixed.elimination import (
-    Block,
-    Model,
-    Workspace,
-    dot,
-    eliminate,
-    factorise,
-    load,
-)
+from gfmr_cli.model.nodewise.cholesky import dot, factorise
+from gfmr_cli.model.nodewise.mixed.elimination import Block, Model, Workspace, eliminate, load
 from gfmr_cli.solvers.kernels.jit import kernel
 
 
@@ -26,6 +19,12 @@ def summarise(model: Model, block: Block) -> None:
             n_missing += np.isnan(values[i])
             y[i] = 0.0 if np.isnan(values[i]) else values[i]
         block.n_missing[node], block.crossed[node, k] = n_missing, dot(y, y, n)
+        if len(block.weights):
+            weights, squares = block.weights[node], 0.0
+            for i in range(n):
+                squares += weights[i] * y[i] ** 2
+                y[i] *= weights[i]
+            block.crossed[node, k] = squares
         for j in range(k):
             block.crossed[node, j] = dot(model.columns[Q + j], y, n)
         for f in range(len(model.n_levels)):
@@ -74,7 +73,7 @@ def evaluate(
 def conditional_residuals(
     model: Model, block: Block, work: Workspace, thetas: NDArray, residuals: NDArray
 ) -> None:
-    """Fill in y − Xβ − Zb at each node's θ, which equals V⁻¹(y − Xβ). It is 0 where missing."""
+    """Fill in V⁻¹(y − Xβ) at each node's θ: the weights times y − Xβ − Zb, or 0 if missing."""
     (Q, c, width), k, n = work.E.shape, len(model.gram), model.columns.shape[1]
     beta, b, left, L = np.empty(k), np.empty((Q, width)), np.empty(width), len(model.n_levels)
     for node in range(len(thetas)):
@@ -112,6 +111,8 @@ def conditional_residuals(
                     found[i] -= model.columns[a, i] * b[a, np.uint64(model.levels[f, i])]
         for i in range(n):
             found[i] = 0.0 if np.isnan(block.values[node, i]) else found[i]
+        for i in range(n if len(block.weights) else 0):
+            found[i] *= block.weights[node, i]
 
 
 @kernel
@@ -132,6 +133,8 @@ def weighted_grams(
             source = model.columns[Q + j] if Q + j < c - 1 else block.values[node]
             for i in range(n):
                 columns[j, i] = 0.0 if np.isnan(block.values[node, i]) else source[i]
+            for i in range(n if len(block.weights) else 0):
+                columns[j, i] *= np.sqrt(block.weights[node, i])
             for h in range(j + 1):
                 by_level[:] = 0
                 for i in range(n):

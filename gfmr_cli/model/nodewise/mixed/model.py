@@ -12,78 +12,100 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.design.basis import Basis
 from gfmr_cli.design.random.effects import RandomEffects
-from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.available_cases.fit import AvailableCaseFit
-from gfmr_cli.model.nodewise.base import NodeModel, SecondPass
+from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import IncompleteMixedFit, MixedFit
 from gfmr_cli.model.nodewise.mixed.pooled import PooledDesign, WhitenedPatterns
 from gfmr_cli.model.nodewise.mixed.reml import RemlFit, pooled_theta
 from gfmr_cli.model.nodewise.mixed.structure import Structure
+from gfmr_cli.model.nodewise.mixed.variance_groups import (
+    GroupedMixedFit,
+    GroupWeights,
+    packed_grams,
+)
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
+from gfmr_cli.model.nodewise.weighted.own_designs import BlockSolver, Solutions
+from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
 
-SAMPLED_NODES, SAMPLED_VALUES = 1000, 8_000_000  # for the pooled θ, at most
 VALUES_AT_ONCE = 1_500_000
 
 
-class MixedModel(NodeModel):
+class MixedModel(TwoPassModel):
     """Adds random effects to least squares on all scans, or on each node's available cases."""
 
-    name, has_second_pass = "mixed model", True
+    name = "mixed model"
 
-    def __init__(self, fixed: NodeModel, random: RandomEffects) -> None:
-        self.fixed, self.random, self.min_coverage = fixed, random, fixed.min_coverage
-        self.takes_missing_values = fixed.takes_missing_values
+    def __init__(
+        self, first: NodeModel, random: RandomEffects, variance_groups: VarianceGroups | None = None
+    ) -> None:
+        super().__init__(first)
+        self.random, self.variance_groups = random, variance_groups
 
     def key(self) -> dict[str, Any]:
-        """The random effects themselves are in the digest of the covariates."""
-        return {"name": self.name, "revision": self.revision}
-
-    def accumulator(
-        self, basis: Basis, folds: NDArray, allowed: NDArray, keeps_pools: bool
-    ) -> Accumulator:
-        return self.fixed.accumulator(basis, np.zeros_like(folds), allowed, False)
+        groups = self.variance_groups
+        return super().key() | ({"weighting": groups.key()} if groups else {})
 
     def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
-        pooled, (n, k), offset = self._pool(first, work), first.basis.U.shape, first.sums.offset
+        (pooled, weights), (n, k), offset = (
+            self._pool(first, work),
+            first.basis.U.shape,
+            first.sums.offset,
+        )
         to_pooled, M = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U), len(offset)
         C = to_pooled @ first.sums.total
         summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
         directions = work.weights @ pooled.basis.to_terms
-        fitter = _BlockFitter(pooled, directions, summer, work.images is not None)
+        fitter = _BlockFitter(pooled, weights, directions, summer, bool(work.kept))
         size = VALUES_AT_ONCE // (n + 4 * k * (k + len(work.weights)))
-        tasks = ((x, y, offset[x], C[:, x]) for x, y in work.blocks(np.arange(M), max(size, 1)))
-        sums, fits, done = summer.empty(offset, first.residual_sd), [], list[NDArray]()
-        for places, fit, part, whitened in work.workers.map(_fit_block, fitter, tasks):
-            sums.put(places, part)
+        blocks = work.blocks(np.arange(M), max(size, 1))
+        tasks = ((x, layers[EFFECT], offset[x], C[:, x]) for x, layers in blocks)
+        whole: Any = (
+            Solutions.empty(pooled.basis, first, work)
+            if weights
+            else summer.empty(offset, first.residual_sd)
+        )
+        fits, done, parameters = [], list[NDArray](), []
+        for places, fit, part, own, whitened in work.workers.map(_fit_block, fitter, tasks):
+            whole.put(places, part)
             fits.append(fit)
             done.append(places)
-            if work.images is not None:
-                work.images[:, places] = whitened
+            parameters.append(own)
+            if work.kept:
+                work.kept[EFFECT][:, places] = whitened
             work.monitor.update("Fitting the mixed model", sum(map(len, done)), M)
-        reml = RemlFit.joined(fits, np.concatenate(done))
+        mixed = self.random, pooled, RemlFit.joined(fits, np.concatenate(done))
+        if weights:
+            own_designs = pooled.basis, whole.sums, first, whole, work.kept
+            in_order = np.hstack(parameters)[:, np.argsort(np.concatenate(done))]
+            return GroupedMixedFit(*own_designs, *mixed, weights.groups, in_order)
         if not isinstance(first, AvailableCaseFit):
-            return MixedFit(pooled.basis, sums, self.random, pooled, reml)
+            return MixedFit(pooled.basis, whole, *mixed)
         x = first.patterns
         patterns = WhitenedPatterns(x.n_scans, x.n_nodes, x.bits, x.nodes, x.which, pooled)
-        return IncompleteMixedFit(pooled.basis, sums, patterns, self.random, pooled, reml)
+        return IncompleteMixedFit(pooled.basis, whole, patterns, *mixed)
 
-    def _pool(self, first: NodeFit, work: SecondPass) -> PooledDesign:
-        structure, sums, basis = Structure.of(self.random), first.sums, first.basis
-        nodes = _sample(first, min(SAMPLED_NODES, max(SAMPLED_VALUES // len(basis.U), 20)))
-        parts = zip(*work.blocks(nodes, len(nodes)), strict=True)
-        places, values = (np.concatenate(x, axis=-1) for x in parts)
-        offset, C = sums.offset[nodes[places]], sums.total[:, nodes[places]]
-        block = _residuals(MixedDesign.of(structure, basis.U), _centred(values, offset), offset, C)
-        return PooledDesign.of(structure, basis, pooled_theta(block))
+    def _pool(self, first: NodeFit, work: SecondPass) -> tuple[PooledDesign, GroupWeights | None]:
+        structure, basis, (nodes, layers) = (
+            Structure.of(self.random),
+            first.basis,
+            work.sample(first),
+        )
+        offset, C = first.sums.offset[nodes], first.sums.total[:, nodes]
+        design = MixedDesign.of(structure, basis.U)
+        block = _residuals(design, _centred(layers[EFFECT], offset), offset, C)
+        weights = GroupWeights.of(self.variance_groups, block) if self.variance_groups else None
+        theta = weights.theta if weights else pooled_theta(block)
+        return PooledDesign.of(structure, basis, theta), weights
 
 
 @dataclass(frozen=True, eq=False)
 class _BlockFitter:
     pooled: PooledDesign
+    weights: GroupWeights | None
     directions: NDArray
     summer: BlockSummer
     keeps_images: bool
@@ -91,23 +113,39 @@ class _BlockFitter:
 
 def _fit_block(
     fitter: _BlockFitter, task: tuple[NDArray, NDArray, NDArray, NDArray]
-) -> tuple[NDArray, RemlFit, Sums, NDArray | None]:
-    """Fit some nodes, given their places, values, offset and least-squares coefficients."""
+) -> tuple[NDArray, RemlFit, Sums | Solutions, NDArray, NDArray | None]:
+    """Fit some nodes, given their places, values, offset and least-squares coefficients.
+
+    After the places and the fit come what the penalised estimators need, the parameters of any
+    variance groups, and the whitened values if they are kept.
+    """
     (places, values, offset, C), pooled = task, fitter.pooled
     values = _centred(values, offset)
-    block = _residuals(pooled.design, values, offset, C)
+    block, parameters = _residuals(pooled.design, values, offset, C), values[:0]
+    part: Sums | Solutions
+    whitened = pooled.whiten(values) if fitter.keeps_images or not fitter.weights else values
+    if fitter.weights:
+        parameters, weights = fitter.weights.estimate(block)
+        block, part = block.weighted(weights), _solutions(fitter, values, weights, offset)
+    else:
+        part = fitter.summer.of(whitened, offset)
     fit = RemlFit.of(block, pooled.theta, fitter.directions)
     fit.C[:] += C.T
-    whitened = pooled.whiten(values)
-    sums = fitter.summer.of(whitened, offset)
-    return places, fit, sums, whitened if fitter.keeps_images else None
+    return places, fit, part, parameters, whitened if fitter.keeps_images else None
 
 
-def _sample(fit: NodeFit, size: int) -> NDArray:
-    """Return some nodes that have residuals, spread evenly over the map."""
-    nodes = np.flatnonzero(fit.residual_variances() > 0)
-    nodes = nodes if len(nodes) else np.arange(1)
-    return nodes[np.linspace(0, len(nodes) - 1, min(size, len(nodes))).round().astype(int)]
+def _solutions(
+    fitter: _BlockFitter, values: NDArray, weights: NDArray, offset: NDArray
+) -> Solutions:
+    """Solve n×m values under the pooled θ, with each node's own weights."""
+    pooled, folds = fitter.pooled, fitter.summer.folds
+    block, by_fold = (
+        NodeBlock(pooled.design, values.T, weights),
+        np.equal.outer(np.unique(folds), folds),
+    )
+    solver = BlockSolver(pooled.basis, packed_grams(block, pooled.theta, by_fold))
+    residuals = block.conditional_residuals(pooled.theta).T * np.sqrt(reciprocal(weights))
+    return solver.solutions(fitter.summer, pooled.whitener.from_conditional(residuals), offset)
 
 
 def _centred(values: NDArray, offset: NDArray) -> NDArray:

@@ -47,10 +47,10 @@ class PooledDesign:
             whitened[:, lacking] = self.basis.U @ C.estimates[:, 0].T + residuals
         return whitened
 
-    def basis_of(self, observed: NDArray) -> Basis:
-        """Return the basis as it is whitened on some scans alone. The other rows are 0."""
-        whitener = Whitener.of(self.design.structure, self.theta, observed)
-        return replace(self.basis, U=whitener.whiten(self.design.X * observed[:, None]))
+    def basis_of(self, roots: NDArray) -> Basis:
+        """Return the basis as it is whitened for weights with these roots, such as a mask."""
+        whitener = Whitener.of(self.design.structure, self.theta, roots)
+        return replace(self.basis, U=whitener.whiten(self.design.X * roots[:, None]))
 
 
 @dataclass(frozen=True, eq=False)

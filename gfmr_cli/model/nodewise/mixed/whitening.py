@@ -35,10 +35,10 @@ class Whitener:
     steps: tuple[_Step, ...]
 
     @classmethod
-    def of(cls, structure: Structure, theta: NDArray, observed: NDArray | None = None) -> Whitener:
-        """With a mask of `observed` scans, V is theirs, and the others' rows are left alone."""
+    def of(cls, structure: Structure, theta: NDArray, roots: NDArray | None = None) -> Whitener:
+        """With the `roots` of weights, V is that of the rows times those. A mask will do."""
         effects = structure.Z.T @ structure.cholesky(theta)
-        effects, steps = effects if observed is None else effects * observed[:, None], []
+        effects, steps = effects if roots is None else effects * roots[:, None], []
         for f, levels in enumerate(structure.levels):
             own, size = effects[:, structure.factor_of == f], structure.n_levels[f]
             (n, q), grams = own.shape, np.zeros((size, own.shape[1], own.shape[1]))

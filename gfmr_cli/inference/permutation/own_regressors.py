@@ -1,0 +1,187 @@
+"""Smith's method where every node has its own weights or confound images.
+
+At each node the model without the effect is fitted, with weights that are estimated under it, so
+that they know nothing of the labels. What is shuffled is the node's own regressor: the tested one,
+whitened by those weights and adjusted for that node's other columns. Each shuffle is adjusted for
+them again, which makes sign flips the standardised score test of De Santis, Goeman, Hemerik,
+Davenport and Finos (2025, JASA 120:1180). Shuffling one regressor for all nodes would give maps of
+another smoothness than the observed one, wherever a confound image follows the tested term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from gfmr_cli.inference.permutation.exchangeability import Scheme
+from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.inference.permutation.reduced_model import ReducedModel
+from gfmr_cli.inference.permutation.scores import study_of
+from gfmr_cli.inference.permutation.smith import Smith, units_and_blocks
+from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.base import sampled_nodes
+from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE, at_common_df
+from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.nodewise.weighted.least_squares import SharedColumns, WeightedBlock
+from gfmr_cli.model.nodewise.weighted.sweep import packed_places
+from gfmr_cli.model.study import Study, number_groups
+from gfmr_cli.runtime.limits import require_memory, slices
+from gfmr_cli.runtime.threads import ordered_map
+
+VALUES_AT_ONCE = 150_000
+NO_INFORMATION = 1e-5  # of a shuffled regressor's squared length, in float32
+
+
+def hypothesis_columns(hypothesis: Hypothesis) -> SharedColumns:
+    """Return what is adjusted for, and then what is tested."""
+    return SharedColumns(np.hstack([hypothesis.Z.explicit(), hypothesis.X]), hypothesis.Z.rank)
+
+
+def weighted_test(
+    study: Study, hypothesis: Hypothesis, scheme: Scheme, threads: int
+) -> tuple[Smith, Study]:
+    """Return the test, and the study of whitened residuals that it shuffles in."""
+    fit = study.nodewise
+    assert isinstance(fit, WeightedFit)
+    units, blocks = units_and_blocks(study, hypothesis, scheme)
+    if (strata := fit.weighting.strata) is not None:
+        blocks = strata if blocks is None else number_groups(blocks * len(strata) + strata)
+    local = OwnRegression.of(study, fit, hypothesis, units, threads)
+    # The statistic focal compares nodes with each other, by the weights that they have on average.
+    typical = sparse.csr_array(sparse.diags(local.roots.mean(axis=1, dtype=float) + 1e-6))
+    pooled = ReducedModel.of(hypothesis, typical)
+    reduced = ReducedModel(pooled.X, pooled.Z, None)
+    smith = Smith(hypothesis, scheme, reduced, local.norms, local, units, blocks)
+    return smith, study_of(local.residuals, study)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRegression:
+    """The `LocalRegression` of a weighted fit. Its n×M arrays are float32, and whitened."""
+
+    Z: NDArray  # n×k: the shared columns that are adjusted for, not whitened
+    inverses: NDArray  # packed × M: those of their weighted Gram matrices
+    roots: NDArray  # of the weights
+    confounds: list[NDArray]  # orthonormal, and orthogonal to Z
+    regressors: list[NDArray]  # likewise, and orthogonal to the confounds
+    residuals: NDArray
+    norms: NDArray  # M: what the residuals are to be divided by
+    reduced_df: NDArray  # M
+    is_tested: NDArray  # M
+    empty: Callable[[int, type], NDArray]  # makes room for another n×M array
+
+    nodes = slice(None)
+
+    @classmethod
+    def of(
+        cls, study: Study, fit: WeightedFit, hypothesis: Hypothesis, units: NDArray, threads: int
+    ) -> OwnRegression:
+        columns, (n, q), M = hypothesis_columns(hypothesis), hypothesis.X.shape, study.graph.n_nodes
+        k, c, empty = columns.n_adjusted, len(fit.n_without_confound), study.images.empty_images
+        require_memory(2 * k * k * M, "Testing with a design for each node", "Use fewer terms.")
+        reduced = SharedColumns(columns.U[:, :k], k)
+        needs_offset = np.abs(hypothesis.Z.residuals(hypothesis.ones)).max() > 1e-9
+        sample = sampled_nodes(fit.first)
+        weighting = fit.weighting.pooled(reduced, lambda: fit.values_at(sample, needs_offset))
+        roots, residuals, *own = (empty(M, np.float32) for _ in range(2 + c + q))
+        inverses, (norms, df) = np.empty((k * (k + 1) // 2, M), np.float32), np.empty((2, M))
+        members, is_tested = sparse.csr_array((np.ones(n), (units, np.arange(n)))), np.ones(M, bool)
+
+        def of_block(nodes: slice) -> None:
+            values = fit.values_at(nodes, needs_offset)
+            weights = weighting.weights(values, weighting.estimate(reduced, values))
+            block = WeightedBlock.of(columns, values, weights)
+            rounding = 1e-11 * block.grams.packed[-1] + 1e-22 * fit.sums.offset[nodes] ** 2
+            block.grams.sweep(range(k))
+            roots[:, nodes], inverses[:, nodes] = block.roots, block.grams.inverse(k)
+            found, squares = block.orthonormalise(block.confounds), block.grams.packed[-1].copy()
+            residuals[:, nodes] = block.residuals(block.effect) * block.roots * (squares > rounding)
+            norms[nodes], df[nodes] = np.sqrt(squares * (squares > rounding)), block.df
+            found += block.orthonormalise(block.tested)
+            for kept, column in zip(own, found, strict=True):
+                kept[:, nodes] = column
+            if values.observed is not None:
+                is_even = (members @ sum(x**2 for x in found[c:])).max(axis=0) <= q * MOST_LEVERAGE
+                is_tested[nodes] = is_even | values.observed.all(axis=0)
+
+        list(ordered_map(of_block, fit.blocks(), threads))
+        arrays = inverses, roots, own[:c], own[c:], residuals
+        return cls(reduced.U.astype(np.float32), *arrays, norms, df, is_tested, empty)
+
+    @property
+    def n_untested(self) -> int:
+        return int(np.count_nonzero(~self.is_tested))
+
+    def products(self, rows: NDArray) -> NDArray:
+        return rows @ self.residuals * reciprocal(self.norms).astype(np.float32)
+
+    def transformed(self, function: Callable[[NDArray, NDArray], NDArray]) -> OwnRegression:
+        residuals, every = self.empty(len(self.norms), np.float32), np.arange(len(self.norms))
+        for nodes in self._blocks():
+            scaled = self.residuals[:, nodes] * reciprocal(self.norms[nodes]).astype(np.float32)
+            roots, values = self.roots[:, nodes], function(scaled.T, every[nodes]).T
+            values -= roots * (self.Z @ self._solved((self.Z.T @ (roots * values))[None], nodes)[0])
+            for confound in (x[:, nodes] for x in self.confounds):
+                values -= confound * np.einsum("nm,nm->m", confound, values)
+            residuals[:, nodes] = values
+        return replace(self, residuals=residuals, norms=1.0 * (self.norms > 0))
+
+    def correlations(self, orders: NDArray, signs: NDArray) -> NDArray:
+        (B, n), signs = signs.shape, signs.astype(np.float32)
+        found = np.empty((B, len(self.regressors), len(self.norms)), np.float32)
+        signed_Z = signs[:, None] * self.Z.T
+        # Sign flips leave the regressors in place, so that one matrix product serves them all.
+        are_flips = (orders == np.arange(n)).all()
+        batches = (
+            [(slice(None), slice(None))] if are_flips else [([b], orders[b]) for b in range(B)]
+        )
+        for nodes in self._blocks():
+            for some, order in batches:
+                own = [x[order, nodes] for x in self.regressors]
+                found[some, :, nodes] = self._fitted(own, signs[some], signed_Z[some], nodes)
+        return np.multiply(found, reciprocal(self.norms).astype(np.float32), out=found)
+
+    def _fitted(
+        self, regressors: list[NDArray], signs: NDArray, signed_Z: NDArray, nodes: slice
+    ) -> NDArray:
+        """Return B×q×m products of the residuals with the flipped regressors.
+
+        Those are first adjusted, and made orthonormal by Cholesky's method on their Gram matrix.
+        """
+        (B, k, n), m = signed_Z.shape, regressors[0].shape[1]
+        on_Z, on_confounds, factor, products = [], [], list[list[NDArray]](), list[NDArray]()
+        for j, x in enumerate(regressors):
+            on_Z.append((signed_Z.reshape(B * k, n) @ (x * self.roots[:, nodes])).reshape(B, k, m))
+            on_confounds.append([signs @ (x * confound[:, nodes]) for confound in self.confounds])
+            solved, row = self._solved(on_Z[j], nodes), list[NDArray]()
+            factor.append(row)
+            for h in range(j + 1):
+                left = np.float32(h == j) - np.einsum("bkm,bkm->bm", solved, on_Z[h])
+                for a, b in zip(
+                    on_confounds[j] + row, on_confounds[h] + factor[h][:h], strict=True
+                ):
+                    left -= a * b
+                # The diagonal holds reciprocals.
+                inverse = np.sqrt(reciprocal(left * (left > NO_INFORMATION))) if h == j else None
+                row.append(left * factor[h][h] if inverse is None else inverse)
+            product = signs @ (x * self.residuals[:, nodes])
+            products.append((product - sum(map(np.multiply, row, products))) * row[j])
+        return np.stack(products, axis=1)
+
+    def _solved(self, crossed: NDArray, nodes: slice) -> NDArray:
+        """Return the B×k×m coefficients on Z, given the weighted products with it."""
+        inverses = self.inverses[:, nodes][packed_places(self.Z.shape[1])]
+        return np.einsum("jkm,bkm->bjm", inverses, crossed)
+
+    def _blocks(self) -> list[slice]:
+        return slices(len(self.norms), max(VALUES_AT_ONCE // (len(self.Z) + 64), 64))
+
+    def df(self, q: int) -> NDArray:
+        return self.reduced_df - q
+
+    def at_common_df(self, correlations: NDArray, df: int) -> NDArray:
+        return at_common_df(correlations, self.df(correlations.shape[1]) * self.is_tested, df)

@@ -1,0 +1,48 @@
+"""Checking the groups that --variance-groups names, before any image is read."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.names import as_confound
+from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.model.nodewise.nuisance import BlockMeans
+from gfmr_cli.model.study import number_groups
+from gfmr_cli.runtime.progress import Monitor
+
+FEW_SCANS = 4  # With fewer, a group's variances are mostly those of the others.
+
+
+def check_variance_groups(
+    column: str, names: Sequence[str], design: Design, monitor: Monitor
+) -> NDArray:
+    """Return each scan's group, numbered from 0 in the order in which they first occur."""
+    sizes, groups = Counter(names), number_groups(names)
+    if 2 * len(sizes) > len(names):
+        raise InputError(
+            f"--variance-groups {column} has {count(len(sizes), 'level')} in {len(names):,} scans, "
+            "too many to give each a variance.\nName a column such as the site or the scanner. For "
+            "a subject's repeated scans, use a random term or --groups."
+        )
+    if len(sizes) == 1:
+        monitor.notice(f"All scans have one level of {column}, so they have equal weights.")
+    elif small := [f"{name} ({size})" for name, size in sizes.items() if size < FEW_SCANS]:
+        monitor.notice(
+            f"Some levels of {column} have fewer than {FEW_SCANS} scans, so their variances rest "
+            f"largely on the other levels': {listing(small)}. Merge them if they are alike."
+        )
+    means = BlockMeans.of(groups, design.basis.ones)
+    if len(sizes) > 1 and np.sum((means.rows @ design.basis.U) ** 2) < len(sizes) - 1e-6:
+        how = (
+            "add a column for each to the design"
+            if design.is_given
+            else f"fit with {as_confound(column)}"
+        )
+        monitor.notice(
+            f"Each level of {column} has its own variance, but not its own mean. If the means may "
+            f"differ too, as those of sites do, {how}."
+        )
+    return groups
