@@ -19,6 +19,7 @@ from benchmarks.headline import headline, report
 from benchmarks.measure import Cost, heading, row
 from benchmarks.mixed_speed import mixed, mixed_subjects
 from benchmarks.public_data import WAGER_EMOREG
+from benchmarks.weighted_speed import weighted
 from gfmr_cli import Graph
 from gfmr_cli.runtime.resources import available_threads
 from gfmr_cli.runtime.threads import ThreadTeam, Workers, one_blas_thread
@@ -228,6 +229,7 @@ PARTS = {
         cifti,
         mixed,
         mixed_subjects,
+        weighted,
     )
 }
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.names import as_confound
-from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.errors import listing
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
-from gfmr_cli.model.study import number_groups
+from gfmr_cli.model.study import number_groups, require_variance_groups
 from gfmr_cli.runtime.progress import Monitor
 
 FEW_SCANS = 4  # With fewer, a group's variances are mostly those of the others.
@@ -21,12 +21,7 @@ def check_variance_groups(
 ) -> NDArray:
     """Return each scan's group, numbered from 0 in the order in which they first occur."""
     sizes, groups = Counter(names), number_groups(names)
-    if 2 * len(sizes) > len(names):
-        raise InputError(
-            f"--variance-groups {column} has {count(len(sizes), 'level')} in {len(names):,} scans, "
-            "too many to give each a variance.\nName a column such as the site or the scanner. For "
-            "a subject's repeated scans, use a random term or --groups."
-        )
+    require_variance_groups(groups, f"--variance-groups {column}")
     if len(sizes) == 1:
         monitor.notice(f"All scans have one level of {column}, so they have equal weights.")
     elif small := [f"{name} ({size})" for name, size in sizes.items() if size < FEW_SCANS]:

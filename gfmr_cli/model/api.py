@@ -21,7 +21,13 @@ from gfmr_cli.model.nodewise.mixed.reml import Convergence
 from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.specification import Extensions, FitSpec, build_study
-from gfmr_cli.model.study import Study, number_groups, numbered_labels, require_labels
+from gfmr_cli.model.study import (
+    Study,
+    number_groups,
+    numbered_labels,
+    require_labels,
+    require_variance_groups,
+)
 from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers
@@ -354,11 +360,13 @@ class GFMR:
         basis = Basis.of(design, np.arange(len(names)) < p, names)
         spec.check(basis, group)
         layers = _layers(Y, variances, image_confounds, spec.node_model.takes_missing_values)
+        sites = None
+        if variance_groups is not None:
+            sites = numbered_labels(variance_groups, "variance_groups", n)
+            require_variance_groups(sites, "variance_groups")
         extensions = Extensions(
             None if random is None else _random_effects(Z, factors, basis),
-            None
-            if variance_groups is None
-            else numbered_labels(variance_groups, "variance_groups", n),
+            sites,
             variances is not None,
             len(layers.keys() - {EFFECT, VARIANCE}),
         )

@@ -114,6 +114,16 @@ def require_groups(groups: NDArray, reason: str) -> None:
         )
 
 
+def require_variance_groups(groups: NDArray, name: str) -> None:
+    """Refuse variance groups that have fewer than two scans on average."""
+    if 2 * (n_groups := int(groups.max()) + 1) > len(groups):
+        raise InputError(
+            f"{name} has {count(n_groups, 'level')} in {len(groups):,} scans, too many to give each "
+            "a variance.\nUse something like the site or the scanner. A subject's repeated scans "
+            "need a random term instead."
+        )
+
+
 def require_labels(labels: ArrayLike, name: str) -> None:
     """Refuse missing labels in the argument `name`, which would pass for one group or for many."""
     cells = np.ravel(np.asarray(labels, object))

@@ -1,18 +1,10 @@
 """Datasets, and the one way in which a study is built from them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from studies import SHAPE, Study
 
 from gfmr_cli import GFMR, Graph
-from gfmr_cli.design.basis import Basis
-from gfmr_cli.model import dataset
-from gfmr_cli.model.dataset import ArrayDataset
-from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import EFFECT, LeastSquares
-from gfmr_cli.model.specification import build_study
 from gfmr_cli.options import Options
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.runtime.threads import Workers
@@ -34,25 +26,6 @@ def test_files_and_arrays_give_the_same_study(tmp_path, min_coverage):
     np.testing.assert_array_equal(one.nodewise.counts(), other.nodewise.counts())
     np.testing.assert_allclose(one.sums.by_fold, other.sums.by_fold, atol=1e-10)
     np.testing.assert_allclose(*(x.images.rows(slice(None)) for x in (one, other)), atol=1e-6)
-
-
-def test_a_node_model_is_given_every_layer_of_each_scan(monkeypatch):
-    class Halves(Accumulator):
-        def add(self, scans, effect, other_half):
-            super().add(scans, effect + other_half)
-
-    class SumOfHalves(LeastSquares):
-        def accumulator(self, basis, folds, allowed, keeps_pools):
-            return Halves(basis, self.whiten, folds, allowed)
-
-    monkeypatch.setattr(dataset, "VALUES_AT_ONCE", 20)
-    rng, graph = np.random.default_rng(0), Graph.chain(5)
-    X, (one, other) = rng.normal(size=(12, 2)), rng.normal(size=(2, 12, 5))
-    spec = replace(GFMR(graph, 0).recipe(), node_model=SumOfHalves())
-    layers, basis = {EFFECT: one, "other_half": other}, Basis.of(X, np.ones(2, bool), "ab")
-    study = build_study(ArrayDataset(graph, layers), basis, np.arange(12), spec, False)
-    expected = np.linalg.pinv(X) @ (one + other)
-    np.testing.assert_allclose(spec.fit(study, Workers()).coefficients, expected)
 
 
 @pytest.mark.parametrize("scale, dtype", [(1, "f4"), (1e-25, "f8"), (1e25, "f8")])

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, special
 
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
@@ -24,7 +24,7 @@ from gfmr_cli.inference.permutation.scores import study_of
 from gfmr_cli.inference.permutation.smith import Smith, units_and_blocks
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.base import sampled_nodes
-from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE, at_common_df
+from gfmr_cli.model.nodewise.fit import ASSOCIATION_P, MOST_LEVERAGE, NodeFit, at_common_df
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.nodewise.weighted.least_squares import SharedColumns, WeightedBlock
 from gfmr_cli.model.nodewise.weighted.sweep import packed_places
@@ -56,7 +56,23 @@ def weighted_test(
     pooled = ReducedModel.of(hypothesis, typical)
     reduced = ReducedModel(pooled.X, pooled.Z, None)
     smith = Smith(hypothesis, scheme, reduced, local.norms, local, units, blocks)
-    return smith, study_of(local.residuals, study)
+    associated = np.union1d(local.confounded, fit.first.nodes_associated_with(hypothesis.X))
+    shuffled = study_of(local.residuals, study)
+    return smith, replace(shuffled, nodewise=_ResidualFit(study.basis, shuffled.sums, associated))
+
+
+@dataclass(frozen=True, eq=False)
+class _ResidualFit(NodeFit):
+    """It knows where confound images or missing values follow the tested term.
+
+    The residuals there lack a part of the noise along that term. If focal learnt the noise from
+    them, it would cancel more of it in the shuffles than in the observed study, and err too often.
+    """
+
+    associated: NDArray
+
+    def nodes_associated_with(self, X: NDArray) -> NDArray:
+        return self.associated
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +88,7 @@ class OwnRegression:
     norms: NDArray  # M: what the residuals are to be divided by
     reduced_df: NDArray  # M
     is_tested: NDArray  # M
+    confounded: NDArray  # the nodes at which the confounds are associated with what is tested
     empty: Callable[[int, type], NDArray]  # makes room for another n×M array
 
     nodes = slice(None)
@@ -88,7 +105,7 @@ class OwnRegression:
         sample = sampled_nodes(fit.first)
         weighting = fit.weighting.pooled(reduced, lambda: fit.values_at(sample, needs_offset))
         roots, residuals, *own = (empty(M, np.float32) for _ in range(2 + c + q))
-        inverses, (norms, df) = np.empty((k * (k + 1) // 2, M), np.float32), np.empty((2, M))
+        inverses, (norms, df, chi2) = np.empty((k * (k + 1) // 2, M), np.float32), np.empty((3, M))
         members, is_tested = sparse.csr_array((np.ones(n), (units, np.arange(n)))), np.ones(M, bool)
 
         def of_block(nodes: slice) -> None:
@@ -98,9 +115,12 @@ class OwnRegression:
             rounding = 1e-11 * block.grams.packed[-1] + 1e-22 * fit.sums.offset[nodes] ** 2
             block.grams.sweep(range(k))
             roots[:, nodes], inverses[:, nodes] = block.roots, block.grams.inverse(k)
+            before = block.grams.packed[block.grams.places[block.tested, block.tested]]
             found, squares = block.orthonormalise(block.confounds), block.grams.packed[-1].copy()
             residuals[:, nodes] = block.residuals(block.effect) * block.roots * (squares > rounding)
             norms[nodes], df[nodes] = np.sqrt(squares * (squares > rounding)), block.df
+            after = block.grams.packed[block.grams.places[block.tested, block.tested]]
+            chi2[nodes] = block.df * np.sum((before - after) * reciprocal(before), axis=0)
             found += block.orthonormalise(block.tested)
             for kept, column in zip(own, found, strict=True):
                 kept[:, nodes] = column
@@ -110,7 +130,8 @@ class OwnRegression:
 
         list(ordered_map(of_block, fit.blocks(), threads))
         arrays = inverses, roots, own[:c], own[c:], residuals
-        return cls(reduced.U.astype(np.float32), *arrays, norms, df, is_tested, empty)
+        confounded = np.flatnonzero(chi2 > (special.chdtri(q * c, ASSOCIATION_P) if c else np.inf))
+        return cls(reduced.U.astype(np.float32), *arrays, norms, df, is_tested, confounded, empty)
 
     @property
     def n_untested(self) -> int:

@@ -195,9 +195,9 @@ class PartnerFinder:
             raise InputError(
                 f"{same[0]} is given both as an image and as its {request.noun}.\nCheck {request.option}."
             )
-        named = partners_by_name(
-            [effects[i] for i in by_scan], list(dict.fromkeys(by_scan.values()))
-        )
+        if len(set(by_scan.values())) < len(by_scan):
+            return  # Files that scans share are not named after single scans.
+        named = partners_by_name([effects[i] for i in by_scan], list(by_scan.values()))
         wrong = [
             x
             for x in scans

@@ -22,6 +22,7 @@ from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.solvers.precision import Precision
 
 MOST_LEVERAGE = 0.5  # for one sign in a test. With more, all flips look alike except for skew.
+ASSOCIATION_P = 0.1  # Below this p, a node's own design is taken to be associated with a regressor.
 
 
 @dataclass(frozen=True, eq=False)

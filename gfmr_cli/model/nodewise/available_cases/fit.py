@@ -10,10 +10,14 @@ from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.nodewise.available_cases import regression
 from gfmr_cli.model.nodewise.available_cases.estimate import AvailableCaseEstimate, design_ranks
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns
-from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE, Estimate, LocalRegression, NodeFit
+from gfmr_cli.model.nodewise.fit import (
+    ASSOCIATION_P,
+    MOST_LEVERAGE,
+    Estimate,
+    LocalRegression,
+    NodeFit,
+)
 from gfmr_cli.model.nodewise.nuisance import Nuisance
-
-ASSOCIATION_P = 0.1  # Below this p, missingness is taken to be associated with a regressor.
 
 
 @dataclass(frozen=True, eq=False)
