@@ -18,8 +18,7 @@ from gfmr_cli.model.dataset import ArrayDataset, where_all_known
 from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, confound_layer
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
-from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
-from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
 from gfmr_cli.model.specification import Extensions, FitSpec, build_study
 from gfmr_cli.model.study import (
     Study,
@@ -228,9 +227,9 @@ class GFMR:
         self.variance_ = self.dof_ = self.tau2_ = self.group_variances_ = None
         if (errors := fit.standard_errors) is not None:
             self.variance_, self.dof_ = spread(errors[:, :p])
-        if isinstance(fit, WeightedFit | GroupedMixedFit) and len(fit.parameters):
-            variances = spread(fit.weighting.variances(fit.parameters))
-            if fit.weighting.strata is None:
+        if isinstance(fit, OwnDesignFit) and fit.is_weighted:
+            variances = spread(fit.variances)
+            if fit.variance_groups is None:
                 self.tau2_ = variances[0]
             else:
                 self.group_variances_ = variances

@@ -13,8 +13,8 @@ from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.nodewise.base import VARIANCE
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
-from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
+from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
 from gfmr_cli.options import Options
 from gfmr_cli.results.names import CONVERGENCE, TAU2, VARIANCE_COMPONENT
 from gfmr_cli.results.record import ComponentEntry, MixedEntry, WeightedEntry
@@ -36,9 +36,8 @@ class ModelMaps:
         if isinstance(fit, MixedFit):
             by_stat[CONVERGENCE][MixedEntry.LABEL] = fit.reml.convergence
             mixed = mixed_entry(fit, _added(mixed_components(fit), by_stat, plan), plan, monitor)
-        if isinstance(fit, WeightedFit | GroupedMixedFit):
-            variances = fit.weighting.variances(fit.parameters)
-            components = _added(_weighted_components(variances, plan, options), by_stat, plan)
+        if isinstance(fit, OwnDesignFit):
+            components = _added(_weighted_components(fit.variances, plan, options), by_stat, plan)
             weighted = WeightedEntry(
                 components,
                 dict(Counter(plan.covariates.variance_groups or ())) or None,

@@ -31,6 +31,9 @@ FITTING_SKEW = 4  # Fitting raises the squared skewness of normal errors by up t
 # estimate's own excess falls with their number, so a larger study is allowed more in proportion.
 MOST_EXCESS, SMALL_STUDY = 0.35, 50
 FEWEST_DF = 4  # of the sandwich. With fewer, the scores do not show how large the error can be.
+# A variance group's scores are scaled to one size at every node, so flipping a few of them cannot
+# reach the largest t of a map. With fewer df than this, a band is at least Bonferroni's.
+FEWEST_DF_OF_A_GROUP = 20
 SIGNS_AT_ONCE = 256
 
 
@@ -55,7 +58,7 @@ def simultaneous_band(runner: Runner, hypothesis: Hypothesis, n_boot: int, level
     study, rngs = runner.study, (generator(runner.seed, r) for r in range(n_boot))
     signs = np.array([rng.choice([-1, 1], study.n_groups) for rng in rngs], np.float32)
     blocks = map_effects(study, hypothesis, partial(_flip, signs), runner.workers.threads)
-    estimate, se, df, kurtosis, of_skew, highest, lowest, skews = joined(blocks)
+    estimate, se, df, model_df, kurtosis, of_skew, highest, lowest, skews = joined(blocks)
     if not (varies := se > 0).any():
         return Band(estimate, se, 0.0, None)
     M, up, down = int(varies.sum()), highest.max(axis=1), -lowest.min(axis=1)
@@ -71,8 +74,11 @@ def simultaneous_band(runner: Runner, hypothesis: Hypothesis, n_boot: int, level
     by_chance = 2 * np.sqrt(24 / 9 / study.n_groups / M)  # two SEs of a mean over the nodes
     if kurtosis[varies].mean() - 1 > MOST_EXCESS * max(study.n_groups / SMALL_STUDY, 1) + by_chance:
         fault = BandFault.HEAVY_TAILS
+    tail = 1 - (1 - level) / (2 * M)
+    if study.nodewise.variance_groups is not None and typical_df < FEWEST_DF_OF_A_GROUP:
+        multiple = max(multiple, float(stdtrit(np.median(model_df[varies]), tail)))
     if typical_df < FEWEST_DF:
-        bonferroni = stdtrit(min(hypothesis.df, study.n_groups - 1), 1 - (1 - level) / (2 * M))
+        bonferroni = stdtrit(min(hypothesis.df, study.n_groups - 1), tail)
         multiple, fault = max(multiple, float(bonferroni)), BandFault.FEW_UNITS
     return Band(estimate, se, multiple, fault)
 
@@ -113,7 +119,7 @@ def _flip(signs: NDArray, effects: NodeEffects) -> tuple[NDArray, ...]:
         lowest.append(t.min(axis=1))
         skews.append(np.sum((some @ cubes) ** 2, axis=1))
     by_replicate = (np.concatenate(x)[:, None] for x in (highest, lowest, skews))
-    maps = effects.estimate, se, effects.robust_df, _relative_kurtosis(effects)
+    maps = effects.estimate, se, effects.robust_df, effects.df, _relative_kurtosis(effects)
     return *maps, np.sum(cubes**2, axis=0), *by_replicate
 
 

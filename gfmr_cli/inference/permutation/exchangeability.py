@@ -20,7 +20,6 @@ from gfmr_cli.inference.permutation.whitening import (
 )
 from gfmr_cli.model.nodewise.fit import MOST_LEVERAGE
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
-from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.study import Study
@@ -126,7 +125,7 @@ def choose_scheme(
         if plain.kind == "permute":
             seen = not fit.first.shares_design, plain.is_sparse
             kind = kind_for_own_designs(
-                hypothesis, study.groups, wanted, fit.weighting.strata, *seen
+                hypothesis, study.groups, wanted, fit.variance_groups, *seen
             )
             plain = replace(plain, kind=kind, strata=plain.strata if kind == "permute" else None)
         unequal = plain.unequal_variances and not fit.is_weighted
@@ -135,7 +134,7 @@ def choose_scheme(
     kind = kind_for_design(hypothesis, groups, wanted)
     in_total = variance_excess(X, blocks, variances.total, NEGLIGIBLE_EXCESS) > BEYOND_CHANCE
     if isinstance(study.nodewise, MixedFit):  # Its test adds no weights to the model.
-        is_doubtful = in_total and not isinstance(study.nodewise, GroupedMixedFit)
+        is_doubtful = in_total and study.nodewise.variance_groups is None
         is_doubtful &= not _enough_signs(hypothesis, groups, variances)
         return Scheme(kind, False, is_doubtful, is_sparse=variances.is_sparse)
     freedman_lane = supports_freedman_lane and not hypothesis.is_joint and blocks is None

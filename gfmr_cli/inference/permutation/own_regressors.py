@@ -33,6 +33,7 @@ from gfmr_cli.runtime.limits import require_memory, slices
 from gfmr_cli.runtime.threads import ordered_map
 
 VALUES_AT_ONCE = 150_000
+CONFOUNDED_P = 0.01
 NO_INFORMATION = 1e-5  # of a shuffled regressor's squared length, in float32
 
 
@@ -48,7 +49,7 @@ def weighted_test(
     fit = study.nodewise
     assert isinstance(fit, WeightedFit)
     units, blocks = units_and_blocks(study, hypothesis, scheme)
-    if (strata := fit.weighting.strata) is not None:
+    if (strata := fit.variance_groups) is not None:
         blocks = strata if blocks is None else number_groups(blocks * len(strata) + strata)
     local = OwnRegression.of(study, fit, hypothesis, units, threads)
     # The statistic focal compares nodes with each other, by the weights that they have on average.
@@ -56,7 +57,8 @@ def weighted_test(
     pooled = ReducedModel.of(hypothesis, typical)
     reduced = ReducedModel(pooled.X, pooled.Z, None)
     smith = Smith(hypothesis, scheme, reduced, local.norms, local, units, blocks)
-    associated = np.union1d(local.confounded, fit.first.nodes_associated_with(hypothesis.X))
+    confounded = np.flatnonzero(local.association_p < ASSOCIATION_P)
+    associated = np.union1d(confounded, fit.first.nodes_associated_with(hypothesis.X))
     shuffled = study_of(local.residuals, study)
     return smith, replace(shuffled, nodewise=_ResidualFit(study.basis, shuffled.sums, associated))
 
@@ -88,7 +90,7 @@ class OwnRegression:
     norms: NDArray  # M: what the residuals are to be divided by
     reduced_df: NDArray  # M
     is_tested: NDArray  # M
-    confounded: NDArray  # the nodes at which the confounds are associated with what is tested
+    association_p: NDArray  # M: of the confounds with what is tested
     empty: Callable[[int, type], NDArray]  # makes room for another n×M array
 
     nodes = slice(None)
@@ -130,8 +132,8 @@ class OwnRegression:
 
         list(ordered_map(of_block, fit.blocks(), threads))
         arrays = inverses, roots, own[:c], own[c:], residuals
-        confounded = np.flatnonzero(chi2 > (special.chdtri(q * c, ASSOCIATION_P) if c else np.inf))
-        return cls(reduced.U.astype(np.float32), *arrays, norms, df, is_tested, confounded, empty)
+        p = special.chdtrc(q * c, np.maximum(chi2, 0)) if c else np.ones(M)
+        return cls(reduced.U.astype(np.float32), *arrays, norms, df, is_tested, p, empty)
 
     @property
     def n_untested(self) -> int:
@@ -141,6 +143,10 @@ class OwnRegression:
         return rows @ self.residuals * reciprocal(self.norms).astype(np.float32)
 
     def transformed(self, function: Callable[[NDArray, NDArray], NDArray]) -> OwnRegression:
+        """A node whose confounds clearly follow the tested term keeps its residuals as they are.
+
+        They differ from other nodes' mostly along that term, which discounting would bring out.
+        """
         residuals, every = self.empty(len(self.norms), np.float32), np.arange(len(self.norms))
         for nodes in self._blocks():
             scaled = self.residuals[:, nodes] * reciprocal(self.norms[nodes]).astype(np.float32)
@@ -148,7 +154,7 @@ class OwnRegression:
             values -= roots * (self.Z @ self._solved((self.Z.T @ (roots * values))[None], nodes)[0])
             for confound in (x[:, nodes] for x in self.confounds):
                 values -= confound * np.einsum("nm,nm->m", confound, values)
-            residuals[:, nodes] = values
+            residuals[:, nodes] = np.where(self.association_p[nodes] < CONFOUNDED_P, scaled, values)
         return replace(self, residuals=residuals, norms=1.0 * (self.norms > 0))
 
     def correlations(self, orders: NDArray, signs: NDArray) -> NDArray:

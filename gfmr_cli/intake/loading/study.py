@@ -21,10 +21,9 @@ from gfmr_cli.model.dataset import Coverage, Dataset, scratch_array
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.accumulator import Accumulator
 from gfmr_cli.model.nodewise.base import EFFECT, Blocks, sampled_nodes
-from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.model.nodewise.sums import Sums
-from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues
+from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
 from gfmr_cli.model.specification import FitSpec, build_study
 from gfmr_cli.model.study import Study
 from gfmr_cli.qc.duplicates import find_duplicates
@@ -140,7 +139,7 @@ def read_study(
 def _check_weights(files: FileDataset, study: Study, monitor: Monitor) -> NDArray | None:
     """Warn of suspect variance maps. Return the SD that any weights expect of each scan."""
     plan, fit = files.plan, study.nodewise
-    if not (isinstance(fit, WeightedFit | GroupedMixedFit) and len(fit.parameters)):
+    if not (isinstance(fit, OwnDesignFit) and fit.is_weighted):
         return None
     nodes = sampled_nodes(fit)
     places, layers = next(files.node_blocks(study.nodes[nodes], len(nodes)))

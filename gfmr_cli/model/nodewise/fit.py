@@ -107,6 +107,11 @@ class NodeFit:
         return self
 
     @property
+    def variance_groups(self) -> NDArray | None:
+        """Each scan's group, if groups of scans have variances of their own."""
+        return None
+
+    @property
     def standard_errors(self) -> NDArray | None:
         """2 × maps × M: the squared standard errors and the df that a second pass was asked for.
 

@@ -10,7 +10,6 @@ from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
-from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit
 from gfmr_cli.results.names import CONVERGENCE, CORRELATION, ICC, VARIANCE_COMPONENT
 from gfmr_cli.results.record import ComponentEntry, FactorEntry, MixedEntry
 from gfmr_cli.runtime.progress import Monitor
@@ -63,7 +62,6 @@ def _components(fit: MixedFit) -> Iterator[Component]:
             yield CORRELATION, name, meaning, np.where(scales, covariance[:, a, b] * scales, np.nan)
         meaning = f"the fraction of the variance that scans share within a level {of} (ICC)"
         yield ICC, factor.name, meaning, shared[:, f]
-    meaning = "the residual variance" + ", as a harmonic mean over the scans" * isinstance(
-        fit, GroupedMixedFit
-    )
+    over_groups = "" if fit.variance_groups is None else ", as a harmonic mean over the scans"
+    meaning = f"the residual variance{over_groups}"
     yield VARIANCE_COMPONENT, "residual", meaning, fit.reml.residual_variances

@@ -81,7 +81,7 @@ class MixedModel(TwoPassModel):
         if weights:
             own_designs = pooled.basis, whole.sums, first, whole, work.kept
             in_order = np.hstack(parameters)[:, np.argsort(np.concatenate(done))]
-            return GroupedMixedFit(*own_designs, *mixed, weights.groups, in_order)
+            return GroupedMixedFit(*own_designs, weights.groups, in_order, *mixed)
         if not isinstance(first, AvailableCaseFit):
             return MixedFit(pooled.basis, whole, *mixed)
         x = first.patterns

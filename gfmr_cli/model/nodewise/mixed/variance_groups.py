@@ -79,7 +79,6 @@ class GroupedMixedFit(MixedFit, OwnDesignFit):
     """Its kept images are whitened with the pooled θ alone, and not by the weights."""
 
     weighting: VarianceGroups
-    parameters: NDArray  # d×M, of the weighting
 
     @property
     def unweighted(self) -> GroupedMixedFit:

@@ -13,20 +13,13 @@ from gfmr_cli.model.linalg import orthonormalised
 from gfmr_cli.model.nodewise.base import EFFECT
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues, SharedColumns
 from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
-from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 
 
 @dataclass(frozen=True, eq=False)
 class WeightedFit(OwnDesignFit):
     """Its basis and its kept images are not whitened: they are those of `first`."""
 
-    weighting: Weighting
-    parameters: NDArray  # d×M, of the weighting
     errors: NDArray  # 2 × maps × M: the variances and the df of the estimates that were asked for
-
-    @property
-    def is_weighted(self) -> bool:
-        return bool(len(self.parameters))
 
     @property
     def standard_errors(self) -> NDArray:

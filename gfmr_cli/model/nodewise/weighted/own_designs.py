@@ -22,6 +22,8 @@ from gfmr_cli.model.nodewise.fit import Estimate, NodeFit
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 from gfmr_cli.model.nodewise.weighted.estimate import Complement, OwnEstimate
 from gfmr_cli.model.nodewise.weighted.sweep import Grams, quadratic_forms
+from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
+from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 from gfmr_cli.runtime.limits import require_memory, slices
 
 VALUES_AT_ONCE = 200_000
@@ -101,6 +103,8 @@ class OwnDesignFit(NodeFit, ABC):
     first: NodeFit  # least squares on the shared design, which knows the missing values
     solutions: Solutions
     layers: Mapping[str, NDArray]  # the n×M images that are kept for resampling, if any
+    weighting: Weighting
+    parameters: NDArray  # d×M, of the weighting
 
     @abstractmethod
     def weights_at(self, nodes: slice) -> NDArray:
@@ -113,7 +117,16 @@ class OwnDesignFit(NodeFit, ABC):
     @property
     def is_weighted(self) -> bool:
         """Whether the weights differ, other than by missing values."""
-        return True
+        return bool(len(self.parameters))
+
+    @property
+    def variance_groups(self) -> NDArray | None:
+        return self.weighting.groups if isinstance(self.weighting, VarianceGroups) else None
+
+    @property
+    def variances(self) -> NDArray:
+        """The maps of τ², or of each variance group's variance; or none."""
+        return self.weighting.variances(self.parameters)
 
     @property
     def shares_design(self) -> bool:

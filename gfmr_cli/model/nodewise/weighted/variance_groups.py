@@ -49,10 +49,6 @@ class VarianceGroups(Weighting):
         """The groups themselves are in the digest of the covariates."""
         return {"name": self.name, "prior_df": [LEAST_PRIOR_DF, MOST_PRIOR_DF], "rounds": ROUNDS}
 
-    @property
-    def strata(self) -> NDArray:
-        return self.groups
-
     @cached_property
     def _members(self) -> sparse.csr_array:
         n = len(self.groups)

@@ -20,11 +20,6 @@ class Weighting:
         """Return its name and its constants, as JSON data."""
         return {"name": self.name}
 
-    @property
-    def strata(self) -> NDArray | None:
-        """Each scan's group, if scans of different groups may not be exchanged."""
-        return None
-
     def pooled(self, columns: SharedColumns, sample: Callable[[], ScanValues]) -> Weighting:
         """Return the rule with whatever all nodes have in common, learnt from a sample of them."""
         return self
