@@ -1,7 +1,7 @@
 """Weights from variance groups, such as sites: each has its own variance at each node.
 
 A few scans give a poor variance, so it is shrunk towards the group's level over the map times the
-node's level over the groups. That prior counts for fewer degrees of freedom where a group's
+node's level over the groups. The levels are themselves drawn together as far as chance explains them. The prior counts for fewer degrees of freedom where a group's
 variances depart from it by more than chance, as in Smyth (2004, Statistical Applications in
 Genetics and Molecular Biology 3:3). The two-way prior and its limits are gfmr's own.
 """
@@ -24,6 +24,7 @@ from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 ROUNDS = 4  # of weighting, for the levels. Noisy scans spoil the others' residuals until then.
 LEAST_PRIOR_DF, MOST_PRIOR_DF = 4.0, 30.0
 FEWEST_DF = 4.0  # A level that rests on fewer is drawn towards the other groups'.
+LEAST_SPREAD = 0.02  # the variance of the log levels, even if chance explains all of it
 LEAST_VARIANCE = 1e-3  # of a group at a node, over its prior; and of a level, over the largest
 NO_DF = 1e-6
 
@@ -83,9 +84,7 @@ class VarianceGroups(Weighting):
             scaled = residuals**2 @ reciprocal(of_nodes) / levels[self.groups]
             n_nodes = _effective_nodes(scaled, kept[:, varies].sum(axis=1), int(varies.sum()))
             typical_df = totals / varies.sum()
-            trust = np.minimum(n_nodes * typical_df / FEWEST_DF, 1)
-            typical = np.average(np.log(levels), weights=totals)
-            rule = replace(rule, levels=np.exp(trust * (np.log(levels) - typical)))
+            rule = replace(rule, levels=_shrunk(levels, n_nodes * typical_df))
         excess = rule._excess(squares[:, varies], dfs[:, varies])
         prior_df = np.clip(2 / np.maximum(excess, 1e-9), LEAST_PRIOR_DF, MOST_PRIOR_DF)
         of_others = np.maximum(n_nodes * typical_df, FEWEST_DF) - typical_df  # what other nodes add
@@ -145,6 +144,19 @@ class VarianceGroups(Weighting):
             by_chance = polygamma(1, a_df / 2) + polygamma(1, b_df / 2)
             excess[g] = np.var(np.log(a * b_df / (b * a_df)), ddof=1) - by_chance.mean()
         return excess
+
+
+def _shrunk(levels: NDArray, dfs: NDArray) -> NDArray:
+    """Draw levels on these df towards their mean, as far as chance explains their differences.
+
+    Their true spread is estimated on a log scale as by DerSimonian and Laird (1986, Controlled
+    Clinical Trials 7:177).
+    """
+    precisions = np.maximum(dfs, NO_DF) / 2
+    logs = np.log(levels) - np.average(np.log(levels), weights=precisions)
+    scale = precisions.sum() - precisions @ precisions / precisions.sum()
+    spread = max(precisions @ logs**2 - (len(logs) - 1), 0) / max(scale, NO_DF) + LEAST_SPREAD
+    return np.exp(logs * np.minimum(spread / (spread + 1 / precisions), dfs / FEWEST_DF))
 
 
 def _effective_nodes(squares: NDArray, expected: NDArray, n_nodes: int) -> float:

@@ -47,8 +47,8 @@ def test_a_site_that_is_noisy_in_one_part_is_weighted_down_there_alone():
 
 @pytest.mark.parametrize("method", ["ols", "gfmr", "adaptive"])
 def test_fourfold_variances_lower_the_error(method):
-    site, truth, errors = np.arange(60) % 2, 0.4 * (np.arange(300) // 50 % 2), np.zeros(2)
-    for rng in map(np.random.default_rng, range(4)):
+    site, truth, errors = np.arange(60) % 2, 0.8 * (np.arange(300) // 30 == 4), np.zeros(2)
+    for rng in map(np.random.default_rng, range(10)):
         x = rng.normal(size=60)
         Y = np.outer(x, truth) + (1 + site[:, None]) * rng.normal(size=(60, 300))
         for i, groups in enumerate([site, None]):
