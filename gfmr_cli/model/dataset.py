@@ -161,10 +161,11 @@ class ArrayDataset(Dataset):
 
 def where_all_known(layers: Mapping[str, NDArray]) -> NDArray:
     """Return the effects, with NaN where another layer is not finite or a variance is 0."""
-    is_known = np.ones(layers[EFFECT].shape, bool)
-    for name in layers.keys() - {EFFECT}:
-        is_known &= np.isfinite(layers[name]) & (layers[name] > 0 if name == VARIANCE else True)
-    return layers[EFFECT] if is_known.all() else np.where(is_known, layers[EFFECT], np.nan)
+    effects = layers[EFFECT]
+    for name, values in ((x, y) for x, y in layers.items() if x != EFFECT):
+        is_known = np.isfinite(values) & (values > 0) if name == VARIANCE else np.isfinite(values)
+        effects = effects if is_known.all() else np.where(is_known, effects, np.nan)
+    return effects
 
 
 def scratch_array(shape: tuple[int, int], folder: Path) -> NDArray:

@@ -17,7 +17,7 @@ is used wherever the eigenvalues allow, unless `Precision.any_scale` is set.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,7 +71,7 @@ class Precision:
         which[self.nodes] = self.which
         if len(self.nodes) < n_nodes:
             H = np.concatenate([H, np.eye(H.shape[1])[None]])
-        scale = float(4 ** np.ceil(np.log2(np.einsum("vii->v", H).max(), dtype=float) / 2))
+        scale = _scale_of(H)
         return Precision(np.arange(n_nodes), which, H / np.float64(scale), any_scale=True), scale
 
     @cached_property
@@ -121,6 +121,61 @@ class Precision:
         load = np.bincount(differences.nodes.ravel(), size.ravel(), differences.n_nodes)
         load = load / self.eigenvalue_range(differences.n_nodes)[0]
         return np.minimum(differences.norm_bound / (size * load[differences.nodes]).sum(axis=1), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class NodePrecision(Precision):
+    """A general precision that lists every node in order, each with a matrix of its own.
+
+    It gives what `Precision` does, but several times faster on a large graph, and with bounds in
+    place of the extreme eigenvalues.
+    """
+
+    known_inverse: NDArray = field(kw_only=True)
+
+    @classmethod
+    def of(cls, H: NDArray, inverse: NDArray) -> NodePrecision:
+        """Both are p×p×M, and stay so in memory, which makes their products fast."""
+        nodes = np.arange(H.shape[2])
+        return cls(
+            nodes, nodes, np.moveaxis(H, 2, 0), True, known_inverse=np.moveaxis(inverse, 2, 0)
+        )
+
+    @cached_property
+    def inverse(self) -> NDArray:
+        return self.known_inverse
+
+    @cached_property
+    def _bounds(self) -> NDArray:
+        return np.array([1 / _norm_bound(self.inverse), _norm_bound(self.H)])
+
+    def eigenvalue_range(self, n_nodes: int) -> NDArray:
+        return self._bounds
+
+    def rescaled(self, n_nodes: int) -> tuple[Precision, float]:
+        if (scale := _scale_of(self.H)) == 1:
+            return self, scale
+        return replace(self, H=self.H / scale, known_inverse=self.inverse * scale), scale
+
+    def _applied(self, matrices: NDArray, maps: NDArray) -> NDArray:
+        return np.einsum("vij,jv->iv", matrices, maps).astype(maps.dtype, copy=False)
+
+    def weighted_means(self, maps: NDArray, means: NDArray, labels: NDArray) -> NDArray:
+        (p, M), (components, component) = maps.shape, np.unique(labels, return_inverse=True)
+        members = sparse.csr_array((np.ones(M), (component, self.nodes)), (len(components), M))
+        totals = np.array([[members @ self.H[:, i, j] for j in range(p)] for i in range(p)])
+        residuals = np.array([members @ row for row in self.times(maps - means)])
+        shifts = np.linalg.solve(np.moveaxis(totals, 2, 0), residuals.T[..., None])[..., 0]
+        return means + shifts.T[:, component]
+
+
+def _scale_of(H: NDArray) -> float:
+    return float(4 ** np.ceil(np.log2(np.einsum("vii->v", H).max(), dtype=float) / 2))
+
+
+def _norm_bound(matrices: NDArray) -> NDArray:
+    """Bound the eigenvalues of a stack of symmetric matrices, by Gershgorin on their squares."""
+    return np.sqrt(np.abs(np.einsum("vij,vjk->vik", matrices, matrices)).sum(axis=2).max(axis=1))
 
 
 def multiply_each(matrices: NDArray, which: NDArray, columns: NDArray) -> NDArray:

@@ -58,8 +58,10 @@ class Problem:
         """
         if not (precision := self.general_precision):
             return 1.0
-        least, most = precision.eigenvalue_range(self.Z.shape[1])[:, self.differences.nodes]
-        return float(np.sqrt(np.median(most.max(axis=1) / least.min(axis=1))))
+        least, most = (
+            x[self.differences.nodes.T.copy()] for x in precision.eigenvalue_range(self.Z.shape[1])
+        )
+        return float(np.sqrt(np.median(most.max(axis=0) / least.min(axis=0))))
 
     @property
     def is_unpenalised(self) -> bool:

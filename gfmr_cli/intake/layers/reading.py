@@ -116,8 +116,10 @@ def _stacked(names: list[str], mask: NDArray | None, file: str, loaders: list[Lo
 
 
 def _check_variances(file: str, effects: NDArray, variances: NDArray, mask: NDArray | None) -> None:
-    inside, where = (True, "") if mask is None else (mask, " inside the mask")
-    if (is_negative := (variances < 0) & inside).any():
+    where = "" if mask is None else " inside the mask"
+    if mask is not None:
+        effects, variances = effects[mask], variances[mask]
+    if (is_negative := variances < 0).any():
         signs = np.sign(effects) * np.sign(variances)
         advice = "If interpolation left them, set them to 0. Or are effects and variances swapped?"
         if np.sum(signs > 0) > SAME_SIGN * np.sum(np.abs(signs) > 0):
@@ -128,7 +130,7 @@ def _check_variances(file: str, effects: NDArray, variances: NDArray, mask: NDAr
             f"{file} has {count(int(is_negative.sum()), 'negative value')}{where}, down to "
             f"{variances[is_negative].min():.3g}, but a variance is never negative.\n{advice}"
         )
-    if not ((variances > 0) & inside).any():
+    if not (variances > 0).any():
         raise InputError(
             f"{file} has no positive variance{where}.\nMake it again, or leave the scan out."
         )

@@ -8,7 +8,7 @@ variances and loadings A, and all share P, so that one pass over P serves them a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,29 +26,36 @@ class Covariance:
     patterns: NDArray  # M×r: P
     axes: NDArray  # maps×r×r: A, rotated so that Aᵀ·Pᵀ·diag(1 / variances)·P·A is diagonal
     strengths: NDArray  # maps×r: that diagonal
+    scales: NDArray | None = None  # M×1. P is then `patterns` times these, which saves a copy.
 
     @classmethod
-    def of(cls, variances: NDArray, patterns: NDArray, loadings: NDArray) -> Covariance:
+    def of(
+        cls, variances: NDArray, patterns: NDArray, loadings: NDArray, scales: NDArray | None = None
+    ) -> Covariance:
         """Build the covariances from each map's A in `loadings`, which is maps×r×r."""
         grams = np.zeros_like(loadings, float)
         for nodes in slices(len(patterns), NODES_AT_ONCE):
+            own = patterns[nodes] if scales is None else patterns[nodes] * scales[nodes]
             for gram, variance in zip(grams, variances[nodes].T, strict=True):
-                scaled = patterns[nodes] / np.sqrt(variance, dtype=float)[:, None]
+                scaled = own / np.sqrt(variance, dtype=float)[:, None]
                 gram += scaled.T @ scaled
         strengths, rotations = np.linalg.eigh(loadings.transpose(0, 2, 1) @ grams @ loadings)
-        return cls(variances, patterns, loadings @ rotations, np.maximum(strengths, 0))
+        return cls(variances, patterns, loadings @ rotations, np.maximum(strengths, 0), scales)
 
     def of_maps(self, maps: Sequence[int]) -> Covariance:
         """Return the covariances of these maps alone."""
         maps = list(maps)
         variances = np.ascontiguousarray(self.variances[:, maps])
-        return Covariance(variances, self.patterns, self.axes[maps], self.strengths[maps])
+        return replace(
+            self, variances=variances, axes=self.axes[maps], strengths=self.strengths[maps]
+        )
 
     def scores(self, maps: NDArray) -> NDArray:
         """Return Aᵀ·Pᵀ·maps, with one row per map."""
         total = np.zeros((self.patterns.shape[1], maps.shape[1]))
         for nodes in slices(len(maps), NODES_AT_ONCE):
-            total += self.patterns[nodes].astype(maps.dtype, copy=False).T @ maps[nodes]
+            own = maps[nodes] if self.scales is None else maps[nodes] * self.scales[nodes]
+            total += self.patterns[nodes].astype(maps.dtype, copy=False).T @ own
         return np.einsum("lij,il->lj", self.axes, total)
 
     def spread(self, scores: NDArray, dtype: np.dtype) -> NDArray:
@@ -57,7 +64,7 @@ class Covariance:
         maps = np.empty(self.variances.shape, dtype)
         for nodes in slices(len(maps), NODES_AT_ONCE):
             np.matmul(self.patterns[nodes].astype(dtype, copy=False), weights, out=maps[nodes])
-        return maps
+        return maps if self.scales is None else np.multiply(maps, self.scales, out=maps)
 
     def times(self, maps: NDArray) -> NDArray:
         """Return Σ·map for each column."""

@@ -179,6 +179,6 @@ def _step_scales(precision: Precision, differences: Differences) -> NDArray:
     """
     edges, gains = differences.nodes, 1 / precision.eigenvalue_range(differences.n_nodes)[0]
     if precision.is_general:
-        return 2 / gains[edges].sum(axis=1)
+        return 2 / (gains[edges[:, 0]] + gains[edges[:, 1]])
     excess = (gains - 1) * np.bincount(edges.ravel(), minlength=len(gains))
     return 2 / (2 + np.maximum(excess, 0)[edges].sum(axis=1))

@@ -53,11 +53,12 @@ def estimate_noise(
         loadings[column] = size * (np.diag(kept) - fitted @ fitted.T)
     typical = np.maximum(variances.mean(axis=0), 0.01)
     shrunk = (df * smoother.averaged(variances, 2) + PRIOR_DF * typical) / (df + PRIOR_DF)
-    patterns = pools.residuals
+    scales = None
     if inflation is not None:
         shrunk *= inflation[:, None]
-        patterns = patterns * residual_scale(study, inflation).astype(np.float32)[:, None]
-    return Covariance.of(((1 - SAMPLE_WEIGHT) * shrunk).astype(np.float32), patterns, loadings)
+        scales = residual_scale(study, inflation).astype(np.float32)[:, None]
+    diagonal = ((1 - SAMPLE_WEIGHT) * shrunk).astype(np.float32)
+    return Covariance.of(diagonal, pools.residuals, loadings, scales)
 
 
 def variance_inflation(study: Study, direction: NDArray) -> NDArray | None:

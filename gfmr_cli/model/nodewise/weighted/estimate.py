@@ -15,7 +15,7 @@ from gfmr_cli.design.basis import Reduction
 from gfmr_cli.model.nodewise.fit import Estimate
 from gfmr_cli.model.nodewise.schur import LEAST_INFORMATION, SchurComplement
 from gfmr_cli.model.nodewise.weighted.sweep import Grams, packed_places, quadratic_forms
-from gfmr_cli.solvers.precision import Precision
+from gfmr_cli.solvers.precision import NodePrecision
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,6 @@ class OwnEstimate(Estimate):
         packed: NDArray,
         coupling: NDArray | None,
         directions: NDArray | None,
-        is_weighted: bool,
     ) -> OwnEstimate:
         """Estimate from a complement. The `directions` must weigh only the penalised columns."""
         to_C = reduction.to_Q[reduction.basis.n_unpenalised :]
@@ -60,18 +59,20 @@ class OwnEstimate(Estimate):
         change, (a, b) = np.zeros((r + 1, p + 1)), np.tril_indices(r + 1)
         change[:r, :p], change[r, p] = to_C.T, 1
         grams = Grams(quadratic_forms(change[a], change[b]) @ packed)
-        system = np.moveaxis(grams.packed[grams.places[:r]], 2, 0)
-        H, along = system[:, :, :r].copy(), np.empty((0, p)) if directions is None else directions
-        along = along[:, along.shape[1] - p :] @ to_C
+        H, products = grams.packed[grams.places[:r, :r]], grams.packed[grams.places[:r, r]]
+        along = np.empty((0, r)) if directions is None else directions[:, -p:] @ to_C
         grams.sweep(range(r))
         Z, variances = grams.coefficients(range(r), [r])[:, 0], grams.variances(along).T
-        traces = grams.inverse(r)[packed_places(r).diagonal()].sum(axis=0)
-        is_weak = ~grams.is_swept[:r].all(axis=0) | (traces > 1 / LEAST_INFORMATION)
+        inverse = grams.inverse(r)[packed_places(r)]
+        is_weak = ~grams.is_swept[:r].all(axis=0) | (np.trace(inverse) > 1 / LEAST_INFORMATION)
         if is_weak.any():
-            weak = SchurComplement.of(H[is_weak], 0)
-            H[is_weak], variances[is_weak] = weak.power(1), weak.variances(along)
-            Z[:, is_weak] = np.einsum("mij,mj->im", weak.power(-1), system[is_weak, :, r])
-        precision = Precision(np.arange(M), np.arange(M), H, is_weighted)
+            weak = SchurComplement.of(np.moveaxis(H[..., is_weak], 2, 0), 0)
+            H[..., is_weak], inverse[..., is_weak] = (
+                np.moveaxis(weak.power(x), 0, 2) for x in (1, -1)
+            )
+            Z[:, is_weak] = np.einsum("ijm,jm->im", inverse[..., is_weak], products[:, is_weak])
+            variances[is_weak] = weak.variances(along)
+        precision = NodePrecision.of(H, inverse)
         return cls(reduction, np.empty((0, M)), Z, precision, variances, coupling)
 
     def C(self, B: NDArray) -> NDArray:

@@ -21,7 +21,7 @@ from gfmr_cli.model.nodewise.base import SecondPass
 from gfmr_cli.model.nodewise.fit import Estimate, NodeFit
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 from gfmr_cli.model.nodewise.weighted.estimate import Complement, OwnEstimate
-from gfmr_cli.model.nodewise.weighted.sweep import Grams, quadratic_forms
+from gfmr_cli.model.nodewise.weighted.sweep import Grams
 from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
 from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 from gfmr_cli.runtime.limits import require_memory, slices
@@ -61,7 +61,9 @@ class Solutions:
         require_memory(bytes_needed(M, k, p, n_folds), task, advice)
         sums = BlockSummer(basis, work.folds, work.keeps_pools).empty(offset, first.residual_sd)
         whole = Complement.empty(q, k, M)
-        training = np.empty((n_folds * (n_folds > 1), *whole.packed.shape))
+        # The adaptive method takes no differences of these, and needs the memory.
+        dtype = np.float32 if work.keeps_pools and 1e-12 < first.residual_sd < 1e12 else float
+        training = np.empty((n_folds * (n_folds > 1), *whole.packed.shape), dtype)
         return cls(sums, whole, training, np.empty((k + n_confounds, M), bool))
 
     def put(self, places: NDArray, part: Solutions) -> None:
@@ -164,9 +166,7 @@ class OwnDesignFit(NodeFit, ABC):
             complement.put(nodes, Complement.of(grams, q, k))
             grams.sweep(range(q, k))
             variances[:, nodes] = grams.variances(directions)
-        found = OwnEstimate.of(
-            reduction, complement.packed, complement.coupling, None, self.is_weighted
-        )
+        found = OwnEstimate.of(reduction, complement.packed, complement.coupling, None)
         return replace(found, local_variances=variances.T)
 
     def whole(self, directions: NDArray | None = None) -> Estimate:
@@ -176,14 +176,14 @@ class OwnDesignFit(NodeFit, ABC):
         ):
             return super().whole(directions)
         whole, reduction = self.solutions.whole, Reduction.of(self.basis)
-        return OwnEstimate.of(reduction, whole.packed, whole.coupling, directions, self.is_weighted)
+        return OwnEstimate.of(reduction, whole.packed, whole.coupling, directions)
 
     def without_fold(self, fold: int, directions: NDArray | None = None) -> Estimate:
         reduction, packed = (
             Reduction.of(self.basis, self.sums.folds != fold),
             self.solutions.training,
         )
-        return OwnEstimate.of(reduction, packed[fold], None, directions, self.is_weighted)
+        return OwnEstimate.of(reduction, packed[fold], None, directions)
 
     def held_out_error(self, fold: int, C: NDArray) -> float:
         """Return what the fold adds to the weighted squared error of the penalised terms' maps.
@@ -193,8 +193,14 @@ class OwnDesignFit(NodeFit, ABC):
         the fold's own Σy², an equal part of all scans' is taken away, which has the same total.
         """
         solutions, maps = self.solutions, C[self.basis.n_unpenalised :]
-        forms = quadratic_forms(np.vstack([maps, -np.ones(maps.shape[1])]).T)
-        error = np.einsum("mi,im->", forms, solutions.whole.packed - solutions.training[fold])
+        maps = np.vstack([maps, -np.ones(maps.shape[1])])
+        pairs = zip(
+            *np.tril_indices(len(maps)),
+            solutions.whole.packed,
+            solutions.training[fold],
+            strict=True,
+        )
+        error = sum((1 + (a != b)) * np.vdot(maps[a] * maps[b], x - y) for a, b, x, y in pairs)
         return float(error - self.sums.squares.sum() / len(solutions.training))
 
     def design_keys(self, whole: Estimate, directions: NDArray) -> NDArray:
