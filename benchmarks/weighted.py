@@ -136,7 +136,7 @@ def combat(data: Path, fraction: float) -> None:
     for title, draw in designs.items():
         null, planted = (
             _over(partial(_finds, draw, t), _cohorts(data).values(), n * fraction).mean(axis=0)
-            for t, n in ((0, 1000), (4, 500))
+            for t, n in ((0, 1000), (2.5, 500))
         )
         row(title, *(f"{a:.3f}, {b:.2f}" for a, b in zip(null, planted, strict=True)))
 

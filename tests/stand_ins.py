@@ -41,10 +41,12 @@ def _tables(folder, table, Y):
 
 
 def _volumes(folder, table, Y):
-    volumes = Y.reshape(N, *SHAPE)
+    volumes, rng = Y.reshape(N, *SHAPE), np.random.default_rng(1)
     for subject, volume in zip(table.participant_id, volumes, strict=True):
         for name in "imgs", "maps", "contrasts":
             save(folder / name / f"{subject}.nii.gz", volume)
+        for name in "variances", "grey":
+            save(folder / name / f"{subject}.nii.gz", rng.uniform(0.5, 1, SHAPE))
     save(folder / "all.nii.gz", np.moveaxis(volumes, 0, 3))
     save(folder / "T1.nii.gz", volumes.mean(axis=0))
     for name in "mask", "aal", "roi":

@@ -13,7 +13,7 @@ from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.columns.roles import Roles
 from gfmr_cli.intake.covariates import Covariates
 from gfmr_cli.intake.layers.partners import LayerFiles
-from gfmr_cli.intake.layers.reading import Layer, effects_of, with_layers
+from gfmr_cli.intake.layers.reading import OpenLayer, effects_of, with_layers
 from gfmr_cli.intake.loading.domain import Domain
 from gfmr_cli.intake.loading.outcomes import Outcomes
 from gfmr_cli.intake.pairing.roster import Exclusion, Scan
@@ -42,7 +42,7 @@ class Plan:
     n_from_file: int = 0  # The first contrasts are those of --contrast-file.
     random: RandomEffects | None = None
     variance_groups: NDArray | None = None  # n: numbered from 0
-    layers: tuple[Layer, ...] = ()  # any variances, and then any confound images
+    layers: tuple[OpenLayer, ...] = ()  # any variances, and then any confound images
 
     @property
     def extensions(self) -> Extensions:

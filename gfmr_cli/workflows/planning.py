@@ -13,7 +13,7 @@ from gfmr_cli.intake.columns.roles import ColumnOptions
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.covariates import EVERY_POINT, CovariateReader, CovariateSpec
 from gfmr_cli.intake.layers.partners import LayerOptions, PartnerFinder
-from gfmr_cli.intake.layers.reading import Layer
+from gfmr_cli.intake.layers.reading import OpenLayer
 from gfmr_cli.intake.loading.domain import Domain, DomainSettings, read_domain
 from gfmr_cli.intake.loading.image_summaries import summaries_used, with_image_summaries
 from gfmr_cli.intake.loading.outcomes import ImageOptions, OutcomeOpener, Outcomes, TableOptions
@@ -113,7 +113,7 @@ def _missing_points(
 
 def _read_and_pair(
     options: Options, recorded: StoredRoles | None, errors: InputErrors, monitor: Monitor
-) -> tuple[Table | None, Outcomes | None, Roster, NaValues, list[Layer | None]]:
+) -> tuple[Table | None, Outcomes | None, Roster, NaValues, list[OpenLayer | None]]:
     column_options, na = pick_options(options, ColumnOptions), NaValues()
     table = wide = long = outcomes = None
     file, given = options.curves or options.regions, pick_options(options, TableOptions)
@@ -158,7 +158,7 @@ def _read_and_pair(
         with errors.collect():
             found = [finder.find(request, roster.scans) for request in requests]
             roster = finder.complete(roster, found, monitor)
-            layers = [Layer.open(x, outcomes, opened, errors) for x in found]
+            layers = [OpenLayer.open(x, outcomes, opened, errors) for x in found]
     return table, outcomes, roster, na, layers
 
 

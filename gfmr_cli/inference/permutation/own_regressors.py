@@ -4,7 +4,7 @@ At each node the model without the effect is fitted, with weights that are estim
 that they know nothing of the labels. What is shuffled is the node's own regressor: the tested one,
 whitened by those weights and adjusted for that node's other columns. Each shuffle is adjusted for
 them again, which makes sign flips the standardised score test of De Santis, Goeman, Hemerik,
-Davenport and Finos (2025, JASA 120:1180). Shuffling one regressor for all nodes would give maps of
+Davenport and Finos (arXiv:2209.13918). Shuffling one regressor for all nodes would give maps of
 another smoothness than the observed one, wherever a confound image follows the tested term.
 """
 

@@ -22,14 +22,14 @@ SAME_SIGN = 0.99  # of its values have the effect's sign, if a "variance" is rea
 
 
 @dataclass(frozen=True)
-class Layer:
+class OpenLayer:
     files: LayerFiles
     source: Source  # indexed as the outcomes are
 
     @classmethod
     def open(
         cls, files: LayerFiles, outcomes: Outcomes, opened: Sequence[int], errors: InputErrors
-    ) -> Layer | None:
+    ) -> OpenLayer | None:
         """Open the files of those scans whose images are `opened`. Faults go to `errors`."""
         wanted = [i for i in opened if i in files.by_scan]
         assert outcomes.source
@@ -68,7 +68,7 @@ class Layer:
         return cls(files, source)
 
 
-def with_layers(source: Source, layers: Sequence[Layer], mask: NDArray | None) -> Source:
+def with_layers(source: Source, layers: Sequence[OpenLayer], mask: NDArray | None) -> Source:
     """Return a source whose scans are layers × nodes, with the effect first.
 
     The effect is NaN wherever another layer lacks a value.
