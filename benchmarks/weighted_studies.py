@@ -111,7 +111,7 @@ def first_level(cohort: Cohort, rng: Generator, is_mean: bool = True) -> Weighte
 def confound_image(
     cohort: Cohort, rng: Generator, follows: float = 1.5, n: int = 40
 ) -> WeightedStudy:
-    """Other subjects' scans, which differ between the groups by `follows` SDs, add to the outcome."""
+    """The confound is other subjects' scans, with a group difference of about `follows` SDs."""
     Y, sd = _noise(cohort, rng, n), cohort.Y.std(axis=0)
     x, confound = 1.0 * (np.arange(len(Y)) < 0.4 * len(Y)), _noise(cohort, rng, len(Y))
     confound = confound[:, rng.permutation(len(sd))] if len(cohort.Y) < 2 * n else confound

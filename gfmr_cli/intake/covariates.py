@@ -176,7 +176,7 @@ class CovariateReader:
         if self.table.is_design and Path(name).name in (BLOCKS, grp.name):
             if BLOCKS not in self.table.header:
                 raise InputError(
-                    f"--variance-groups {name} needs the file {grp}, with at least two groups in it."
+                    f"--variance-groups {name} needs the file {grp}, with two or more groups."
                 )
             return BLOCKS
         return self.table.header[self.table.position(name, "--variance-groups")]

@@ -92,8 +92,8 @@ class Plan:
     def has_standard_errors(self) -> NDArray:
         """A mask of the terms that get maps of their variance and df from a second pass.
 
-        Without a random term, those would be wrong for related scans. Variance groups make them slow,
-        and come with many sites' terms, so then a large map has them only for the terms of interest.
+        Without a random term, those would be wrong for related scans. With variance groups each is
+        slow, and sites bring many terms. A large map then has them only for the terms of interest.
         """
         every = np.ones(len(self.terms), bool)
         if self.random or not self.extensions.has_own_designs:

@@ -413,7 +413,8 @@ def _layers(
                 else "To take 0 as missing, set min_coverage."
             )
             raise InputError(
-                f"variances[{row}, {column}] is {own[row, column]:g}; variances must be positive. {advice}"
+                f"variances[{row}, {column}] is {own[row, column]:g}; variances must be "
+                f"positive. {advice}"
             )
     return layers | {EFFECT: where_all_known(layers)} if given else layers
 

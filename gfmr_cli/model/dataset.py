@@ -1,8 +1,8 @@
 """Datasets: the values of scans × nodes, wherever they are kept. They know nothing of the design.
 
-Values come in named layers: the outcome, and any first-level variances and confound images. The pass
-over the scans sums the outcome alone, which must be NaN wherever another layer lacks a value. A
-model's second pass gets them all.
+Values come in named layers: the outcome, and any first-level variances and confound images. The
+pass over the scans sums the outcome alone, which must be NaN wherever another layer lacks a value.
+A model's second pass gets them all.
 `intake.loading.study.FileDataset` is the dataset of files.
 """
 

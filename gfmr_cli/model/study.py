@@ -118,9 +118,9 @@ def require_variance_groups(groups: NDArray, name: str) -> None:
     """Refuse variance groups that have fewer than two scans on average."""
     if 2 * (n_groups := int(groups.max()) + 1) > len(groups):
         raise InputError(
-            f"{name} has {count(n_groups, 'level')} in {len(groups):,} scans, too many to give each "
-            "a variance.\nUse something like the site or the scanner. A subject's repeated scans "
-            "need a random term instead."
+            f"{name} has {count(n_groups, 'level')} in {len(groups):,} scans, too many to give "
+            "each a variance.\nUse something like the site or the scanner. A subject's repeated "
+            "scans need a random term instead."
         )
 
 

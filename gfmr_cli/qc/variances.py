@@ -60,8 +60,8 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     scatter = np.median(np.sum(squares * reciprocal(variances), axis=0) * reciprocal(block.df))
     if scatter < LEAST_SCATTER:
         return (
-            f"The scans differ far less than their variances imply: by {scatter:.2g} of that, where "
-            f"at least 1 is expected. {_SQUARE_THEM} Otherwise check that the units agree."
+            f"The scans differ far less than their variances imply. Their scatter is {scatter:.2g} "
+            f"times those, where at least 1 is expected. {_SQUARE_THEM} Otherwise check the units."
         )
     scans = np.nonzero(is_known)[0]
     x, y = np.log(variances[is_known]), np.log(squares[is_known] / kept[is_known])
@@ -72,8 +72,8 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     error = np.linalg.norm(np.bincount(scans, x * (y - slope * x))) / spread  # clustered by scan
     if slope > max(STEEPEST, 1 + BEYOND_CHANCE * error):
         return (
-            f"The squared residuals grow as the variances to the power {slope:.1f}, where at most 1 "
-            f"is expected. Standard errors give 2. {_SQUARE_THEM}"
+            f"The squared residuals grow as the variances to the power {slope:.1f}, where at most "
+            f"1 is expected. Standard errors give 2. {_SQUARE_THEM}"
         )
     return ""
 

@@ -1,4 +1,4 @@
-"""What a node model adds to a fit: standard errors, variance components, and entries of the record."""
+"""What a node model adds to a fit: standard errors, variance components, and their record."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
@@ -91,7 +91,8 @@ def _without_confounds(fit: WeightedFit, plan: Plan, monitor: Monitor) -> dict[s
     counts = dict(zip(names, fit.n_without_confound.tolist(), strict=True))
     for name in (name for name in counts if counts[name]):
         monitor.notice(
-            f"The confound image {name} is left out at {plan.space.kind.count_nodes(counts[name])}, "
-            "where it is constant, or where the other confounds determine it."
+            f"The confound image {name} is left out at "
+            f"{plan.space.kind.count_nodes(counts[name])}, where it is constant, or where the "
+            "other confounds determine it."
         )
     return counts or None

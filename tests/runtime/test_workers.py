@@ -126,6 +126,19 @@ def test_a_mixed_model_gives_the_local_maps(tmp_path, address, monkeypatch, comm
     assert here == there
 
 
+@pytest.mark.parametrize("command, count", [("bootstrap", "--n-boot"), ("permute", "--n-perm")])
+def test_weights_and_a_confound_image_give_the_local_maps(tmp_path, address, command, count):
+    study, rng = Study(tmp_path, 36), np.random.default_rng(0)
+    grey = [save(tmp_path / f"grey_{i}.nii", rng.normal(size=study.Y.shape[1:])) for i in range(36)]
+    study.write_table(study.table.assign(grey=grey))
+    options = "--variance-groups", "sex", "--image-confound", "grey", count, 39
+    here, there = (
+        outcome(study.fit(*options, *where, lam="auto", command=command))[1]
+        for where in ([], ["--scheduler", address])
+    )
+    assert here == there
+
+
 def outcome(fitted):
     record = fitted.record
     del record["options"]

@@ -137,7 +137,7 @@ def _weighted_effects(
 ) -> Callable[[slice], NodeEffects]:
     units, columns = Units.of(numbers, ReducedModel.of(hypothesis)), hypothesis_columns(hypothesis)
     size = hypothesis.size / abs(hypothesis.X[:, 0] @ fit.basis.U @ hypothesis.directions[0])
-    needs_offset = np.abs(hypothesis.Z.residuals(hypothesis.ones)).max() > 1e-9
+    needs_offset = not hypothesis.adjusts_for_mean
 
     def of_block(nodes: slice) -> NodeEffects:
         values, parameters = fit.values_at(nodes, needs_offset), fit.parameters[:, nodes]

@@ -37,9 +37,9 @@ class RegionMeans:
         """`regions` gives each node's region, or 0 for none.
 
         A scan that lacks some of a region's nodes gets the region's mean level plus its own mean
-        deviation at the others. Its plain mean would depend on which nodes it lacks. Confound images
-        are averaged likewise. A region's first-level variance is the mean of its nodes', which is
-        that of their mean if their errors are perfectly correlated.
+        deviation at the others. Its plain mean would depend on which nodes it lacks. Confound
+        images are averaged likewise. A region's first-level variance is the mean of its nodes',
+        which is that of their mean if their errors are perfectly correlated.
         """
         nodes = np.flatnonzero(regions > 0)
         numbers, which, sizes = np.unique(regions[nodes], return_inverse=True, return_counts=True)

@@ -71,6 +71,11 @@ class Hypothesis:
         return bool(np.linalg.norm(self.ones @ self.X) > 1e-6 * np.linalg.norm(self.ones))
 
     @property
+    def adjusts_for_mean(self) -> bool:
+        """Whether a constant that is added to every scan leaves the reduced model's residuals."""
+        return bool(np.abs(self.Z.residuals(self.ones)).max() <= 1e-9)
+
+    @property
     def is_joint(self) -> bool:
         return len(self.directions) > 1
 

@@ -103,7 +103,7 @@ class OwnRegression:
         k, c, empty = columns.n_adjusted, len(fit.n_without_confound), study.images.empty_images
         require_memory(2 * k * k * M, "Testing with a design for each node", "Use fewer terms.")
         reduced = SharedColumns(columns.U[:, :k], k)
-        needs_offset = np.abs(hypothesis.Z.residuals(hypothesis.ones)).max() > 1e-9
+        needs_offset = not hypothesis.adjusts_for_mean
         sample = sampled_nodes(fit.first)
         weighting = fit.weighting.pooled(reduced, lambda: fit.values_at(sample, needs_offset))
         roots, residuals, *own = (empty(M, np.float32) for _ in range(2 + c + q))
@@ -126,8 +126,9 @@ class OwnRegression:
             found += block.orthonormalise(block.tested)
             for kept, column in zip(own, found, strict=True):
                 kept[:, nodes] = column
-            if values.observed is not None:
-                is_even = (members @ sum(x**2 for x in found[c:])).max(axis=0) <= q * MOST_LEVERAGE
+            if values.observed is not None:  # As without weights, which are no cause to leave out.
+                parts = members @ (sum(x**2 for x in found[c:]) * reciprocal(weights))
+                is_even = parts.max(axis=0) <= (MOST_LEVERAGE + 1e-9) * parts.sum(axis=0)
                 is_tested[nodes] = is_even | values.observed.all(axis=0)
 
         list(ordered_map(of_block, fit.blocks(), threads))

@@ -80,7 +80,7 @@ class PartnerFinder:
         """Return the files that are found. A scan may have none."""
         if not self.outcomes.are_files:
             raise InputError(
-                f"{request.option} is for images, but the input is a table of {self.kind.plural_name()}."
+                f"{request.option} is for images, but the input is {self.kind.plural_name()}."
             )
         if request.column:
             found = self._listed(request, scans)
@@ -103,7 +103,7 @@ class PartnerFinder:
             if not self.builder.drop_missing or len(lacking) == len(roster.scans):
                 raise InputError(
                     f"{found.request.option} has no {noun} for {count(len(lacking), 'image')}: "
-                    f"{who}.\nAdd what is missing, or give --drop-missing to leave those images out."
+                    f"{who}.\nAdd what is missing, or give --drop-missing to leave them out."
                 )
             monitor.notice(
                 f"Left out for having no {noun}: {count(len(lacking), 'image')} ({who})."
@@ -193,7 +193,8 @@ class PartnerFinder:
             return
         if same := [x for i, x in by_scan.items() if real_path(x) == real_path(effects[i])]:
             raise InputError(
-                f"{same[0]} is given both as an image and as its {request.noun}.\nCheck {request.option}."
+                f"{same[0]} is given both as an image and as its {request.noun}.\n"
+                f"Check {request.option}."
             )
         if len(set(by_scan.values())) < len(by_scan):
             return  # Files that scans share are not named after single scans.
@@ -210,7 +211,7 @@ class PartnerFinder:
                 len(wrong) > 1
             )
             raise InputError(
-                f"{scan.image}{line} has the {request.noun} {by_scan[scan.index]}, but is named like "
-                f"{named[effects[scan.index]]}.{others}\nThey seem to be swapped. Correct the "
+                f"{scan.image}{line} has the {request.noun} {by_scan[scan.index]}, but is named "
+                f"like {named[effects[scan.index]]}.{others}\nThey seem to be swapped. Correct the "
                 "table; or if it is right, rename the files."
             )

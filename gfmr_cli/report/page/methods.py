@@ -99,7 +99,9 @@ def _adjustments(record: Record, space: Space) -> list[str]:
     settings = record.settings
     sentences = ["Exact zeros were taken as missing."] * settings.zero_is_missing
     sentences.append(choose_node_model(record.options).describe(space.kind.node_nouns[1]))
-    sentences += _weights(record, record.weighted, space.kind.node_nouns) if record.weighted else []
+    sentences += (
+        _weights(record, record.weighted, space.kind.node_nouns[0]) if record.weighted else []
+    )
     has_intercept = any(term.role == "intercept" for term in record.terms)
     unpenalised = list(filter(None, ["the intercept" * has_intercept, settings.confounds]))
     if not (record.n_edges or record.lam):
@@ -109,26 +111,25 @@ def _adjustments(record: Record, space: Space) -> list[str]:
     return sentences
 
 
-def _weights(record: Record, weighted: WeightedEntry, nouns: tuple[str, str]) -> list[str]:
-    sentences, node = [], nouns[0]
+def _weights(record: Record, weighted: WeightedEntry, node: str) -> list[str]:
+    sentences = []
     if sizes := weighted.variance_groups:
         sentences.append(
-            f"Each of the {count(len(sizes), 'level')} of {record.settings.variance_groups} had its own "
-            f"residual variance at each {node}, by which its scans were weighted. Those variances were "
-            f"shrunk towards the product of one factor for the level and one for the {node}, by "
-            "empirical Bayes (after Smyth, 2004)."
+            f"Each of the {count(len(sizes), 'level')} of {record.settings.variance_groups} had "
+            f"its own residual variance at each {node}, and its scans were weighted by the inverse "
+            "of that. Those variances were shrunk towards the product of one factor for the level "
+            f"and one for the {node}, by empirical Bayes (after Smyth, 2004)."
         )
     if weighted.has_variances:
         sentences.append(
-            f"At each {node}, each image was weighted by the inverse of its first-level variance plus τ², "
-            "the variance between images, which was estimated by REML. Standard errors are those of "
-            "Knapp and Hartung (2003). A variance of 0 was taken as a missing value."
+            f"At each {node}, each image was weighted by the inverse of its first-level variance "
+            "plus τ², the variance between images, which was estimated by REML. Standard errors "
+            "are those of Knapp and Hartung (2003). A variance of 0 was taken as a missing value."
         )
     for name, n_without in (weighted.image_confounds or {}).items():
-        others = f", except at {record.space.count_nodes(n_without)} where they were constant or redundant"
-        sentences.append(
-            f"At each {node} we adjusted for the images of {name}{others * bool(n_without)}."
-        )
+        where = f"at {record.space.count_nodes(n_without)} where they were constant or redundant"
+        others = f", except {where}" * bool(n_without)
+        sentences.append(f"At each {node} we adjusted for the images of {name}{others}.")
     return sentences
 
 

@@ -183,8 +183,8 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
             if not (free.involves_mean or _may_be_subjects(blocks)):
                 monitor.notice(
                     f"{file} is not used: a contrast differs only between its groups, so they are "
-                    f"taken for variance groups. --variance-groups {fsl.BLOCKS} fits them as such, and "
-                    f"--blocks {fsl.BLOCKS} permutes within them."
+                    f"taken for variance groups. --variance-groups {fsl.BLOCKS} fits them as "
+                    f"such, and --blocks {fsl.BLOCKS} permutes within them."
                 )
                 return None
     monitor.status(

@@ -147,7 +147,7 @@ def _entry(
 
 
 def _denominator_df(job: Resampling, spec: PermutationSpec) -> int:
-    """Where nodes have their own, take each part's median over them, and then the least of those."""
+    """Where nodes have their own, take each part's median over them, and then the least."""
     dfs = variance_maps(job.runner.study.nodewise, job.plan).get("dof", {})
     if spec.hypothesis.adds_blocks or not dfs.keys() >= set(spec.terms.parts):
         return spec.hypothesis.df - job.plan.extensions.n_image_confounds

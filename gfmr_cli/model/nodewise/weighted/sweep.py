@@ -54,7 +54,7 @@ class Grams:
         return self.packed[self.places[list(columns)][:, columns][np.tril_indices(len(columns))]]
 
     def coefficients(self, rows: Indices, columns: Indices) -> NDArray:
-        """Return rows × columns × m coefficients of the swept `rows`; 0 for one that is left out."""
+        """Return rows × columns × m coefficients of the swept `rows`; 0 for any left out."""
         return self.packed[self.places[list(rows)][:, columns]] * self.is_swept[list(rows), None]
 
     def inverse(self, size: int) -> NDArray:

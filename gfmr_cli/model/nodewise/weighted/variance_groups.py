@@ -1,9 +1,10 @@
 """Weights from variance groups, such as sites: each has its own variance at each node.
 
 A few scans give a poor variance, so it is shrunk towards the group's level over the map times the
-node's level over the groups. The levels are themselves drawn together as far as chance explains them. The prior counts for fewer degrees of freedom where a group's
-variances depart from it by more than chance, as in Smyth (2004, Statistical Applications in
-Genetics and Molecular Biology 3:3). The two-way prior and its limits are gfmr's own.
+node's level over the groups. The levels are themselves drawn together as far as chance explains
+them. The prior counts for fewer degrees of freedom where a group's variances depart from it by more
+than chance, as in Smyth (2004, Statistical Applications in Genetics and Molecular Biology 3:3). The
+two-way prior and its limits are gfmr's own.
 """
 
 from __future__ import annotations
@@ -132,7 +133,7 @@ class VarianceGroups(Weighting):
         return (1 / self.levels) @ squares * reciprocal(dfs.sum(axis=0))
 
     def _excess(self, squares: NDArray, dfs: NDArray) -> NDArray:
-        """Return how much more than by chance each group's log variance, over the rest's, varies."""
+        """Return the variance over nodes, beyond chance, of each group's log ratio to the rest."""
         from scipy.special import polygamma  # It is slow to load, and few fits need it.
 
         own = squares / self.levels[:, None]
@@ -160,7 +161,7 @@ def _shrunk(levels: NDArray, dfs: NDArray) -> NDArray:
 
 
 def _effective_nodes(squares: NDArray, expected: NDArray, n_nodes: int) -> float:
-    """Return how many independent nodes would leave the scans' sums of squares as uneven as this."""
+    """Return how many independent nodes would make the scans' sums of squares this uneven."""
     if not (is_free := expected > 0.1 * n_nodes).any():
         return 1.0
     spread = np.var(squares[is_free] / expected[is_free])
