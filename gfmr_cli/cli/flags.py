@@ -33,6 +33,9 @@ class _Command(click.Command):
                 rest.append(word)
         for name in (name for name in paths if not paths[name]):
             raise click.UsageError(f"{flag(name)} needs at least one path.", ctx)
+        for word, _, extra in zip(rest, rest[1:], rest[2:], strict=False):
+            if word == "--image-confound" and not extra.startswith("-"):
+                raise click.UsageError(f'Quote the glob after {word}, as in "grey/*.nii.gz".', ctx)
         return super().parse_args(ctx, rest)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

@@ -115,7 +115,7 @@ def _weighted_lines(record: Record) -> list[str]:
         return []
     lines, medians = [], [x.quartiles[1] for x in weighted.components]
     if sizes := weighted.variance_groups:
-        sds = (f"{name} {x**0.5:.3g}" for name, x in zip(sizes, medians, strict=True))
+        sds = (f"{x**0.5:.3g} for {name}" for name, x in zip(sizes, medians, strict=True))
         lines.append(f"Median residual SD by {record.settings.variance_groups}: {listing(sds, 8)}.")
     if weighted.has_variances:
         lines.append(

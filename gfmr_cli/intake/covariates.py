@@ -15,7 +15,7 @@ from gfmr_cli.errors import InputError, InputErrors, count, listing
 from gfmr_cli.intake.pairing.ids import in_one_spelling
 from gfmr_cli.intake.pairing.roster import Exclusion, Roster, Scan
 from gfmr_cli.model.study import number_groups
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.tables.column_warnings import notice_if_like_ids, notice_spellings
 from gfmr_cli.tables.columns import Column
 from gfmr_cli.tables.design_files.fsl import BLOCKS
@@ -129,9 +129,11 @@ class CovariateReader:
                 if self.table is None:
                     raise InputError("--groups names a column of --covariates, which is not given.")
                 self.table.position(group, "--groups")
-        of_variances = None
+        of_variances: list[Column] = []
         with errors.collect():
-            of_variances = spec.variance_groups and self._variance_column(spec.variance_groups)
+            of_variances = (
+                self._variance_columns(spec.variance_groups) if spec.variance_groups else []
+            )
         if formula is None or len(errors.messages) > before or not scans:
             return None
 
@@ -148,11 +150,11 @@ class CovariateReader:
                 )
             columns = [self._column(name, only) for name, only in used.items()]
             named = [
-                *filter(None, [group, of_variances]),
+                *filter(None, [group]),
                 *(name for x in random for name in x.grouping),
             ]
             labels = [self._column(name, True) for name in dict.fromkeys(named)]
-            needed = [*columns, *labels]
+            needed = [*columns, *labels, *of_variances]
             kept, dropped = self._complete_cases(needed, spec.drop_missing, errors, monitor)
             for column in columns:
                 with errors.collect():
@@ -163,11 +165,12 @@ class CovariateReader:
         cells = {column.name: column.as_groups(kept, monitor) for column in labels}
         grouping = self._grouping(complete, cells, random, monitor)
         data[SUBJECTS] = grouping.subjects
-        sites = in_one_spelling(cells[of_variances]) if of_variances else None
+        levels = (x.levels(kept, SILENT if x.name in used else monitor) for x in of_variances)
+        sites = list(map(", ".join, zip(*levels, strict=True))) or None
         return Covariates(formula, confounds, complete, dropped, data, grouping, sites)
 
-    def _variance_column(self, name: str) -> str:
-        """Return the column that --variance-groups names. A .grp file is the design's own."""
+    def _variance_columns(self, name: str) -> list[Column]:
+        """Return the column or columns that --variance-groups names. A .grp is the design's."""
         if self.table is None:
             raise InputError(
                 "--variance-groups names a column of --covariates, which is not given."
@@ -178,8 +181,10 @@ class CovariateReader:
                 raise InputError(
                     f"--variance-groups {name} needs the file {grp}, with two or more groups."
                 )
-            return BLOCKS
-        return self.table.header[self.table.position(name, "--variance-groups")]
+            name = BLOCKS
+        names = [name] if name in self.table.names else name.split(",")
+        positions = (self.table.position(x, "--variance-groups") for x in names)
+        return [self._column(self.table.header[x], True) for x in positions]
 
     def _grouping(
         self,

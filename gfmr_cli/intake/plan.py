@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.matrix import Design
+from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.design.terms import Contrast, Term
 from gfmr_cli.intake.columns.roles import Roles
@@ -87,6 +89,24 @@ class Plan:
     def weights(self) -> NDArray:
         """Each term's weights on the design's columns, one term a row."""
         return np.vstack([np.eye(len(self.design.terms)), *(x.weights for x in self.contrasts)])
+
+    @property
+    def at_zero_confounds(self) -> list[Term]:
+        """The terms, such as the intercept, that are the value where the confound images are 0."""
+        ones = self.design.basis.weights_of_ones() if self.extensions.n_image_confounds else None
+        if ones is None:
+            return []
+        of_ones, scale = self.weights @ ones, np.abs(self.weights) @ np.abs(ones)
+        spread = np.abs(self.weights) @ (1 / np.abs(self.design.X).max(axis=0))
+        return list(compress(self.terms, np.abs(of_ones) > 1e-8 * (scale + spread)))
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        """What each term and contrast compares, by label."""
+        meanings = describe_terms(self.design, self.contrasts)
+        for label in (term.label for term in self.at_zero_confounds):
+            meanings[label] += ", where the confound images are 0"
+        return meanings
 
     @property
     def has_standard_errors(self) -> NDArray:

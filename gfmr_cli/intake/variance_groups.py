@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.matrix import Design
 from gfmr_cli.design.names import as_confound
+from gfmr_cli.design.random.effects import RandomEffects, are_same_partition
 from gfmr_cli.errors import listing
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
 from gfmr_cli.model.study import number_groups, require_variance_groups
@@ -17,7 +18,11 @@ FEW_SCANS = 4  # With fewer, a group's variances are mostly those of the others.
 
 
 def check_variance_groups(
-    column: str, names: Sequence[str], design: Design, monitor: Monitor
+    column: str,
+    names: Sequence[str],
+    design: Design,
+    random: RandomEffects | None,
+    monitor: Monitor,
 ) -> NDArray:
     """Return each scan's group, numbered from 0 in the order in which they first occur."""
     sizes, groups = Counter(names), number_groups(names)
@@ -30,7 +35,9 @@ def check_variance_groups(
             f"largely on the other levels': {listing(small)}. Merge them if they are alike."
         )
     means = BlockMeans.of(groups, design.basis.ones)
-    if len(sizes) > 1 and np.sum((means.rows @ design.basis.U) ** 2) < len(sizes) - 1e-6:
+    is_random = random and any(are_same_partition(groups, x.levels) for x in random.factors)
+    is_fixed = np.sum((means.rows @ design.basis.U) ** 2) > len(sizes) - 1e-6
+    if len(sizes) > 1 and "," not in column and not (is_fixed or is_random):
         how = (
             "add a column for each to the design"
             if design.is_given

@@ -63,6 +63,11 @@ class Column:
             return self._numbers(kept, monitor)
         return self._category(kept, monitor)
 
+    def levels(self, kept: Sequence[int], monitor: Monitor) -> list[str]:
+        """Return the levels at the `kept` positions, as C() of this column would have them."""
+        values = self.values(kept, monitor)
+        return (values if isinstance(values, Category) else Category.of(values)).values.tolist()
+
     def is_constant(self, kept: Sequence[int]) -> bool:
         """Return whether these positions hold at most one distinct value, missing ones aside."""
         cells = {self.cells[i] for i in kept if not self.missing[i]}

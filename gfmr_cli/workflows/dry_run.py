@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
-from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.errors import count
 from gfmr_cli.intake.columns.roles import ColumnRole, Role
 from gfmr_cli.options import Options
@@ -31,7 +30,7 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     header, rows = design_rows(plan, absolute=False)
     lines += [f"Pairing and design, by {plan.roles.paired_by}", *_aligned([header, *rows]), ""]
     lines += [f"Formula: {plan.covariates.formula.text}"]
-    meanings = describe_terms(plan.design, plan.contrasts)
+    meanings = plan.meanings
     lines += _aligned([[x.label, x.role, x.name, meanings[x.label]] for x in plan.terms])
     lines += [f"  Reference of {name}: {level}" for name, level in plan.design.references.items()]
     for x in plan.random.factors[::-1] if plan.random else ():

@@ -86,7 +86,7 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
             )
             random = random_effects(covariates, design, roster.roles, monitor)
             names, column = covariates.variance_groups, options.variance_groups or ""
-            sites = check_variance_groups(column, names, design, monitor) if names else None
+            sites = check_variance_groups(column, names, design, random, monitor) if names else None
         if errors.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
             errors.add(f"--drop-missing left out {len(reasons):,} first, most often as {usual}.")
@@ -95,7 +95,14 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     roles, excluded = roster.roles, roster.excluded + covariates.dropped
     model = covariates, design, contrasts
     extensions = random, sites, tuple(filter(None, layers))
-    return Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, *extensions)
+    plan = Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, *extensions)
+    if labels := [x.label for x in plan.at_zero_confounds if x.is_of_interest]:
+        monitor.notice(
+            f"Estimated where the confound images are 0, which may be far from their values: "
+            f"{listing(labels)}. For the value at their mean, subtract their mean image from each "
+            "of them first. Differences and slopes are not affected."
+        )
+    return plan
 
 
 def _missing_points(

@@ -13,7 +13,6 @@ import numpy as np
 
 from gfmr_cli import __version__
 from gfmr_cli.design.marginal.curves import fitted_curves
-from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.intake.columns.stored_roles import without_points
 from gfmr_cli.intake.loading.paths import expand
 from gfmr_cli.intake.loading.study import LoadedStudy
@@ -69,7 +68,7 @@ def make_record(
         files=(),
         roles=without_points(plan.roles),
         adaptive=blends_by_label(plan, fit) or None,
-        meanings=describe_terms(plan.design, plan.contrasts),
+        meanings=plan.meanings,
         transforms=plan.design.transforms or None,
         fitted_curves=fitted_curves(plan.design) or None,
         n_distinct_subjects=plan.covariates.grouping.n_people,

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.meaning.units import is_mean_or_difference
-from gfmr_cli.design.meaning.wording import describe_terms
 from gfmr_cli.design.terms import Term
 from gfmr_cli.errors import listing
 from gfmr_cli.intake.loading.study import LoadedStudy
@@ -118,7 +117,7 @@ def add_contrasts(
         contrasts=tuple(known.get(x.label, x) for x in plan.contrasts),
         options={**record.options, "contrast": options.contrast},
         tails={**record.tails, **added.percents_kept},
-        meanings=describe_terms(plan.design, plan.contrasts),
+        meanings=plan.meanings,
         transforms=plan.design.transforms or None,
     )
     record = results.add(files(), record)

@@ -86,7 +86,7 @@ def test_intervals_the_test_and_the_report(sites, name, method, words, label):
     page = (out / "report.html").read_text("utf-8")
     assert "Findings" in said and words in page and "<b>," not in page
     if label:
-        gfmr("plot", out, "--term", label, "--map", "varcomp", "--out", out / "variance.png")
+        gfmr("plot", out, "--term", label, "--out", out / "variance.png")
         assert (out / "variance.png").stat().st_size > 5000
 
 
@@ -123,6 +123,31 @@ def test_what_is_said_of_the_groups(sites):
         "--formula", "age", "--variance-groups", "site"
     )
     assert "rare (2)" in sites.fit("--variance-groups", "site", "--drop-missing").notices
+
+
+@pytest.mark.parametrize(
+    "labels, sizes",
+    [
+        (["HIV+", "HIV-", "HIV-"], [12, 24]),
+        ([-1, 1, 1], [12, 24]),
+        (["NYU", "nyu", "UM"], [24, 12]),
+    ],
+)
+def test_the_groups_are_the_levels_that_a_formula_would_have(sites, labels, sizes):
+    sites.write_table(sites.table.assign(kind=np.array(labels)[sites.site]))
+    fitted = sites.fit("--formula", "C(kind)", "--variance-groups", "kind")
+    assert list(fitted.record["weighted"]["variance_groups"].values()) == sizes
+    crossed = sites.fit("--formula", "C(kind) + sex", "--variance-groups", "kind,sex")
+    assert len(crossed.record["weighted"]["variance_groups"]) == 4
+
+
+def test_a_mean_beside_a_confound_image_is_said_to_be_where_that_is_zero(sites):
+    fitted = sites.fit("--formula", 1, *OPTIONS["image_confounds"])
+    assert fitted.record["meanings"]["intercept"] == "the mean, where the confound images are 0"
+    assert "Estimated where the confound images are 0" in fitted.notices
+    fitted = sites.fit(*MODEL, *OPTIONS["image_confounds"], "--contrast", "at50=mean(age=50)")
+    at_zero = [label for label, x in fitted.record["meanings"].items() if "confound images" in x]
+    assert at_zero == ["intercept", "at50"]
 
 
 @pytest.mark.parametrize("name", ["grp", "design.grp"])

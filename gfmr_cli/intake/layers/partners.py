@@ -8,13 +8,14 @@ from pathlib import Path
 
 from gfmr_cli.errors import InputError, InputErrors, count, listing
 from gfmr_cli.intake.columns.evidence import FileNames
-from gfmr_cli.intake.layers.names import partners_by_name
+from gfmr_cli.intake.layers import names
 from gfmr_cli.intake.loading.outcomes import ImageOptions, Outcomes
-from gfmr_cli.intake.loading.paths import expand, real_path, refuse_repeats
+from gfmr_cli.intake.loading.paths import SAVED_IMAGE, expand, real_path, refuse_repeats
 from gfmr_cli.intake.pairing.roster import Exclusion, Roster, RosterBuilder, Scan
 from gfmr_cli.model.nodewise.base import VARIANCE, confound_layer
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.spaces.base import OutcomeKind
+from gfmr_cli.tables.cells import is_missing, looks_numeric
 from gfmr_cli.tables.reading import Table, clean_text
 
 
@@ -30,7 +31,12 @@ class LayerRequest:
 
     @property
     def name(self) -> str:
-        return self.column or self.files[0].name
+        """The column; or the files, by their path from the folder before any wildcard."""
+        if self.column:
+            return self.column
+        parts = self.files[0].parts
+        wild = [i for i, part in enumerate(parts) if set(part) & set("*?")]
+        return "/".join(parts[max(wild[0] - 1, 1) if wild else -1 :])
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class PartnerFinder:
             if len(pairs) == 1 and not self._effects:
                 return replace(found, stack=next(iter(pairs)))
             found = replace(found, by_scan=self._matched(request, list(pairs), scans))
-        self._refuse_wrong_partners(found, scans)
+        self._refuse_wrong_partners(found)
         return found
 
     def complete(self, roster: Roster, layers: Sequence[LayerFiles], monitor: Monitor) -> Roster:
@@ -124,8 +130,15 @@ class PartnerFinder:
                 f"{request.option} names a column of --covariates, which is not given."
             )
         whole, images = clean_text(request.column), replace(self.images, volume=None)
-        names = [whole] if whole in table.names else whole.split(",", self.kind.has_two_files)
-        columns = [table.header[table.position(x, request.option)] for x in names]
+        given = [whole] if whole in table.names else whole.split(",", self.kind.has_two_files)
+        columns = [table.header[table.position(x, request.option)] for x in given]
+        cells = [x for x in table.column(columns[0]) if not is_missing(x)]
+        if cells and all(map(looks_numeric, cells)):
+            advice = " Adjust for a number with --confounds." * (request.layer != VARIANCE)
+            raise InputError(
+                f"{request.option} needs a column of paths, but '{columns[0]}' holds numbers."
+                + advice
+            )
         if self.kind.has_two_files and len(columns) < 2:
             raise InputError(
                 f"Each scan has two hemispheres, so {request.option} needs the columns LEFT,RIGHT."
@@ -138,80 +151,113 @@ class PartnerFinder:
     def _matched(
         self, request: LayerRequest, files: list[Path], scans: Sequence[Scan]
     ) -> dict[int, Path]:
-        """Pair by the table's IDs, or else by the files' names."""
-        effects, by_row = self._effects, self._by_row(files)
-        by_id = {x.index: by_row[x.row] for x in scans if x.row in by_row}
-        partners = partners_by_name(effects, files) if effects else {}
-        by_name = {
-            x.index: partners[effects[x.index]]
-            for x in scans
-            if effects and effects[x.index] in partners
-        }
-        if by_id and len(by_id) >= len(by_name):
-            return by_id
-        # If each side has files that the other lacks, the rest may agree by accident.
-        spare = (
-            [x for x in files if x not in set(partners.values())]
-            if len(by_name) < len(scans)
-            else []
+        """Pair by order if that is asked for, and otherwise by what the paths say."""
+        in_order = len(files) == len(self.outcomes.names)
+        is_asked = in_order and self.builder.options.match == "order"
+        # Images without names of their own go by order, but their partners may well have IDs.
+        found = (
+            None
+            if is_asked and _are_named(self._effects)
+            else self._by_paths(request, files, scans)
         )
-        if by_name and not spare:
-            return by_name
-        if self.builder.options.match == "order" and len(files) == len(self.outcomes.names):
+        if found:
+            return found
+        if is_asked:
             return {x.index: files[x.index] for x in scans}
         if len(files) == 1:
             raise InputError(
                 f"{request.option} gives the one file {files[0]}, but each scan has a file of its "
                 f"own.\nGive one {request.noun} for each, as a quoted glob or in a column."
             )
-        alone = listing((x.image for x in scans if x.index not in by_name), 3)
-        in_order = " If both are in one order, give --match order." * (
-            len(files) == len(self.outcomes.names)
-        )
         column = "--variance-column" if request.layer == VARIANCE else request.option
         raise InputError(
-            f"The {request.noun}s cannot be paired with the images, by the table's IDs or by their "
-            f"names.\nImages without one: {alone}\nLeft over: {listing(spare, 3)}\nList them in a "
-            f"column of the table, and name it with {column}.{in_order}"
+            f"The {request.noun}s cannot be paired one to one with the images, by the table's IDs "
+            f"or by their names.\nImages: {listing(self.outcomes.names, 3)}\n"
+            f"{request.noun.capitalize()}s: {listing(files, 3)}\n"
+            f"List them in a column of the table, and name it with {column}."
+            + " If both are in one order, give --match order."
+            * in_order
         )
+
+    def _by_paths(
+        self, request: LayerRequest, files: list[Path], scans: Sequence[Scan]
+    ) -> dict[int, Path]:
+        """Pair by the subjects in the paths, by the table's IDs or by names, whichever finds most.
+
+        It finds nothing if the two sets may be numbered differently, and so agree by accident.
+        """
+        if not _are_named(files):
+            return {}
+        effects = self._effects if _are_named(self._effects) else ()
+        if effects:  # A wide glob also holds the files of other sessions, runs or contrasts.
+            common = names.in_common(effects)
+            files = [x for x in files if not names.conflicts(common, names.entities_of(x))] or files
+        by_name, by_row = names.partners_by_name(effects, files), self._by_row(files)
+        rows = {effects[x.index] for x in scans if effects and x.row in by_row}
+        zero, their_zero = names.numbered_zero(effects), names.numbered_zero(files)
+        if their_zero and their_zero not in (*by_name.values(), *by_row.values()):
+            return {}
+        is_lopsided = len(by_name) < min(len(effects), len(files))  # Each has files of its own.
+        if is_lopsided or (zero and zero not in by_name and zero not in rows):
+            by_name = {}
+        ignored = (
+            () if request.layer == VARIANCE else names.in_common(files).keys() - {names.SUBJECT}
+        )
+        by_subject, by_name = (
+            {x.index: pairs[effects[x.index]] for x in scans if pairs and effects[x.index] in pairs}
+            for pairs in (names.partners_by_subject(effects, files, ignored), by_name)
+        )
+        by_id = {x.index: by_row[x.row] for x in scans if x.row in by_row}
+        return max(by_subject, by_id, by_name, key=len)
 
     def _by_row(self, files: list[Path]) -> dict[int, Path]:
         """Pair the files with the rows as the images would be; or not at all, if that fails."""
         if not self.table or len(files) < 2:
             return {}
-        options = replace(self.builder.options, image_column=None)
+        options = replace(self.builder.options, image_column=None, match="auto")
         builder = replace(self.builder, options=options, stored=None, drop_missing=True)
         outcomes = Outcomes(list(map(str, files)), FileNames(files))
         roster = builder.enrol(self.table, outcomes, InputErrors(), SILENT)
         return {x.row: files[x.index] for x in roster.scans if roster.roles.keys}
 
-    def _refuse_wrong_partners(self, found: LayerFiles, scans: Sequence[Scan]) -> None:
-        request, effects, by_scan = found.request, self._effects, found.by_scan
-        if request.layer == VARIANCE:  # Several scans of a subject may share a confound image.
-            refuse_repeats(by_scan.values())
-        if not (effects and by_scan):
-            return
-        if same := [x for i, x in by_scan.items() if real_path(x) == real_path(effects[i])]:
-            raise InputError(
-                f"{same[0]} is given both as an image and as its {request.noun}.\n"
-                f"Check {request.option}."
-            )
-        if len(set(by_scan.values())) < len(by_scan):
-            return  # Files that scans share are not named after single scans.
-        named = partners_by_name([effects[i] for i in by_scan], list(by_scan.values()))
-        wrong = [
-            x
-            for x in scans
-            if x.index in by_scan
-            and named.get(effects[x.index], by_scan[x.index]) != by_scan[x.index]
-        ]
-        for scan in wrong[:1]:
-            line = f", on line {self.table.lines[scan.row]} of the table," if self.table else ""
+    def _refuse_wrong_partners(self, found: LayerFiles) -> None:
+        """Refuse a pairing that the files' names contradict, however it was made."""
+        request, is_variance = found.request, found.request.layer == VARIANCE
+        if is_variance:  # Several scans of a subject may share a confound image.
+            refuse_repeats(found.by_scan.values())
+        pairs = {self._effects[i]: file for i, file in found.by_scan.items() if self._effects}
+        advice = f"Check {request.option}" + " and its column" * bool(request.column)
+        for image, file in pairs.items():
+            if real_path(image) == real_path(file):
+                raise InputError(
+                    f"{file} is given both as an image and as its {request.noun}.\n{advice}."
+                )
+        named = {}
+        if (
+            len(set(pairs.values())) == len(pairs)
+            and _are_named(list(pairs))
+            and _are_named(list(pairs.values()))
+        ):
+            named = names.partners_by_name(list(pairs), list(pairs.values()))
+        wrong = [image for image in named if named[image] != pairs[image]]
+        # Two sets that are only numbered differently neither match in full nor mostly agree.
+        if wrong and (len(named) == len(pairs) or 2 * (len(named) - len(wrong)) > len(pairs)):
             others = f" The same goes for {count(len(wrong) - 1, 'other image')}." * (
                 len(wrong) > 1
             )
             raise InputError(
-                f"{scan.image}{line} has the {request.noun} {by_scan[scan.index]}, but is named "
-                f"like {named[effects[scan.index]]}.{others}\nThey seem to be swapped. Correct the "
-                "table; or if it is right, rename the files."
+                f"{wrong[0]} has the {request.noun} {pairs[wrong[0]]}, but is named like "
+                f"{named[wrong[0]]}.{others}\nThey seem to be swapped. {advice}."
             )
+        for image, file in pairs.items():
+            differing = names.conflicts(names.entities_of(image), names.entities_of(file))
+            if differing := [x for x in differing if is_variance or x == names.SUBJECT]:
+                raise InputError(
+                    f"{image} has the {request.noun} {file}, whose path names another "
+                    f"{names.NOUNS[differing[0]]}.\n{advice}."
+                )
+
+
+def _are_named(files: Sequence[Path]) -> bool:
+    """Return whether these are files with names of their own, and not numbered ones from Python."""
+    return bool(files) and not SAVED_IMAGE.search(str(files[0]))

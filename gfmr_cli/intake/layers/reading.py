@@ -17,6 +17,7 @@ from gfmr_cli.model.dataset import where_all_known
 from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
 from gfmr_cli.runtime.progress import SILENT
 from gfmr_cli.spaces.base import Loader, OutcomeInput, ReadTask, Source, shape_text
+from gfmr_cli.spaces.selectors import split_volume
 
 SAME_SIGN = 0.99  # of its values have the effect's sign, if a "variance" is really a t or a z
 
@@ -47,6 +48,11 @@ class OpenLayer:
         )
         given = OutcomeInput([*ahead, *own], None, {**outcomes.partners, **files.hemispheres})
         if not (source := kind.open(given, errors, SILENT)) or len(errors.messages) > n_errors:
+            if split_volume(given.files[0])[1] and not split_volume(own[0])[1]:
+                errors.add(
+                    f"To take one volume of each {request.noun}, write file[N]. --volume is for "
+                    "the images alone."
+                )
             return None
         if not source.space.is_like(space):
             raise InputError(

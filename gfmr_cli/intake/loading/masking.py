@@ -110,7 +110,11 @@ def _notice_incomplete(plan: Plan, screen: ScanScreen, hint: str, monitor: Monit
         monitor.notice(
             f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or infinite{others}: "
             f"{nodes}, {in_all:,} of them in every subject."
-            + (f" {plan.scans[worst].image} cost most: {own:,}." if own else "")
+            + (
+                f" {'The scan of ' * bool(others)}{plan.scans[worst].image} cost most: {own:,}."
+                if own
+                else ""
+            )
             + hint
         )
 

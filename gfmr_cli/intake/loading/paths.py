@@ -12,7 +12,8 @@ from gfmr_cli.spaces.selectors import split_volume, with_volume
 from gfmr_cli.tables.text import read_text
 
 SAVED_INPUTS = re.compile(r"gfmr-[0-9a-f]{16}")  # a folder of inputs saved from Python objects
-SAVED_IMAGE = re.compile(SAVED_INPUTS.pattern + r"[/\\]images-\d")  # Its number is not an ID.
+# Its number is not an ID.
+SAVED_IMAGE = re.compile(SAVED_INPUTS.pattern + r"[/\\](images|variances)-\d")
 
 
 def expand(given: Sequence[Path], encoding: str | None = None) -> list[Path]:

@@ -51,7 +51,10 @@ class PlotRequest:
         terms = (*record.mapped_terms, *record.f_tests)
         by_name = {x.name: x for x in terms} | {x.label: x for x in terms}
         for choice in of_model:
-            if options.map == choice.stat and options.term in (None, choice.label):
+            is_named = options.term == choice.label and options.term not in by_name
+            if (options.map == choice.stat and options.term in (None, choice.label)) or (
+                is_named and options.map is None
+            ):
                 return cls(stored, options, choice)
         if known := [x.label for x in of_model if x.stat == options.map]:
             raise InputError(f"There is a map '{options.map}' only of {listing(known)}.")

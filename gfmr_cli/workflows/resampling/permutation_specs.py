@@ -181,10 +181,12 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
             free.within(blocks)
         except SameWithinBlocks:
             if not (free.involves_mean or _may_be_subjects(blocks)):
+                fits = f"--variance-groups {fsl.BLOCKS} fits them as such. " * (
+                    not plan.extensions.has_variances
+                )
                 monitor.notice(
                     f"{file} is not used: a contrast differs only between its groups, so they are "
-                    f"taken for variance groups. --variance-groups {fsl.BLOCKS} fits them as "
-                    f"such, and --blocks {fsl.BLOCKS} permutes within them."
+                    f"taken for variance groups. {fits}--blocks {fsl.BLOCKS} permutes within them."
                 )
                 return None
     monitor.status(

@@ -69,7 +69,7 @@ def test_two_stacks_go_by_order(study):
 
 def test_files_with_unrelated_names_are_paired_by_order_only_on_request(study):
     files = [save(study.folder / f"{x}.nii", v) for x, v in zip("abcdefghijkl", V, strict=True)]
-    assert "cannot be paired with the images" in study.refusal("--variances", *files)
+    assert "cannot be paired one to one" in study.refusal("--variances", *files)
     check(study, study.fit("--variances", *files, "--match", "order"))
     assert "gives the one file" in study.refusal("--variances", files[0])
 
@@ -87,6 +87,47 @@ def test_files_that_count_from_zero_never_go_to_their_neighbours(study, has_ids)
     study.write_table(study.table if has_ids else study.table.drop(columns="participant_id"))
     files = [save(study.folder / f"var_{i:02}.nii", v) for i, v in enumerate(V)]
     assert "cannot be paired" in study.refusal("--variances", *files, "--drop-missing")
+    check(study, study.fit("--variances", *files, "--match", "order"))
+    if has_ids:  # Leaving out the last subject must not hide it.
+        assert "cannot be paired" in study.refusal(
+            "--variances", *files, "--where", "participant_id != 'sub-12'"
+        )
+        study.write_table(study.table.assign(varcope=files))
+        check(study, study.fit("--variance-column", "varcope"))
+        study.write_table(study.table)
+        study.images.pop()
+        assert "cannot be paired" in study.refusal("--variances", *files)
+
+
+def test_a_wide_glob_is_narrowed_and_another_contrast_is_refused(study):
+    study.write_images("feat/s{:02}.feat/cope1.nii.gz")
+    write(study, "feat/s{:02}.feat/varcope1.nii.gz")
+    others = write(study, "feat/s{:02}.feat/varcope2.nii.gz", V[::-1])
+    study.write_table(study.table.drop(columns="participant_id"))
+    check(study, study.fit("--variances", study.folder / "feat/*/varcope*"))
+    assert "names another contrast" in study.refusal("--variances", *others)
+
+
+def test_bids_sessions_share_their_subjects_confound_but_not_its_variance(study):
+    scans = [f"sub-{i // 2 + 1:02}_ses-{i % 2 + 1}" for i in range(12)]
+    study.name_images(scans)
+    subjects, sessions = zip(*(x.split("_") for x in scans), strict=True)
+    study.write_table(study.table.assign(participant_id=subjects, session_id=sessions))
+    files = write(study, "anat/sub-{:02}_ses-1_gm.nii", V[:6])
+    fitted = study.fit("--image-confound", study.folder / "anat/*.nii")
+    check(study, fitted, slice(None), "image_confounds", V[:6].repeat(2, axis=0))
+    assert list(fitted.record["weighted"]["image_confounds"]) == ["anat/*.nii"]
+    assert "no variance map for 6 images" in study.refusal("--variances", *files)
+    assert "Quote the glob" in study.refusal("--image-confound", *files)
+
+
+def test_unnamed_variances_in_memory_are_not_matched_to_ids_by_their_numbers(study):
+    images = {str(i): nib.Nifti1Image(x, AFFINE) for i, x in reversed(list(enumerate(study.Y)))}
+    given = {"covariates": study.table.assign(participant_id=range(12)), "out": study.folder / "o"}
+    with pytest.raises(gfmr_cli.InputError, match="cannot be paired"):
+        gfmr_cli.fit(
+            images=images, variances=[nib.Nifti1Image(x, AFFINE) for x in V[::-1]], **given
+        )
 
 
 def test_swapped_repeated_and_mistaken_partners_are_refused(study):
@@ -174,6 +215,7 @@ def test_options_that_do_not_go_with_them(study):
     assert "not both" in study.refusal(*given, "--variance-column", "age")
     assert "--downsample cannot be combined" in study.refusal(*given, "--downsample", 2)
     assert "--image-confound" in study.refusal("--image-confound", "gray")
+    assert "with --confounds" in study.refusal("--image-confound", "age")
     study.table.assign(**{f"t{i}": study.Y[:, i, 0, 0] for i in range(6)}).to_csv(
         study.csv, index=False
     )
@@ -185,6 +227,8 @@ def test_options_that_do_not_go_with_them(study):
     "first, second",
     [
         ("sub-{s}/ses-{v}/sub-{s}_ses-{v}_effect.nii", "var/sub-0{s}_ses-{v}_variance.nii.gz"),
+        ("s{s}_v{v}.nii", "v{v}/s{s}_var.nii"),
+        ("a{s}_b{v}.nii", "c{v}_d{s}.nii"),
         ("s{s}_run{v}.feat/cope1.nii.gz", "s{s}_run{v}.feat/varcope1.nii.gz"),
     ],
 )
@@ -193,3 +237,11 @@ def test_names_pair_by_all_their_numbers_in_order(first, second):
         [Path(x.format(s=s, v=v)) for s in (1, 2, 10) for v in (1, 2)] for x in (first, second)
     )
     assert partners_by_name(files, others[::-1]) == dict(zip(files, others, strict=True))
+
+
+def test_numbers_that_could_be_taken_either_way_pair_nothing():
+    square = [(s, v) for s in (1, 2, 3) for v in (1, 2, 3)]
+    files = [Path(f"s{s}_v{v}.nii") for s, v in square]
+    assert partners_by_name(files, [Path(f"a{v}_b{s}.nii") for s, v in square]) == {}
+    others = [Path(f"v{v}/s{s}.nii") for s, v in square]
+    assert partners_by_name(files, others) == dict(zip(files, others, strict=True))
