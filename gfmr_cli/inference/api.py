@@ -27,7 +27,8 @@ from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.permutation_tests import PermutationTest, PreparedTest
 from gfmr_cli.inference.runner import Runner, require_inference
 from gfmr_cli.inference.statistics.register import STATISTICS
-from gfmr_cli.model.api import GFMR, given_extensions
+from gfmr_cli.model.api import GFMR
+from gfmr_cli.model.arguments import given_extensions
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.study import Study, numbered_labels
 from gfmr_cli.options import DEFAULTS, SIMULTANEOUS, checked
@@ -266,12 +267,9 @@ def _study(
         raise InputError("The model was fitted with groups; give the same ones here.")
     if hasattr(model, "coef_"):  # Older pickles have no `extensions_`.
         for name in sorted(extensions.keys() ^ getattr(model, "extensions_", ())):
-            how = (
-                "without {}; give none here"
-                if name in extensions
-                else "with {}; give the same ones here"
-            )
-            raise InputError(f"The model was fitted {how.format(name)}.")
+            if name in extensions:
+                raise InputError(f"The model was fitted without {name}; give none here.")
+            raise InputError(f"The model was fitted with {name}; give the same ones here.")
     with one_blas_thread() if random is not None or extensions else nullcontext():
         study = model.study(X, Y, confounds, groups, True, may_round, random, **extensions)
     fit, covariance = study.nodewise, getattr(model, "random_covariance_", None)

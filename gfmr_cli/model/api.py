@@ -11,20 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gfmr_cli.design.basis import Basis
-from gfmr_cli.design.random.effects import RandomEffects, RandomFactor
 from gfmr_cli.errors import ConvergenceWarning, InputError, count, nearest, warn_unconverged
 from gfmr_cli.graph import Graph
-from gfmr_cli.model.dataset import ArrayDataset, where_all_known
-from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, confound_layer
+from gfmr_cli.model.arguments import (
+    as_layers,
+    as_matrix,
+    given_extensions,
+    numbered_factors,
+    random_effects_of,
+)
+from gfmr_cli.model.dataset import ArrayDataset
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
 from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
 from gfmr_cli.model.specification import Extensions, FitSpec, build_study
 from gfmr_cli.model.study import (
     Study,
-    number_groups,
     numbered_labels,
-    require_labels,
     require_variance_groups,
 )
 from gfmr_cli.options import DEFAULTS, checked
@@ -267,11 +271,11 @@ class GFMR:
         """
         if not hasattr(self, "coef_"):
             raise InputError("This model is not fitted yet: call fit(X, Y) first.")
-        fitted = self.intercept_ + _matrix(X, "X", len(self.coef_)) @ self.coef_
+        fitted = self.intercept_ + as_matrix(X, "X", len(self.coef_)) @ self.coef_
         if confounds is None:
             return fitted
         maps = self.confound_coef_
-        return fitted + _matrix(confounds, "confounds", len(maps)) @ maps
+        return fitted + as_matrix(confounds, "confounds", len(maps)) @ maps
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters, as scikit-learn asks for them.
@@ -338,13 +342,13 @@ class GFMR:
         The design's order is X, the intercept, the confounds. `keep_images` keeps Y for resampling,
         and `may_round` lets it be kept as float32.
         """
-        spec, X = self.recipe(), _matrix(X, "X")
-        Y = _matrix(Y, "Y", self.graph.n_nodes, spec.node_model.takes_missing_values)
+        spec, X = self.recipe(), as_matrix(X, "X")
+        Y = as_matrix(Y, "Y", self.graph.n_nodes, spec.node_model.takes_missing_values)
         n, p = X.shape
-        others = np.empty((n, 0)) if confounds is None else _matrix(confounds, "confounds")
-        Z, factors = np.empty((n, 0)) if random is None else _matrix(random, "random"), []
+        others = np.empty((n, 0)) if confounds is None else as_matrix(confounds, "confounds")
+        Z, factors = np.empty((n, 0)) if random is None else as_matrix(random, "random"), []
         if groups is not None:
-            factors = _numbered_factors(groups, may_be_nested=random is not None)
+            factors = numbered_factors(groups, may_be_nested=random is not None)
         elif random is not None:
             raise InputError("random needs groups, which say whose effects they are.")
         group = factors[0] if factors else np.arange(n)
@@ -358,13 +362,13 @@ class GFMR:
         names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
         basis = Basis.of(design, np.arange(len(names)) < p, names)
         spec.check(basis, group)
-        layers = _layers(Y, variances, image_confounds, spec.node_model.takes_missing_values)
+        layers = as_layers(Y, variances, image_confounds, spec.node_model.takes_missing_values)
         sites = None
         if variance_groups is not None:
             sites = numbered_labels(variance_groups, "variance_groups", n)
             require_variance_groups(sites, "variance_groups")
         extensions = Extensions(
-            None if random is None else _random_effects(Z, factors, basis),
+            None if random is None else random_effects_of(Z, factors, basis),
             sites,
             variances is not None,
             len(layers.keys() - {EFFECT, VARIANCE}),
@@ -372,102 +376,3 @@ class GFMR:
         spec, dataset = spec.extended(extensions), ArrayDataset(self.graph, layers, may_round)
         workers = workers or Workers(self.threads)
         return build_study(dataset, basis, group, spec, keep_images, workers=workers)
-
-
-def given_extensions(
-    variance_groups: ArrayLike | None,
-    variances: ArrayLike | None,
-    image_confounds: ArrayLike | None,
-) -> dict[str, Any]:
-    """Return those of the arguments that are given, by name."""
-    given = {
-        "variance_groups": variance_groups,
-        "variances": variances,
-        "image_confounds": image_confounds,
-    }
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def _layers(
-    Y: NDArray, variances: ArrayLike | None, confounds: Any, may_be_missing: bool
-) -> dict[str, NDArray]:
-    """Return the dataset's layers. Y becomes NaN wherever another of them lacks a value."""
-    given = {} if variances is None else {VARIANCE: ("variances", variances)}
-    if confounds is not None:
-        are_several = (
-            isinstance(confounds, list | tuple | np.ndarray) and np.ndim(confounds[:1]) == 3
-        )
-        for j, images in enumerate(confounds if are_several else [confounds]):
-            given[confound_layer(j)] = "image_confounds" + f"[{j}]" * are_several, images
-    layers = {EFFECT: Y}
-    for layer, (name, values) in given.items():
-        layers[layer] = _matrix(values, name, Y.shape[1], may_be_missing)
-        if len(layers[layer]) != len(Y):
-            raise InputError(f"X has {len(Y)} rows, but {name} has {len(layers[layer])}.")
-    if VARIANCE in layers:
-        own = layers[VARIANCE]
-        for row, column in np.argwhere(own < 0 if may_be_missing else own <= 0)[:1]:
-            advice = (
-                "Are they effects or t values?"
-                if own[row, column]
-                else "To take 0 as missing, set min_coverage."
-            )
-            raise InputError(
-                f"variances[{row}, {column}] is {own[row, column]:g}; variances must be "
-                f"positive. {advice}"
-            )
-    return layers | {EFFECT: where_all_known(layers)} if given else layers
-
-
-def _numbered_factors(groups: ArrayLike, may_be_nested: bool) -> list[NDArray]:
-    """Number the levels of each column of labels, within those of the columns before it."""
-    if not may_be_nested or np.ndim(groups) != 2:
-        require_labels(groups, "groups")
-        return [number_groups(np.ravel(groups))]
-    factors = list[NDArray]()
-    for j, column in enumerate(np.asanyarray(groups).T):
-        require_labels(column, f"groups[:, {j}]")
-        own = number_groups(column)
-        factors.append(number_groups(factors[-1] * len(own) + own) if j else own)
-        if j and np.array_equal(factors[-1], factors[-2]):
-            raise InputError(
-                f"groups[:, {j}] splits no level of the column before it.\nGive the outermost "
-                "factor first, as in (family, subject)."
-            )
-    return factors
-
-
-def _random_effects(Z: NDArray, factors: list[NDArray], basis: Basis) -> RandomEffects:
-    if not (r := Z.shape[1]):
-        raise InputError("random has no columns. For a random intercept, give a column of ones.")
-    names = [f"groups[:, {j}]" for j in range(len(factors))] if len(factors) > 1 else ["groups"]
-    effects = tuple(f"random[:, {j}]" for j in range(r))
-    terms = [RandomFactor(names[-1], factors[-1], Z.astype(float), effects, (0,) * r)]
-    for name, levels in zip(names[:-1], factors, strict=False):
-        terms.append(RandomFactor(name, levels, np.ones((len(Z), 1)), ("Intercept",), (0,)))
-    return RandomEffects.of(terms, basis)
-
-
-def _matrix(
-    values: ArrayLike, name: str, columns: int | None = None, may_be_missing: bool = False
-) -> NDArray:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "c":
-            raise TypeError("complex values")
-        array = array if array.dtype == np.float32 else array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}") from None
-    if array.ndim == 1:
-        array = array[None] if columns is not None and columns > 1 else array[:, None]
-    if array.ndim != 2 or columns not in (None, array.shape[1]):
-        wanted = "" if columns is None else f" and {columns} columns"
-        raise InputError(f"{name} must have one row a scan{wanted}; its shape is {array.shape}.")
-    if not (may_be_missing or np.isfinite(array).all()):
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        is_image = name.startswith(("Y", "variances", "image_confounds"))
-        hint = " To fit Y with missing values, set min_coverage." * is_image
-        raise InputError(
-            f"{name}[{row}, {column}] is {array[row, column]}; values must be finite.{hint}"
-        )
-    return array

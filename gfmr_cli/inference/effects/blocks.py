@@ -144,23 +144,16 @@ def _weighted_effects(
         block = WeightedBlock.of(columns, values, fit.weighting.weights(values, parameters))
         grams, rounding = block.grams, 1e-12 * block.grams.packed[-1]
         grams.sweep([*range(columns.n_adjusted), *block.confounds])
-        squares, null = (
-            grams.corner(block.tested[:1])[0],
-            block.residuals(block.effect) * block.roots,
-        )
+        squares = grams.corner(block.tested[:1])[0]
+        null = block.residuals(block.effect) * block.roots
         X = np.stack(block.orthonormalise(block.tested), axis=1)
-        along, residuals, df = (
-            np.einsum("nqm,nm->qm", X, null),
-            block.residuals(block.effect),
-            block.df,
-        )
+        along = np.einsum("nqm,nm->qm", X, null)
+        residuals, df = block.residuals(block.effect), block.df
         is_known, observed = grams.is_swept[block.tested].all(axis=0) & (df > 0), block.weights > 0
         # A perfect fit leaves only rounding, which must not give an infinite t.
         scale = np.sqrt(np.maximum(grams.packed[-1], rounding) * reciprocal(df))
-        unit, per_sd = (
-            np.where(is_known, size * np.sqrt(reciprocal(squares)), np.nan),
-            reciprocal(scale),
-        )
+        unit = np.where(is_known, size * np.sqrt(reciprocal(squares)), np.nan)
+        per_sd = reciprocal(scale)
         dfs = [fit.weighting.df(parameters, df, partial(np.square, x)) for x in X.swapaxes(0, 1)]
         errors = residuals * block.roots * per_sd
         return NodeEffects(

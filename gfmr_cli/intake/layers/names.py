@@ -48,9 +48,10 @@ def partners_by_subject(
     files: Sequence[Path], others: Sequence[Path], ignored: Collection[str]
 ) -> dict[Path, Path]:
     """Map each file to the only other of its subject that names no other session, run and so on."""
-    by_subject = defaultdict(list)
+    by_subject = defaultdict[Words | None, list[tuple[Path, Entities]]](list)
     for other in others:
-        by_subject[(named := entities_of(other)).get(SUBJECT)].append((other, named))
+        theirs = entities_of(other)
+        by_subject[theirs.get(SUBJECT)].append((other, theirs))
     found = {}
     for file, own in ((x, entities_of(x)) for x in files):
         fellows = by_subject[own[SUBJECT]] if SUBJECT in own else []

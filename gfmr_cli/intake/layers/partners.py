@@ -155,12 +155,8 @@ class PartnerFinder:
         in_order = len(files) == len(self.outcomes.names)
         is_asked = in_order and self.builder.options.match == "order"
         # Images without names of their own go by order, but their partners may well have IDs.
-        found = (
-            None
-            if is_asked and _are_named(self._effects)
-            else self._by_paths(request, files, scans)
-        )
-        if found:
+        ignores_paths = is_asked and _are_named(self._effects)
+        if not ignores_paths and (found := self._by_paths(request, files, scans)):
             return found
         if is_asked:
             return {x.index: files[x.index] for x in scans}
@@ -203,12 +199,12 @@ class PartnerFinder:
         ignored = (
             () if request.layer == VARIANCE else names.in_common(files).keys() - {names.SUBJECT}
         )
-        by_subject, by_name = (
+        by_subject, by_numbers = (
             {x.index: pairs[effects[x.index]] for x in scans if pairs and effects[x.index] in pairs}
             for pairs in (names.partners_by_subject(effects, files, ignored), by_name)
         )
         by_id = {x.index: by_row[x.row] for x in scans if x.row in by_row}
-        return max(by_subject, by_id, by_name, key=len)
+        return max(by_subject, by_id, by_numbers, key=len)
 
     def _by_row(self, files: list[Path]) -> dict[int, Path]:
         """Pair the files with the rows as the images would be; or not at all, if that fails."""

@@ -49,6 +49,7 @@ class OpenLayer:
         given = OutcomeInput([*ahead, *own], None, {**outcomes.partners, **files.hemispheres})
         if not (source := kind.open(given, errors, SILENT)) or len(errors.messages) > n_errors:
             if split_volume(given.files[0])[1] and not split_volume(own[0])[1]:
+                del errors.messages[n_errors + 1 :]  # They would hide the remedy.
                 errors.add(
                     f"To take one volume of each {request.noun}, write file[N]. --volume is for "
                     "the images alone."

@@ -117,12 +117,8 @@ def load(model: Model, block: Block, node: int, work: Workspace) -> int:
 @subroutine
 def _weigh(model: Model, weights: NDArray, work: Workspace) -> None:
     """Put the design's weighted products into the workspace."""
-    (Q, c, width), n, columns, weighted = (
-        work.by_level.shape,
-        len(weights),
-        model.columns,
-        work.weighted,
-    )
+    (Q, c, width), n = work.by_level.shape, len(weights)
+    columns, weighted = model.columns, work.weighted
     for j in range(c - 1):
         _copy(weighted, columns[j], n)
         _scale(weighted, weights, n)

@@ -50,11 +50,8 @@ class MixedModel(TwoPassModel):
         return super().key() | ({"weighting": groups.key()} if groups else {})
 
     def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
-        (pooled, weights), (n, k), offset = (
-            self._pool(first, work),
-            first.basis.U.shape,
-            first.sums.offset,
-        )
+        pooled, weights = self._pool(first, work)
+        (n, k), offset = first.basis.U.shape, first.sums.offset
         to_pooled, M = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U), len(offset)
         C = to_pooled @ first.sums.total
         summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
@@ -89,11 +86,8 @@ class MixedModel(TwoPassModel):
         return IncompleteMixedFit(pooled.basis, whole, patterns, *mixed)
 
     def _pool(self, first: NodeFit, work: SecondPass) -> tuple[PooledDesign, GroupWeights | None]:
-        structure, basis, (nodes, layers) = (
-            Structure.of(self.random),
-            first.basis,
-            work.sample(first),
-        )
+        structure, basis = Structure.of(self.random), first.basis
+        nodes, layers = work.sample(first)
         offset, C = first.sums.offset[nodes], first.sums.total[:, nodes]
         design = MixedDesign.of(structure, basis.U)
         block = _residuals(design, _centred(layers[EFFECT], offset), offset, C)
@@ -139,10 +133,8 @@ def _solutions(
 ) -> Solutions:
     """Solve n×m values under the pooled θ, with each node's own weights."""
     pooled, folds = fitter.pooled, fitter.summer.folds
-    block, by_fold = (
-        NodeBlock(pooled.design, values.T, weights),
-        np.equal.outer(np.unique(folds), folds),
-    )
+    block = NodeBlock(pooled.design, values.T, weights)
+    by_fold = np.equal.outer(np.unique(folds), folds)
     solver = BlockSolver(pooled.basis, packed_grams(block, pooled.theta, by_fold))
     residuals = block.conditional_residuals(pooled.theta).T * np.sqrt(reciprocal(weights))
     return solver.solutions(fitter.summer, pooled.whitener.from_conditional(residuals), offset)

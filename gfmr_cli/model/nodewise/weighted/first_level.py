@@ -77,10 +77,8 @@ def _search(own: NDArray, variances: NDArray, work: _Workspace, tau2: NDArray) -
         for i in range(n):
             is_seen = variances[v, i] > 0
             work.weights[i], count = is_seen, count + is_seen
-            least, most = (
-                min(least, variances[v, i] if is_seen else np.inf),
-                max(most, variances[v, i]),
-            )
+            least = min(least, variances[v, i] if is_seen else np.inf)
+            most = max(most, variances[v, i])
         _products(work)
         for j in range(k):
             work.gram[j, j] = work.system[j, j]

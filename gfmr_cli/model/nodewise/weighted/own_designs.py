@@ -54,10 +54,8 @@ class Solutions:
     ) -> Solutions:
         (q, k), offset = (basis.n_unpenalised, basis.U.shape[1]), first.sums.offset
         M, n_folds, p = len(offset), int(work.folds.max()) + 1, k - q
-        task, advice = (
-            "A fit with a design for each node",
-            "Move sites into --confounds, or give a --mask.",
-        )
+        task = "A fit with a design for each node"
+        advice = "Move sites into --confounds, or give a --mask."
         require_memory(bytes_needed(M, k, p, n_folds), task, advice)
         sums = BlockSummer(basis, work.folds, work.keeps_pools).empty(offset, first.residual_sd)
         whole = Complement.empty(q, k, M)
@@ -179,11 +177,8 @@ class OwnDesignFit(NodeFit, ABC):
         return OwnEstimate.of(reduction, whole.packed, whole.coupling, directions)
 
     def without_fold(self, fold: int, directions: NDArray | None = None) -> Estimate:
-        reduction, packed = (
-            Reduction.of(self.basis, self.sums.folds != fold),
-            self.solutions.training,
-        )
-        return OwnEstimate.of(reduction, packed[fold], None, directions)
+        reduction = Reduction.of(self.basis, self.sums.folds != fold)
+        return OwnEstimate.of(reduction, self.solutions.training[fold], None, directions)
 
     def held_out_error(self, fold: int, C: NDArray) -> float:
         """Return what the fold adds to the weighted squared error of the penalised terms' maps.
