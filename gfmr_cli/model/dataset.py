@@ -111,7 +111,7 @@ class ArrayDataset(Dataset):
         """Return some scans' effects at all nodes."""
         return self.layers[EFFECT][scans]
 
-    def block(self, nodes: slice, layer: str = EFFECT) -> NDArray:
+    def block(self, nodes: slice | NDArray, layer: str = EFFECT) -> NDArray:
         """Return all scans' values at some nodes."""
         return self.layers[layer][:, nodes]
 

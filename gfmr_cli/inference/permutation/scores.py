@@ -27,11 +27,12 @@ from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.smith import Shuffles, Smith
 from gfmr_cli.model.dataset import ArrayDataset
 from gfmr_cli.model.linalg import inverse_root, reciprocal
-from gfmr_cli.model.nodewise.base import EFFECT
+from gfmr_cli.model.nodewise.base import EFFECT, sampled_nodes
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import search
+from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit, GroupWeights
 from gfmr_cli.model.nodewise.nuisance import BlockMeans
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.replicator import Generators
@@ -59,13 +60,23 @@ class GroupScores:
         images = None if fit.shares_design else study.images.empty_images(M, np.float32)
         df = hypothesis.df + q
 
-        def of_block(nodes: slice) -> None:
+        def without_effect(nodes: slice | NDArray) -> tuple[NDArray, NDArray]:
+            """Return the model's m×n residuals, and the values that the reduced model is left."""
             residuals = fit.residuals_at(study.images.block(nodes), nodes)
-            effects = reml_effects(fit, hypothesis, nodes)
-            whole = fit.block(pooled.design, residuals, nodes)
-            has_noise = fit.reml.residual_variances[nodes] > 0
-            values = (residuals + effects @ regressors) * has_noise[:, None]
-            block = fit.block(reduced, values, nodes)
+            values = residuals + reml_effects(fit, hypothesis, nodes) @ regressors
+            return residuals, values * (fit.reml.residual_variances[nodes, None] > 0)
+
+        group_weights = None
+        if isinstance(fit, GroupedMixedFit):  # Those of the whole model would know the labels.
+            sample = NodeBlock(reduced, without_effect(sampled_nodes(fit))[1])
+            group_weights = GroupWeights.of(fit.weighting, sample)
+
+        def of_block(nodes: slice) -> None:
+            residuals, values = without_effect(nodes)
+            block, weights = NodeBlock(reduced, values), None
+            if group_weights:
+                block = block.weighted(weights := group_weights.estimate(block)[1])
+            whole = NodeBlock(pooled.design, residuals, weights)
             theta = search(block, fit.reml.theta[nodes], TOLERANCE).theta
             null = block.conditional_residuals(theta)
             null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
@@ -127,7 +138,7 @@ def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
     return bool(np.sum((means.rows @ np.linalg.qr(X)[0]) ** 2) > len(means) - 1e-6)
 
 
-def reml_effects(fit: MixedFit, hypothesis: Hypothesis, nodes: slice) -> NDArray:
+def reml_effects(fit: MixedFit, hypothesis: Hypothesis, nodes: slice | NDArray) -> NDArray:
     """Return the m×q REML estimates along the hypothesis's directions."""
     of_offset = np.outer(fit.sums.offset[nodes], hypothesis.X.T @ fit.basis.ones)
     return fit.reml.C[nodes] @ hypothesis.directions.T + of_offset

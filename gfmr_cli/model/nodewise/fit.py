@@ -123,7 +123,7 @@ class NodeFit:
         """Return a mask of the values that some nodes lack. It broadcasts to n×m."""
         return np.zeros((len(self.sums.folds), 1), bool)
 
-    def observed(self, images: NDArray, nodes: slice) -> NDArray:
+    def observed(self, images: NDArray, nodes: slice | NDArray) -> NDArray:
         """Undo the whitening of the kept n×m images at some nodes. A missing value becomes NaN."""
         return np.where(self.is_missing(nodes), np.nan, self._unwhitened(images.astype(float)))
 

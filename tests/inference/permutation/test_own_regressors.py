@@ -7,7 +7,9 @@ from gfmr_cli import GFMR, Graph, InputError, bootstrap, permutation_test
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.own_regressors import weighted_test
+from gfmr_cli.inference.permutation.scores import GroupScores
 from gfmr_cli.inference.runner import generator
+from gfmr_cli.runtime.threads import Workers
 
 GRAPH = Graph.chain(18)
 
@@ -110,3 +112,16 @@ def test_signs_are_flipped_unless_permuting_is_asked_for_and_valid():
     with pytest.raises(InputError, match="some values are missing"):
         scheme(within, Layered(is_complete=False).Y, scheme="permute")
     assert scheme(np.arange(30) == 3) == "permute"  # One scan has all the information.
+
+
+def test_a_mixed_models_weights_do_not_know_the_signs_that_are_flipped():
+    study, subject = Layered(n=60), np.arange(60) // 3
+    given = {"groups": subject, "random": np.ones(60), "variance_groups": study.site}
+    signs, Y, sizes = np.resize([1, 1, -1], 20)[subject, None], study.Y - study.Y.mean(), []
+    for values in Y, signs * Y:
+        built = GFMR(GRAPH, 0, center=False).study(
+            study.X[:, 1], values, None, keep_images=True, **given
+        )
+        hypothesis = Hypothesis.of("", built.basis, np.eye(1))
+        sizes.append(np.abs(GroupScores.of(built, hypothesis, Workers(1)).scores))
+    np.testing.assert_allclose(*sizes, atol=2e-3)

@@ -44,7 +44,7 @@ class MixedFit(NodeFit):
     def _unwhitened(self, images: NDArray) -> NDArray:
         return self.pooled.whitener.unwhiten(images)
 
-    def residuals_at(self, images: NDArray, nodes: slice) -> NDArray:
+    def residuals_at(self, images: NDArray, nodes: slice | NDArray) -> NDArray:
         """Return the `observed` values as m×n, less each node's own fixed effects."""
         return self.observed(images, nodes).T - self.reml.C[nodes] @ self.pooled.design.X.T
 
