@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -120,7 +121,10 @@ def _errors(draw: Callable, methods: tuple[str, ...], cohort: Cohort, seed: int)
 
 
 def combat(data: Path, fraction: float) -> None:
-    """Compare with neuroCombat, which must be installed, followed by the same test."""
+    """Compare with neuroCombat followed by the same test."""
+    if not find_spec("neuroCombat"):
+        print("\nThe comparison with ComBat needs: pip install neuroCombat")
+        return
     routes = (
         "`--variance-groups`",
         "ComBat",
