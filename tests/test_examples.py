@@ -43,7 +43,10 @@ def examples_in_help(command):
 
 
 def as_shown(words):
-    gfmr(*(match for word in words for match in sorted(glob(word)) or [word]))
+    """Globs are expanded as by a shell, except that of --image-confound, which is quoted."""
+    pairs = zip(["", *words], words, strict=False)
+    expanded = ((x != "--image-confound" and sorted(glob(word))) or [word] for x, word in pairs)
+    gfmr(*(match for matches in expanded for match in matches))
 
 
 def quickly(words):
