@@ -73,6 +73,12 @@ def ellipsoid(shape: tuple[int, ...], fraction: float) -> np.ndarray:
     return radius <= np.quantile(radius, fraction)
 
 
+def smooth_noise(rng: np.random.Generator, mask: np.ndarray) -> np.ndarray:
+    """Return a volume of smooth noise whose SD is 1 inside the mask."""
+    values = gaussian_filter(rng.standard_normal(mask.shape, np.float32), 1.7, truncate=2.5)
+    return values / values[mask].std()
+
+
 def main_case(scratch: Path, n: int = 770) -> Case:
     return images(scratch / f"main{n}", n, 10, np.ones((30, 36, 30), bool), 6)
 

@@ -6,13 +6,13 @@ import shutil
 import subprocess
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from isal import igzip
-from scipy.ndimage import gaussian_filter
 
 from benchmarks import cases
 from benchmarks.bench import Bench, show
@@ -47,10 +47,7 @@ def visits(scratch: Path, n_subjects: int, shape: tuple[int, ...] = (91, 109, 91
     ramp = np.linspace(0.5, 2, shape[1], dtype=np.float32)[:, None]
     effect = np.zeros(shape, np.float32)
     effect[tuple(slice(size // 3, size // 2) for size in shape)] = 4 / np.sqrt(n_subjects)
-
-    def noise() -> np.ndarray:
-        values = gaussian_filter(rng.standard_normal(shape, np.float32), 1.7, truncate=2.5)
-        return values / values[mask].std()
+    noise = partial(cases.smooth_noise, rng, mask)
 
     for i in range(n_subjects):
         level, age = ramp * noise(), round(rng.uniform(50, 80), 1)

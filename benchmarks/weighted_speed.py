@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from isal import igzip
-from scipy.ndimage import gaussian_filter
 
 from benchmarks import cases
 from benchmarks.bench import Bench, show
@@ -33,10 +33,7 @@ def layered_study(scratch: Path, n: int = 200, shape: tuple[int, ...] = (91, 109
     table = table.assign(sex=rng.integers(2, size=n), site=np.array(list("ABCDEF"))[site])
     effect = np.zeros(shape, np.float32)
     effect[tuple(slice(size // 3, size // 2) for size in shape)] = 8 / np.sqrt(n)
-
-    def noise() -> np.ndarray:
-        values = gaussian_filter(rng.standard_normal(shape, np.float32), 1.7, truncate=2.5)
-        return values / values[mask].std()
+    noise = partial(cases.smooth_noise, rng, mask)
 
     for i in range(n):
         variance, grey = (1 + 3 * (site[i] % 2)) * np.exp(0.3 * noise()), noise() + table.group[i]

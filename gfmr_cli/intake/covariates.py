@@ -149,10 +149,7 @@ class CovariateReader:
                     "term.\nLeave one of them out."
                 )
             columns = [self._column(name, only) for name, only in used.items()]
-            named = [
-                *filter(None, [group]),
-                *(name for x in random for name in x.grouping),
-            ]
+            named = [*filter(None, [group]), *(name for x in random for name in x.grouping)]
             labels = [self._column(name, True) for name in dict.fromkeys(named)]
             needed = [*columns, *labels, *of_variances]
             kept, dropped = self._complete_cases(needed, spec.drop_missing, errors, monitor)

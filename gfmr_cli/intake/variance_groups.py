@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.matrix import Design
@@ -34,9 +33,8 @@ def check_variance_groups(
             f"Some levels of {column} have fewer than {FEW_SCANS} scans, so their variances rest "
             f"largely on the other levels': {listing(small)}. Merge them if they are alike."
         )
-    means = BlockMeans.of(groups, design.basis.ones)
     is_random = random and any(are_same_partition(groups, x.levels) for x in random.factors)
-    is_fixed = np.sum((means.rows @ design.basis.U) ** 2) > len(sizes) - 1e-6
+    is_fixed = BlockMeans.of(groups, design.basis.ones).are_spanned_by(design.basis.U)
     if len(sizes) > 1 and "," not in column and not (is_fixed or is_random):
         how = (
             "add a column for each to the design"

@@ -26,11 +26,7 @@ from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import Convergence
 from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
 from gfmr_cli.model.specification import Extensions, FitSpec, build_study
-from gfmr_cli.model.study import (
-    Study,
-    numbered_labels,
-    require_variance_groups,
-)
+from gfmr_cli.model.study import Study, numbered_labels, require_variance_groups
 from gfmr_cli.options import DEFAULTS, checked
 from gfmr_cli.runtime.threads import Workers, one_blas_thread
 from gfmr_cli.runtime.workers import open_workers

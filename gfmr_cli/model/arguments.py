@@ -12,10 +12,7 @@ from gfmr_cli.design.random.effects import RandomEffects, RandomFactor
 from gfmr_cli.errors import InputError
 from gfmr_cli.model.dataset import where_all_known
 from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, confound_layer
-from gfmr_cli.model.study import (
-    number_groups,
-    require_labels,
-)
+from gfmr_cli.model.study import number_groups, require_labels
 
 
 def given_extensions(

@@ -260,7 +260,7 @@ class Result:
     def _map(self, term: str, stat: str) -> Any:
         terms = (*self.record.mapped_terms, *self.record.f_tests)
         of_model = [(x.label, x.stat) for x in self.record.components]
-        of_model += self.record.mixed.maps[-1:] if self.record.mixed else []
+        of_model += self.record.mixed.maps if self.record.mixed else []
         if (term, stat) in of_model:
             return self._space.load_map(self.path, term, stat)
         if known := [label for label, x in of_model if x == stat]:

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.nuisance import membership
 
 MOST_LEVERAGE = 0.99  # A unit beyond it has no residual to speak of.
 NO_INFORMATION = 1e-12
@@ -36,7 +37,7 @@ class Units:
     def of(cls, numbers: NDArray, model: ReducedModel) -> Units:
         """`numbers` gives each scan's unit."""
         (n, q), Z = model.X.shape, model.Z
-        members = sparse.csr_array((np.ones(n), (numbers, np.arange(n))))
+        members = membership(numbers)
         of_others, of_own = np.zeros((2, members.shape[0]))
         for x in model.X.T:
             along = sparse.csr_array((x, (numbers, np.arange(n))))

@@ -25,6 +25,7 @@ from gfmr_cli.inference.permutation.smith import Smith, units_and_blocks
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.base import sampled_nodes
 from gfmr_cli.model.nodewise.fit import ASSOCIATION_P, MOST_LEVERAGE, NodeFit, at_common_df
+from gfmr_cli.model.nodewise.nuisance import membership
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.nodewise.weighted.least_squares import SharedColumns, WeightedBlock
 from gfmr_cli.model.nodewise.weighted.sweep import packed_places
@@ -99,7 +100,7 @@ class OwnRegression:
     def of(
         cls, study: Study, fit: WeightedFit, hypothesis: Hypothesis, units: NDArray, threads: int
     ) -> OwnRegression:
-        columns, (n, q), M = hypothesis_columns(hypothesis), hypothesis.X.shape, study.graph.n_nodes
+        columns, q, M = hypothesis_columns(hypothesis), hypothesis.X.shape[1], study.graph.n_nodes
         k, c, empty = columns.n_adjusted, len(fit.n_without_confound), study.images.empty_images
         require_memory(2 * k * k * M, "Testing with a design for each node", "Use fewer terms.")
         reduced = SharedColumns(columns.U[:, :k], k)
@@ -108,7 +109,7 @@ class OwnRegression:
         weighting = fit.weighting.pooled(reduced, lambda: fit.values_at(sample, needs_offset))
         roots, residuals, *own = (empty(M, np.float32) for _ in range(2 + c + q))
         inverses, (norms, df, chi2) = np.empty((k * (k + 1) // 2, M), np.float32), np.empty((3, M))
-        members, is_tested = sparse.csr_array((np.ones(n), (units, np.arange(n)))), np.ones(M, bool)
+        members, is_tested = membership(units), np.ones(M, bool)
 
         def of_block(nodes: slice) -> None:
             values = fit.values_at(nodes, needs_offset)

@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from gfmr_cli.design.random.effects import RandomEffects, are_same_partition
 from gfmr_cli.inference.permutation.exchangeability import Scheme
@@ -33,7 +32,7 @@ from gfmr_cli.model.nodewise.mixed.blocks import NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.mixed.reml import search
 from gfmr_cli.model.nodewise.mixed.variance_groups import GroupedMixedFit, GroupWeights
-from gfmr_cli.model.nodewise.nuisance import BlockMeans
+from gfmr_cli.model.nodewise.nuisance import BlockMeans, membership
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
@@ -55,7 +54,7 @@ class GroupScores:
         assert isinstance(fit, MixedFit)
         pooled, reduced = fit.pooled, fit.design_of(hypothesis.Z.explicit())
         regressors = pooled.whitener.unwhiten(hypothesis.X).T
-        members = sparse.csr_array((np.ones(n), (study.groups, np.arange(n))))
+        members = membership(study.groups)
         scores = np.empty((study.n_groups, q, M), np.float32)
         images = None if fit.shares_design else study.images.empty_images(M, np.float32)
         df = hypothesis.df + q
@@ -135,7 +134,7 @@ def are_modelled(blocks: NDArray, random: RandomEffects, X: NDArray) -> bool:
     if any(are_same_partition(blocks, x.levels) for x in random.factors):
         return True
     means = BlockMeans.of(blocks, np.ones(len(X)))
-    return bool(np.sum((means.rows @ np.linalg.qr(X)[0]) ** 2) > len(means) - 1e-6)
+    return means.are_spanned_by(np.linalg.qr(X)[0])
 
 
 def reml_effects(fit: MixedFit, hypothesis: Hypothesis, nodes: slice | NDArray) -> NDArray:

@@ -15,6 +15,7 @@ from scipy import sparse
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
+from gfmr_cli.model.nodewise.nuisance import membership
 from gfmr_cli.model.study import Study
 
 RIDGE = 0.5  # the variance that a node has to itself, beside 1 for all that nodes have in common
@@ -90,7 +91,7 @@ def whitened_model(
     if study.n_groups == len(study.groups):
         return reduced
     n, sizes = len(study.groups), np.bincount(study.groups)
-    members = sparse.csr_array((np.ones(n), (study.groups, np.arange(n))))
+    members = membership(study.groups)
     rho = _within_group_correlation(study, reduced, members, threads)
     removed = (1 - (1 + sizes * rho / (1 - rho)) ** -0.5) / sizes  # of each group's sum
     decorrelate = _diagonal(np.ones(n)) - members.T @ _diagonal(removed) @ members

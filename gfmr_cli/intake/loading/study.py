@@ -20,7 +20,7 @@ from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.dataset import Coverage, Dataset, scratch_array
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import EFFECT, Blocks, sampled_nodes
+from gfmr_cli.model.nodewise.base import EFFECT, Blocks, read_sample
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues
 from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
@@ -141,14 +141,13 @@ def _check_weights(files: FileDataset, study: Study, monitor: Monitor) -> NDArra
     plan, fit = files.plan, study.nodewise
     if not (isinstance(fit, OwnDesignFit) and fit.is_weighted):
         return None
-    nodes = sampled_nodes(fit)
-    places, layers = next(files.node_blocks(study.nodes[nodes], len(nodes)))
-    values = ScanValues.of(layers, fit.sums.offset[nodes[places]])
+    nodes, layers = read_sample(fit, lambda some, size: files.node_blocks(study.nodes[some], size))
+    values = ScanValues.of(layers, fit.sums.offset[nodes])
     if plan.extensions.has_variances:
         names = [plan.layer_files[0].name_of(scan.index) for scan in plan.scans]
         for text in filter(None, (suspect_name(names), suspect_values(values, fit.basis.U))):
             monitor.notice(text)
-    variances = reciprocal(fit.weighting.weights(values, fit.parameters[:, nodes[places]]))
+    variances = reciprocal(fit.weighting.weights(values, fit.parameters[:, nodes]))
     variances *= np.count_nonzero(variances, axis=0) / variances.sum(axis=0)
     return np.sqrt(variances.sum(axis=1) * reciprocal(np.count_nonzero(variances, axis=1)))
 

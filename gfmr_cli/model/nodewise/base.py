@@ -38,6 +38,14 @@ def sampled_nodes(fit: NodeFit) -> NDArray:
     return nodes[np.linspace(0, len(nodes) - 1, size).round().astype(int)]
 
 
+def read_sample(fit: NodeFit, blocks: Callable[[NDArray, int], Blocks]) -> tuple[NDArray, Layers]:
+    """Return the `sampled_nodes` in any order, and their values. `blocks` is a `SecondPass`'s."""
+    nodes = sampled_nodes(fit)
+    places, parts = zip(*blocks(nodes, len(nodes)), strict=True)
+    layers = {name: np.hstack([x[name] for x in parts]) for name in parts[0]}
+    return nodes[np.concatenate(places)], layers
+
+
 @dataclass(frozen=True, eq=False)
 class SecondPass:
     """What a model gets if sums over the scans are not enough for it."""
@@ -49,13 +57,6 @@ class SecondPass:
     kept: Layers  # n×M, to be filled for resampling: the effect with Y − offset, whitened
     workers: Workers
     monitor: Monitor
-
-    def sample(self, first: NodeFit) -> tuple[NDArray, Layers]:
-        """Return the `sampled_nodes` in any order, and their values."""
-        nodes = sampled_nodes(first)
-        places, parts = zip(*self.blocks(nodes, len(nodes)), strict=True)
-        layers = {name: np.hstack([x[name] for x in parts]) for name in parts[0]}
-        return nodes[np.concatenate(places)], layers
 
 
 class NodeModel(ABC):

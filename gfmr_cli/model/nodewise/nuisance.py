@@ -17,6 +17,11 @@ from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.runtime.limits import require_memory
 
 
+def membership(groups: NDArray) -> sparse.csr_array:
+    """Return the groups × scans matrix that sums each group. The groups are numbered from 0."""
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+
 @dataclass(frozen=True, eq=False)
 class BlockMeans:
     """One column for each block: `weights` in its scans and 0 elsewhere, of length 1."""
@@ -36,6 +41,10 @@ class BlockMeans:
 
     def __len__(self) -> int:
         return self.rows.shape[0]
+
+    def are_spanned_by(self, U: NDArray) -> bool:
+        """Return whether a design with the orthonormal columns U has every block's mean."""
+        return bool(np.sum((self.rows @ U) ** 2) > len(self) - 1e-6)
 
     def demeaned(self, values: NDArray, observed: NDArray | None = None) -> NDArray:
         """Return n×m values less their blocks' means.

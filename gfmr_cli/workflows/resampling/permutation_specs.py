@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
@@ -167,14 +166,11 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
     """
     if not (plan.table and plan.table.is_design and fsl.BLOCKS in plan.table.header):
         return None
-    if plan.variance_groups is not None and are_same_partition(
-        plan.variance_groups, read_blocks(plan, fsl.BLOCKS, SILENT)
-    ):
-        return None
     blocks, file = read_blocks(plan, fsl.BLOCKS, SILENT), plan.table.path.with_suffix(".grp").name
+    if plan.variance_groups is not None and are_same_partition(plan.variance_groups, blocks):
+        return None
     basis = plan.design.basis
-    means = BlockMeans.of(blocks, basis.ones)
-    has_means = np.sum((means.rows @ basis.U) ** 2) > len(means) - 1e-6
+    has_means = BlockMeans.of(blocks, basis.ones).are_spanned_by(basis.U)
     for weights in plan.weights[len(plan.design.terms) :] if has_means else ():
         free = Hypothesis.of("", basis, weights[None])
         try:

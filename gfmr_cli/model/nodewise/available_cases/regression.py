@@ -17,13 +17,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from gfmr_cli.model.linalg import inverse_root, orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns, distinct_patterns
 from gfmr_cli.model.nodewise.available_cases.shuffling import shuffle_observed
 from gfmr_cli.model.nodewise.fit import at_common_df
-from gfmr_cli.model.nodewise.nuisance import BlockMeans, Nuisance
+from gfmr_cli.model.nodewise.nuisance import BlockMeans, Nuisance, membership
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.solvers.precision import multiply_each
 
@@ -124,7 +123,7 @@ class ObservedRegression:
     def without_high_leverage(self, fraction: float, groups: NDArray) -> ObservedRegression:
         """Leave untested the nodes at which one group has more of the information than this."""
         X, Z = self.columns[: self._q].T, self._Z
-        members = sparse.csr_array((np.ones(len(X)), (groups, np.arange(len(X)))))
+        members = membership(groups)
         is_tested = np.empty(len(self.patterns), bool)
         for batch in self.patterns.batches(3 * len(X)):
             missing = self.patterns.missing(batch).T

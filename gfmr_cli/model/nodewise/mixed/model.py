@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gfmr_cli.design.random.effects import RandomEffects
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.available_cases.fit import AvailableCaseFit
-from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel
+from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel, read_sample
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import IncompleteMixedFit, MixedFit
@@ -61,7 +61,7 @@ class MixedModel(TwoPassModel):
         blocks = work.blocks(np.arange(M), max(size, 1))
         tasks = ((x, layers[EFFECT], offset[x], C[:, x]) for x, layers in blocks)
         whole: Any = (
-            Solutions.empty(pooled.basis, first, work)
+            Solutions.empty(pooled.basis, first, summer)
             if weights
             else summer.empty(offset, first.residual_sd)
         )
@@ -87,7 +87,7 @@ class MixedModel(TwoPassModel):
 
     def _pool(self, first: NodeFit, work: SecondPass) -> tuple[PooledDesign, GroupWeights | None]:
         structure, basis = Structure.of(self.random), first.basis
-        nodes, layers = work.sample(first)
+        nodes, layers = read_sample(first, work.blocks)
         offset, C = first.sums.offset[nodes], first.sums.total[:, nodes]
         design = MixedDesign.of(structure, basis.U)
         block = _residuals(design, _centred(layers[EFFECT], offset), offset, C)

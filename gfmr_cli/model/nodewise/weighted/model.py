@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.model.linalg import reciprocal
-from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel
+from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel, read_sample
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.sums import BlockSummer
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
@@ -41,7 +41,7 @@ class WeightedModel(TwoPassModel):
         columns, (n, k), M = SharedColumns(basis.U, basis.n_unpenalised), basis.U.shape, len(offset)
 
         def sample() -> ScanValues:
-            nodes, layers = work.sample(first)
+            nodes, layers = read_sample(first, work.blocks)
             return ScanValues.of(layers, offset[nodes])
 
         weighting = self.weighting.pooled(columns, sample)
@@ -50,7 +50,7 @@ class WeightedModel(TwoPassModel):
         fitter = _NodeFitter(
             basis, columns, weighting, by_fold, summer, work.weights @ basis.to_terms
         )
-        solutions, parameters = Solutions.empty(basis, first, work, self.n_confounds), None
+        solutions, parameters = Solutions.empty(basis, first, summer, self.n_confounds), None
         errors, done = np.empty((2, len(work.weights), M)), 0
 
         def task(places: NDArray, layers: Mapping[str, NDArray]) -> _Task:

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
 from gfmr_cli.model.linalg import reciprocal
-from gfmr_cli.model.nodewise.base import SecondPass
 from gfmr_cli.model.nodewise.fit import Estimate, NodeFit
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 from gfmr_cli.model.nodewise.weighted.estimate import Complement, OwnEstimate
@@ -50,17 +49,17 @@ class Solutions:
 
     @classmethod
     def empty(
-        cls, basis: Basis, first: NodeFit, work: SecondPass, n_confounds: int = 0
+        cls, basis: Basis, first: NodeFit, summer: BlockSummer, n_confounds: int = 0
     ) -> Solutions:
         (q, k), offset = (basis.n_unpenalised, basis.U.shape[1]), first.sums.offset
-        M, n_folds, p = len(offset), int(work.folds.max()) + 1, k - q
+        M, n_folds, p = len(offset), int(summer.folds.max()) + 1, k - q
         task = "A fit with a design for each node"
         advice = "Move sites into --confounds, or give a --mask."
         require_memory(bytes_needed(M, k, p, n_folds), task, advice)
-        sums = BlockSummer(basis, work.folds, work.keeps_pools).empty(offset, first.residual_sd)
+        sums = summer.empty(offset, first.residual_sd)
         whole = Complement.empty(q, k, M)
         # The adaptive method takes no differences of these, and needs the memory.
-        dtype = np.float32 if work.keeps_pools and 1e-12 < first.residual_sd < 1e12 else float
+        dtype = np.float32 if sums.pools is not None and 1e-12 < first.residual_sd < 1e12 else float
         training = np.empty((n_folds * (n_folds > 1), *whole.packed.shape), dtype)
         return cls(sums, whole, training, np.empty((k + n_confounds, M), bool))
 

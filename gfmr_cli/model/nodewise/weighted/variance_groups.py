@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.nuisance import membership
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues, SharedColumns, WeightedBlock
 from gfmr_cli.model.nodewise.weighted.weighting import Weighting
 
@@ -53,8 +54,7 @@ class VarianceGroups(Weighting):
 
     @cached_property
     def _members(self) -> sparse.csr_array:
-        n = len(self.groups)
-        return sparse.csr_array((np.ones(n), (self.groups, np.arange(n))))
+        return membership(self.groups)
 
     @property
     def scan_weights(self) -> NDArray:
