@@ -351,8 +351,8 @@ class Options:
     variance_groups: str | None = _model(
         None,
         text("COLUMN"),
-        "A column, such as the site, whose levels each have their own noise variance at each node; "
-        "A,B for those of two columns crossed; or grp for FSL's .grp file.",
+        "A column, such as the site, whose levels each have their own noise variance at each node. "
+        "Write A,B to cross two columns, or grp to use FSL's .grp file.",
     )
     contrast: tuple[str, ...] = _model(
         (),

@@ -27,11 +27,11 @@ def check_variance_groups(
     sizes, groups = Counter(names), number_groups(names)
     require_variance_groups(groups, f"--variance-groups {column}")
     if len(sizes) == 1:
-        monitor.notice(f"All scans have one level of {column}, so they have equal weights.")
+        monitor.notice(f"All scans have the same level of {column}, so their weights are equal.")
     elif small := [f"{name} ({size})" for name, size in sizes.items() if size < FEW_SCANS]:
         monitor.notice(
-            f"Some levels of {column} have fewer than {FEW_SCANS} scans, so their variances rest "
-            f"largely on the other levels': {listing(small)}. Merge them if they are alike."
+            f"Some levels of {column} have fewer than {FEW_SCANS} scans, so their variances are "
+            f"mostly borrowed from other levels: {listing(small)}. Consider merging similar levels."
         )
     is_random = random and any(are_same_partition(groups, x.levels) for x in random.factors)
     is_fixed = BlockMeans.of(groups, design.basis.ones).are_spanned_by(design.basis.U)

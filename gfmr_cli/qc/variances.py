@@ -19,7 +19,7 @@ LEAST_SCATTER = 0.3  # of the typical squared residual that the variances alone 
 # The slope of log squared residuals on log variances is 1.1 in real maps, and 1.9 for their roots.
 STEEPEST, BEYOND_CHANCE = 1.4, 3
 FOLLOWS_EFFECT = 0.7  # the median correlation, beyond which the maps are statistics
-_SQUARE_THEM = "If they are standard errors, square them."
+_SQUARE_THEM = "Check the variance maps. If they are standard errors, square them."
 _NAMES = {
     "standard errors": r"se|sd|stde?v?|s(td)?err(or)?|sigma",
     "test statistics": r"[tz](stat|map|val(ue)?|score)s?|spmt|stat-[tz]",
@@ -33,7 +33,7 @@ def suspect_name(files: Sequence[str]) -> str:
         named = [x for x in files if pattern.search(Path(x).name)]
         # A site called SE or SD is in the name of a true variance map too.
         if named := [x for x in named if "var" not in Path(x).name.casefold()]:
-            return f"{named[0]} is named as {meaning} are, but is fitted as a map of variances."
+            return f"The name of {named[0]} suggests {meaning}, but it is used as a variance map."
     return ""
 
 
@@ -60,8 +60,9 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     scatter = np.median(np.sum(squares * reciprocal(variances), axis=0) * reciprocal(block.df))
     if scatter < LEAST_SCATTER:
         return (
-            f"The scans differ far less than their variances imply. Their scatter is {scatter:.2g} "
-            f"times those, where at least 1 is expected. {_SQUARE_THEM} Otherwise check the units."
+            "The scans differ far less than their variance maps imply: the squared residuals are "
+            f"{scatter:.2g} times the variances, and should be at least as large. {_SQUARE_THEM} "
+            "Otherwise check the units."
         )
     scans = np.nonzero(is_known)[0]
     x, y = np.log(variances[is_known]), np.log(squares[is_known] / kept[is_known])
@@ -72,8 +73,8 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     error = np.linalg.norm(np.bincount(scans, x * (y - slope * x))) / spread  # clustered by scan
     if slope > max(STEEPEST, 1 + BEYOND_CHANCE * error):
         return (
-            f"The squared residuals grow as the variances to the power {slope:.1f}, where at most "
-            f"1 is expected. Standard errors give 2. {_SQUARE_THEM}"
+            f"The squared residuals grow as the variances to the power {slope:.1f}, but true "
+            f"variances give a power of at most 1, and standard errors give 2. {_SQUARE_THEM}"
         )
     return ""
 

@@ -72,7 +72,8 @@ def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
     if record.mixed:
         how = "of the mixed model, with Satterthwaite's degrees of freedom"
     elif record.weighted:
-        how = "of weighted least squares, with Satterthwaite's degrees of freedom"
+        how = f"of {record.unpenalised_method}"
+        how += ", with Satterthwaite's degrees of freedom" * bool(record.weighted.variance_groups)
     elif record.is_grouped:
         how = f"from standard errors that are cluster-robust over the groups ({record.grouped_by})"
     limits = np.array([maps.effect - margin, maps.effect + margin])

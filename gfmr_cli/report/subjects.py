@@ -114,7 +114,7 @@ def subjects_chart(
         marks, chart = scatter(values, titles, y_title, section.term.is_joint, style)
         noun = stored.record.row_noun
         what = f"Each {noun}'s mean value in {which}, not adjusted for other terms."
-        what += " Here all count equally, unlike in the model." * stored.record.has_weights
+        what += " The plot is not weighted, though the model is." * stored.record.has_weights
     caution = (
         "This is a description, not a test: the clusters were chosen on the same data, so the "
         "effect tends to look stronger than it is."

@@ -43,7 +43,7 @@ def scale_files(plan: Plan, loaded: LoadedStudy, lam: float) -> Iterator[tuple[s
         return
     sds = np.sqrt(loaded.study.nodewise.residual_variances())
     yield from space.files(RESIDUAL_SD + space.suffix, unmask(sds, inside))
-    if lam or loaded.study.nodewise.standard_errors is not None:  # Then it has its own.
+    if lam or loaded.study.nodewise.standard_errors is not None:  # The model gives its own.
         return
     Y = np.array([load()[inside] for load in plan.source.loaders([x.index for x in plan.scans])])
     is_confound = [not term.is_of_interest for term in plan.terms]

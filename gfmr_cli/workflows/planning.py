@@ -98,9 +98,9 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     plan = Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, *extensions)
     if labels := [x.label for x in plan.at_zero_confounds if x.is_of_interest]:
         monitor.notice(
-            f"Estimated where the confound images are 0, which may be far from their values: "
-            f"{listing(labels)}. For the value at their mean, subtract their mean image from each "
-            "of them first. Differences and slopes are not affected."
+            f"Estimated where the confound images are 0: {listing(labels)}. That may be far "
+            "outside the data. To estimate at the confounds' mean instead, centre the confound "
+            "images first. Differences and slopes are not affected."
         )
     return plan
 

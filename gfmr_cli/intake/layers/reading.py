@@ -57,8 +57,8 @@ class OpenLayer:
             return None
         if not source.space.is_like(space):
             raise InputError(
-                f"{own[0]} is not on the grid of the images. Its {request.noun}s are "
-                f"{shape_text(source.space.shape)}, and the images {shape_text(space.shape)}; the "
+                f"{own[0]} is not on the grid of the images. It is "
+                f"{shape_text(source.space.shape)}, and they are {shape_text(space.shape)}. The "
                 "orientation and the origin must agree too.\nResample it to the same grid."
             )
         if not files.stack:
