@@ -1,6 +1,7 @@
 """What gfmr is timed against. Each runs as its own process: python rivals.py NAME FOLDER."""
 
 import csv
+import subprocess
 import sys
 from pathlib import Path
 
@@ -53,6 +54,44 @@ def permuted_ols(folder, out):
     np.save(out / "logp.npy", found["logp_max_t"])
 
 
+def tfce(folder, out):
+    """999 permutations of `group` by Smith's method, enhanced by the PyPI package tfce."""
+    import tfce as package
+
+    ids, names, X = design(folder)
+    mask = np.asarray(nib.load(folder / f"{ids[0]}.nii.gz").dataobj) != 0
+    Y = np.array([np.asarray(nib.load(folder / f"{x}.nii.gz").dataobj)[mask] for x in ids])
+    tested, rng, maxima = names.index("group"), np.random.default_rng(0), []
+    Z = np.linalg.qr(np.delete(X, tested, axis=1))[0].astype(np.float32)
+    Y -= Z @ (Z.T @ Y)
+    Y /= np.linalg.norm(Y, axis=0)
+    x = X[:, tested] - Z @ (Z.T @ X[:, tested])
+    regressors = np.transpose([x, *(rng.permutation(x) for _ in range(999))]).astype(np.float32)
+    regressors -= Z @ (Z.T @ regressors)
+    for some in np.split(regressors / np.linalg.norm(regressors, axis=0), 25, axis=1):
+        r, volumes = Y.T @ some, np.zeros((*mask.shape, some.shape[1]), np.float32, order="F")
+        volumes[mask] = r * np.sqrt((len(X) - X.shape[1]) / (1 - r**2))
+        enhanced = package.tfce(volumes, connectivity=6, n_jobs=2)
+        if not maxima:
+            observed = np.abs(enhanced[..., 0])
+        maxima += list(np.maximum(enhanced.max(axis=(0, 1, 2)), -enhanced.min(axis=(0, 1, 2))))
+    np.save(out / "p.npy", 1 - np.searchsorted(np.sort(maxima), observed) / len(maxima))
+
+
+def mrclusterstats(folder, out):
+    """The same test by MRtrix, whose TFCE is a sum over steps of height, and has one side."""
+    ids, names, X = design(folder)
+    first = nib.load(folder / f"{ids[0]}.nii.gz")
+    mask = nib.Nifti1Image((np.asarray(first.dataobj) != 0).astype(np.uint8), first.affine)
+    mask.to_filename(out / "mask.nii")
+    (out / "files.txt").write_text("".join(f"{folder / x}.nii.gz\n" for x in ids))
+    np.savetxt(out / "design.txt", X)
+    np.savetxt(out / "contrast.txt", [np.equal(names, "group")], "%d")
+    files = "files.txt", "design.txt", "contrast.txt", "mask.nii", "group_"
+    options = "-nshuffles", "1000", "-nthreads", "2", "-force", "-quiet"
+    subprocess.run(["mrclusterstats", *files, *options], cwd=out, check=True)
+
+
 def cvxpy(folder, out):
     """The same problem as gfmr's, centred, at λ = 0.05, by a general solver."""
     import cvxpy as cp
@@ -74,5 +113,5 @@ def cvxpy(folder, out):
 if __name__ == "__main__":
     name, folder, out = sys.argv[1:]
     Path(out).mkdir(exist_ok=True)
-    rivals = {rival.__name__: rival for rival in (ols, nilearn, permuted_ols, cvxpy)}
-    rivals[name](Path(folder), Path(out))
+    rivals = ols, nilearn, permuted_ols, tfce, mrclusterstats, cvxpy
+    {x.__name__: x for x in rivals}[name](Path(folder).absolute(), Path(out))

@@ -13,7 +13,7 @@ N_STEPS = 2048  # in the table of z
 
 def t_or_f(correlations: NDArray, df: int | NDArray, least: float = LEAST_UNEXPLAINED) -> NDArray:
     """Return F from q×M correlations with q orthonormal regressors, or t if q is 1."""
-    explained = _explained(correlations)
+    explained = node_products(correlations, correlations)
     ratio = df / np.maximum(1 - explained, least)
     if len(correlations) == 1:
         return correlations[0] * np.sqrt(ratio)
@@ -25,14 +25,15 @@ def t_or_z(correlations: NDArray, df: int) -> NDArray:
     if len(correlations) == 1:
         return t_or_f(correlations, df)
     step, table, rises = _z_table(len(correlations), df)
-    unexplained = np.maximum(1 - _explained(correlations), LEAST_UNEXPLAINED)
+    unexplained = np.maximum(1 - node_products(correlations, correlations), LEAST_UNEXPLAINED)
     place = np.sqrt(-df * np.log(unexplained)) / step
     below = np.minimum(place.astype(np.intp), N_STEPS - 1)
     return table[below] + (place - below) * rises[below]
 
 
-def _explained(correlations: NDArray) -> NDArray:
-    return np.einsum("qm,qm->m", correlations, correlations)
+def node_products(first: NDArray, second: NDArray) -> NDArray:
+    """Return each node's inner product of two q×M arrays. For one row, einsum would be slow."""
+    return first[0] * second[0] if len(first) == 1 else np.einsum("qm,qm->m", first, second)
 
 
 @cache

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.inference.permutation.smith import Shuffles, Smith
-from gfmr_cli.inference.permutation.transforms import t_or_z
+from gfmr_cli.inference.permutation.transforms import node_products, t_or_z
 from gfmr_cli.inference.runner import Runner
 from gfmr_cli.inference.statistics.base import TIE, Evidence, RunShuffles, Statistic, fwe_p_values
 from gfmr_cli.inference.statistics.noise_components import MOST_COMPONENTS, RIDGE, NoiseComponents
@@ -35,6 +35,8 @@ _TFCE = "threshold-free cluster enhancement (Smith and Nichols, 2009)"
 # The fractions of tfce's α for the surfaces and the subcortex, when each has its own exponent. The
 # two hemispheres and the subcortex then count alike.
 PART_FRACTIONS = 2 / 3, 1 / 3
+
+ToEnhance = tuple[NDArray, float, float]  # a map of heights, its exponent E and its floor
 
 
 class Tfce(Statistic):
@@ -153,19 +155,20 @@ class EnhancedMaxima(Replicator):
     def __call__(self, study: Study, rngs: Generators, wanted: range) -> Iterator[NDArray]:
         shuffles = self.smith.fit(study, rngs)
         plain, focal = shuffles.correlations, self._discount(shuffles)
-        return (np.abs(self._maps(plain[b], focal[b])).max(axis=1) for b in wanted)
+        for b in wanted:
+            yield np.array([self.enhancer.largest(*x) for x in self._to_enhance(plain[b], focal[b])])
 
     def observed(self, study: Study) -> tuple[NDArray, NDArray]:
         """Return each member's signed map, and its largest value as a shuffle's is taken."""
         X, products, plain, _ = unshuffled = self.smith.fit(study, [None])
         focal = self._discount(unshuffled)
-        maps = self._maps(plain[0], focal[0])
+        maps = np.array([self.enhancer(*x) for x in self._to_enhance(plain[0], focal[0])])
         largest = np.abs(maps).max(axis=1)
         if self.components:
             heights = self._without_leakage(self.components, X, products, focal)
             if self.smith.has_scores:  # The sign must be that of the node's own model too.
                 heights *= self._agreeing(plain[0], focal[0]) != 0
-            maps[-1] = self._focal(heights)
+            maps[-1] = self.enhancer(*self._as_focal(heights))
         return maps, largest
 
     def _discount(self, shuffles: Shuffles) -> NDArray:
@@ -177,25 +180,23 @@ class EnhancedMaxima(Replicator):
         known = local.at_common_df(local.correlations(*shuffles.drawn), self.smith.hypothesis.df)
         return self.components.discount(shuffles.X, shuffles.products, (local.nodes, known))
 
-    def _maps(self, plain: NDArray, focal: NDArray) -> NDArray:
-        maps = []
+    def _to_enhance(self, plain: NDArray, focal: NDArray) -> Iterator[ToEnhance]:
         if self.exponents:
             heights = self.smith.hypothesis.tested_part(self._heights(plain))
             for E, nodes in self.exponents:
-                maps.append(self.enhancer(heights if nodes is None else heights * nodes, E))
+                yield heights if nodes is None else heights * nodes, E, 0.0
         if self.components:
-            maps.append(self._focal(self._agreeing(plain, focal)))
-        return np.array(maps)
+            yield self._as_focal(self._agreeing(plain, focal))
 
-    def _focal(self, heights: NDArray) -> NDArray:
-        return self.enhancer(self.smith.hypothesis.tested_part(heights), FOCAL_E, FOCAL_FLOOR)
+    def _as_focal(self, heights: NDArray) -> ToEnhance:
+        return self.smith.hypothesis.tested_part(heights), FOCAL_E, FOCAL_FLOOR
 
     def _heights(self, correlations: NDArray) -> NDArray:
         return t_or_z(correlations, self.smith.hypothesis.df)
 
     def _agreeing(self, plain: NDArray, focal: NDArray) -> NDArray:
         """Return the focal heights, but 0 where the ordinary estimate has the other sign."""
-        heights = self._heights(focal) * (np.einsum("qm,qm->m", plain, focal) > 0)
+        heights = self._heights(focal) * (node_products(plain, focal) > 0)
         return heights if len(plain) == 1 else np.maximum(heights, 0)
 
     def _without_leakage(

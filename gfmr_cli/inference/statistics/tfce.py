@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.graph import Graph
+from gfmr_cli.inference.statistics.largest_tfce import largest_tfce
 from gfmr_cli.solvers.kernels.jit import kernel
 
 
@@ -39,6 +40,11 @@ class TfceTransform:
         powers = _powers(len(heights), E)
         _enhance(keys, heights, self.starts, self.neighbours, powers, floor, enhanced)
         return enhanced
+
+    def largest(self, heights: NDArray, E: float, floor: float = 0.0) -> np.float32:
+        """Return the largest magnitude among those values."""
+        heights, powers = np.ascontiguousarray(heights, np.float32), _powers(len(heights), E)
+        return np.float32(largest_tfce(heights, (self.starts, self.neighbours), powers, E, floor))
 
 
 @lru_cache(3)

@@ -185,3 +185,20 @@ def transposed(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return context.make_tuple(builder, result, rows)
 
     return result(a, b, c, d), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask the CPU to fetch array[index] into its cache. An index beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        item = builder.gep(data, [context.cast(builder, values[1], index, types.intp)])
+        number = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_every_cache, as_data = number(0), number(3), number(1)
+        address = builder.bitcast(item, cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, into_every_cache, as_data])
+
+    return types.void(array, index), emit
