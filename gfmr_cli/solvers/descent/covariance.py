@@ -14,6 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.runtime.limits import slices
+from gfmr_cli.runtime.threads import ordered_map
+from gfmr_cli.solvers.kernels.thin_products import times, transposed_times
 
 NODES_AT_ONCE = 1024
 
@@ -30,15 +32,28 @@ class Covariance:
 
     @classmethod
     def of(
-        cls, variances: NDArray, patterns: NDArray, loadings: NDArray, scales: NDArray | None = None
+        cls,
+        variances: NDArray,
+        patterns: NDArray,
+        loadings: NDArray,
+        scales: NDArray | None = None,
+        threads: int = 1,
+        n_approximate: int = 0,
     ) -> Covariance:
-        """Build the covariances from each map's A in `loadings`, which is maps×r×r."""
-        grams = np.zeros_like(loadings, float)
-        for nodes in slices(len(patterns), NODES_AT_ONCE):
-            own = patterns[nodes] if scales is None else patterns[nodes] * scales[nodes]
-            for gram, variance in zip(grams, variances[nodes].T, strict=True):
-                scaled = own / np.sqrt(variance, dtype=float)[:, None]
-                gram += scaled.T @ scaled
+        """Build the covariances from each map's A in `loadings`, which is maps×r×r.
+
+        The first `n_approximate` maps are never certified, and so need only single precision.
+        """
+
+        def gram(column: int) -> NDArray:
+            total, dtype = np.zeros(loadings.shape[1:]), "f4" if column < n_approximate else "f8"
+            for nodes in slices(len(patterns), NODES_AT_ONCE):
+                own = patterns[nodes] if scales is None else patterns[nodes] * scales[nodes]
+                scaled = own / np.sqrt(variances[nodes, column, None], dtype=dtype)
+                total += scaled.T @ scaled
+            return total
+
+        grams = np.array(list(ordered_map(gram, range(len(loadings)), threads)))
         strengths, rotations = np.linalg.eigh(loadings.transpose(0, 2, 1) @ grams @ loadings)
         return cls(variances, patterns, loadings @ rotations, np.maximum(strengths, 0), scales)
 
@@ -52,18 +67,12 @@ class Covariance:
 
     def scores(self, maps: NDArray) -> NDArray:
         """Return Aᵀ·Pᵀ·maps, with one row per map."""
-        total = np.zeros((self.patterns.shape[1], maps.shape[1]))
-        for nodes in slices(len(maps), NODES_AT_ONCE):
-            own = maps[nodes] if self.scales is None else maps[nodes] * self.scales[nodes]
-            total += self.patterns[nodes].astype(maps.dtype, copy=False).T @ own
+        total = transposed_times(self.patterns, maps if self.scales is None else maps * self.scales)
         return np.einsum("lij,il->lj", self.axes, total)
 
     def spread(self, scores: NDArray, dtype: np.dtype) -> NDArray:
         """Return P·A·scores, with one column per map."""
-        weights = np.einsum("lij,lj->il", self.axes, scores).astype(dtype, order="C")
-        maps = np.empty(self.variances.shape, dtype)
-        for nodes in slices(len(maps), NODES_AT_ONCE):
-            np.matmul(self.patterns[nodes].astype(dtype, copy=False), weights, out=maps[nodes])
+        maps = times(self.patterns, np.einsum("lij,lj->il", self.axes, scores).astype(dtype))
         return maps if self.scales is None else np.multiply(maps, self.scales, out=maps)
 
     def times(self, maps: NDArray) -> NDArray:

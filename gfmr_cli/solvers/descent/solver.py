@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.solvers.components import label_components
 from gfmr_cli.solvers.descent.covariance import Covariance
-from gfmr_cli.solvers.descent.sweeps import sweep
+from gfmr_cli.solvers.descent.sweeps import sweep, wavefront
 from gfmr_cli.solvers.kernels.sparse_layout import aligned_zeros
 from gfmr_cli.solvers.problem import Solution
 
@@ -49,7 +49,7 @@ class DualDescent:
     """The solver's state. Each solve starts from the last, so a falling series of λ is cheap."""
 
     def __init__(self, problem: SparseFusedLasso) -> None:
-        self.problem = problem
+        self.problem, self.front = problem, wavefront(problem.edges, len(problem.Z))
         (M, maps), m, dtype = problem.Z.shape, len(problem.edges), problem.Z.dtype
         self.B, self.node_duals = aligned_zeros(M, maps, dtype), aligned_zeros(M, maps, dtype)
         self.flows = aligned_zeros(m, maps, dtype)
@@ -96,7 +96,7 @@ class DualDescent:
             relaxations = np.clip(2 - 12 / (count + 15), 1.4, 1.85)
             relaxations[-1] = 1
             duals = self.flows, problem.edge_weights, self.node_duals, problem.node_weights
-            sweep(B, problem.noise.variances, problem.edges, duals, lam, relaxations)
+            sweep(B, problem.noise.variances, problem.edges, self.front, duals, lam, relaxations)
             if first + length >= target:
                 maps = B.copy()
             self._update_patterns()

@@ -92,17 +92,19 @@ class Blender:
         )
 
 
-def blenders(study: Study, columns: Sequence[int] | None = None) -> Callable[[NDArray], Blender]:
+def blenders(
+    study: Study, columns: Sequence[int] | None = None, threads: int = 1
+) -> Callable[[NDArray], Blender]:
     """Return a function from a term's direction to its blender, with the Σ of `columns` or of all.
 
     One blender serves every term, unless local designs cost some terms more precision than others.
     """
     smoother, varies = Smoother(study.graph), study.sums.squares[:, None] > 0
 
-    def blender(inflation: NDArray | None) -> Blender:
-        noise = estimate_noise(study, smoother, inflation)
+    def blender(inflation: NDArray | None, threads: int = 1) -> Blender:
+        noise = estimate_noise(study, smoother, inflation, threads)
         noise = noise.of_maps(columns) if columns else noise
         return Blender(Focal(smoother, noise), Broad(smoother, noise), varies)
 
-    shared = blender(None) if study.nodewise.shares_design else None
+    shared = blender(None, threads) if study.nodewise.shares_design else None
     return lambda direction: shared or blender(variance_inflation(study, direction))

@@ -1,11 +1,14 @@
 """The adaptive estimator: what it needs of a study and of the machine, and its fit."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
-from gfmr_cli.model.estimators.adaptive.blending import blenders
+from gfmr_cli.model.estimators.adaptive.blending import Blender, blenders
 from gfmr_cli.model.estimators.adaptive.choices import Blend
 from gfmr_cli.model.estimators.adaptive.directions import term_directions
 from gfmr_cli.model.estimators.adaptive.noise import ALL, N_FOLDS
@@ -15,11 +18,11 @@ from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.graph_fused import GraphFused
 from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
 from gfmr_cli.model.nodewise.pools import pools_per_fold
-from gfmr_cli.model.study import require_groups
+from gfmr_cli.model.study import Study, require_groups
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_memory
-from gfmr_cli.runtime.threads import Workers, ordered_map
+from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.descent.solver import NAME
 from gfmr_cli.solvers.descent.sweeps import MAPS
 from gfmr_cli.solvers.problem import Solution, SolverSettings
@@ -71,21 +74,15 @@ class Adaptive(Estimator):
         self, lam: float | None, settings: SolverSettings, workers: Workers, monitor: Monitor
     ) -> Fit:
         """A term that cannot be cross-validated keeps its least-squares map, and has no blend."""
-        study, graph, directions = self.study, self.study.graph, term_directions(self.study.basis)
+        study = replace(self.study, kept_images=None)  # Workers need not be sent the images.
+        graph, directions = study.graph, term_directions(study.basis)
         monitor.update("Blending", 0, len(directions))
-        needed = graph.n_nodes * _bytes_per_term(graph.n_edges / graph.n_nodes)
-        require_memory(needed, "The adaptive method", "Give a --mask, or --downsample.")
-        threads = max(1, int(min(workers.threads, 0.5 * available_memory() / needed)))
-        blender_for, fits = blenders(study), []
-
-        def fit_term(direction: NDArray) -> tuple[Blend | None, Solution]:
-            splits = CVSplits.of(study, direction)
-            if study.has_noise and np.count_nonzero(splits.weights) > 1:
-                return blender_for(direction).choose(splits, settings)
-            unpenalised = direction[None] @ study.sums.total / study.sigma
-            return None, Solution(unpenalised, 0.0, True, 0, NAME)
-
-        for fitted in ordered_map(fit_term, directions, threads):
+        blender_for, fits = blenders(study, None, workers.threads), []
+        if workers.are_local:
+            needed = graph.n_nodes * _bytes_per_term(graph.n_edges / graph.n_nodes)
+            require_memory(needed, "The adaptive method", "Give a --mask, or --downsample.")
+            workers = Workers(max(1, int(min(workers.threads, 0.5 * available_memory() / needed))))
+        for fitted in workers.map(_fit_term, _Terms(study, blender_for, settings), directions):
             fits.append(fitted)
             monitor.update("Blending", len(fits), len(directions))
         blends, solutions = zip(*fits, strict=True)
@@ -106,6 +103,23 @@ class Adaptive(Estimator):
             return plain_refitter(self.study, directions, 0.0)
         each = map(blenders(self.study, [ALL] * MAPS), term_directions(self.study.basis))
         return BlendRefitter(directions, lam, blends, list(each))
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """What the terms' fits share. It goes to a worker as one object, with each array once."""
+
+    study: Study
+    blender_for: Callable[[NDArray], Blender]
+    settings: SolverSettings
+
+
+def _fit_term(terms: _Terms, direction: NDArray) -> tuple[Blend | None, Solution]:
+    study, splits = terms.study, CVSplits.of(terms.study, direction)
+    if study.has_noise and np.count_nonzero(splits.weights) > 1:
+        return terms.blender_for(direction).choose(splits, terms.settings)
+    unpenalised = direction[None] @ study.sums.total / study.sigma
+    return None, Solution(unpenalised, 0.0, True, 0, NAME)
 
 
 def _bytes_per_term(edges_per_node: float) -> float:

@@ -21,7 +21,7 @@ PRIOR_DF = 2  # the degrees of freedom with which a variance is shrunk towards t
 
 
 def estimate_noise(
-    study: Study, smoother: Smoother, inflation: NDArray | None = None
+    study: Study, smoother: Smoother, inflation: NDArray | None = None, threads: int = 1
 ) -> Covariance:
     """Return Σ for each column, in units of σ². `inflation` is one term's `variance_inflation`.
 
@@ -58,7 +58,7 @@ def estimate_noise(
         shrunk *= inflation[:, None]
         scales = residual_scale(study, inflation).astype(np.float32)[:, None]
     diagonal = ((1 - SAMPLE_WEIGHT) * shrunk).astype(np.float32)
-    return Covariance.of(diagonal, pools.residuals, loadings, scales)
+    return Covariance.of(diagonal, pools.residuals, loadings, scales, threads, N_FOLDS)
 
 
 def variance_inflation(study: Study, direction: NDArray) -> NDArray | None:

@@ -20,7 +20,7 @@ MOST_ON_A_GRID = 8  # Except along curves, the later times give a flat map.
 class Smoother:
     def __init__(self, graph: Graph) -> None:
         self.graph, self.step = graph, graph.averaging()
-        self._rows = self.step.indptr.astype(np.int64), self.step.indices.astype(np.int32)
+        self._rows = self.step.indptr.astype(np.uint32), self.step.indices.astype(np.uint32)
         times = TIMES if graph.n_edges <= graph.n_nodes else TIMES[:MOST_ON_A_GRID]
         self.times = times[times <= graph.n_nodes**2]
 

@@ -1,0 +1,92 @@
+"""Products of a tall matrix with SLICE columns, in one pass over the matrix.
+
+BLAS first copies the tall matrix into a layout of its own, which for so few columns takes twice as
+long as the arithmetic. It is left whatever does not fill the kernels' tiles.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gfmr_cli.runtime.limits import slices
+from gfmr_cli.solvers.kernels.jit import inlined, kernel
+from gfmr_cli.solvers.kernels.simd import (
+    LANES,
+    SLICE,
+    load_lanes,
+    load_slice,
+    prefetch,
+    store,
+    zeros_like,
+)
+
+TILE = 16  # rows
+ROWS_FOR_BLAS = 1024
+
+Sums = tuple[Any, ...]  # SLICE vectors
+
+
+def times(tall: NDArray, columns: NDArray) -> NDArray:
+    """Return `tall @ columns`, at the precision of the columns."""
+    product, done = np.empty((len(tall), columns.shape[1]), columns.dtype), _tiled(tall, columns)
+    if done:
+        _times(tall[:done], np.ascontiguousarray(columns), product)
+    for rows in slices(len(tall) - done, ROWS_FOR_BLAS):
+        product[done:][rows] = tall[done:][rows].astype(columns.dtype, copy=False) @ columns
+    return product
+
+
+def transposed_times(tall: NDArray, columns: NDArray) -> NDArray:
+    """Return `tall.T @ columns`. The sums of the tiles are added up in float64."""
+    total, done = np.zeros((tall.shape[1], columns.shape[1])), _tiled(tall, columns)
+    if done:
+        by_block = np.zeros((SLICE, -(-len(total) // LANES) * LANES))
+        _add_transposed_times(tall[:done], np.ascontiguousarray(columns), by_block)
+        total[: len(by_block.T) - LANES] = by_block.T[:-LANES]
+        total[-LANES:] = by_block.T[-LANES:]
+    for rows in slices(len(tall) - done, ROWS_FOR_BLAS):
+        total += tall[done:][rows].astype(columns.dtype, copy=False).T @ columns[done:][rows]
+    return total
+
+
+def _tiled(tall: NDArray, columns: NDArray) -> int:
+    """Return the number of rows that the kernels take."""
+    fits = columns.shape[1] == SLICE and tall.shape[1] >= LANES and tall.flags.c_contiguous
+    return (fits and tall.dtype == columns.dtype == np.float32) * (len(tall) - len(tall) % TILE)
+
+
+@inlined
+def _plus_products(sums: Sums, block: NDArray, j: int, x: Any) -> Sums:
+    """Add x times each of the eight entries of a column. No sum then waits for its last step."""
+    a, b, c, d, e, f, g, h = sums
+    a, b, c, d = a + block[0, j] * x, b + block[1, j] * x, c + block[2, j] * x, d + block[3, j] * x
+    e, f, g, h = e + block[4, j] * x, f + block[5, j] * x, g + block[6, j] * x, h + block[7, j] * x
+    return a, b, c, d, e, f, g, h
+
+
+@kernel
+def _times(tall: NDArray, columns: NDArray, product: NDArray) -> None:
+    zero, width = zeros_like(load_slice(columns, 0, 0)), tall.shape[1]
+    for first in range(0, len(tall), SLICE):
+        block, sums = tall[first : first + SLICE], (zero, zero, zero, zero, zero, zero, zero, zero)
+        for j in range(width):
+            prefetch(block, TILE * width + SLICE * j)
+            sums = _plus_products(sums, block, j, load_slice(columns, j, 0))
+        for i, row in enumerate(sums):
+            store(product, first + i, 0, row)
+
+
+@kernel
+def _add_transposed_times(tall: NDArray, columns: NDArray, by_block: NDArray) -> None:
+    """Add `columns.T @ tall`, LANES columns at a time. The last block overlaps the one before."""
+    zero, width = zeros_like(load_lanes(tall, 0, 0)), tall.shape[1]
+    for first in range(0, len(tall), TILE):
+        tile, block = tall[first : first + TILE], columns[first : first + TILE].T
+        for j in range(0, width, LANES):
+            start, sums = min(j, width - LANES), (zero, zero, zero, zero, zero, zero, zero, zero)
+            for i in range(TILE):
+                prefetch(tile, (2 * TILE + i) * width + start)
+                sums = _plus_products(sums, block, i, load_lanes(tile, i, start))
+            for i, row in enumerate(sums):
+                store(by_block, i, j, load_lanes(by_block, i, j) + row)
