@@ -19,6 +19,7 @@ from gfmr_cli.solvers.rows import surrogate_rows
 
 MAX_ITER = 5120
 EXTRAPOLATION = 1.1  # B still has about this multiple of its last change to go.
+SLOW_REMAINDER = 1.4  # A solve from potentials is as exact if its change is this much smaller.
 FRACTION_OF_SD = 0.3  # The error that nearly flat maps may keep, over their spatial SD.
 
 
@@ -29,13 +30,14 @@ def solve_approximately(
     by_colours: bool = True,
     is_light: bool = False,
     coloured_tol: float | None = None,
+    potentials: NDArray | None = None,
 ) -> NDArray:
     """Return p×M maps B that are within about `tol` standard errors of the optimum, RMS.
 
     Large graphs are iterated colour by colour, unless `by_colours` is False. The other options
     apply only to that iteration. `coloured_tol` then replaces `tol`. Maps that are nearly flat are
     solved more finely, down to `finest`. A λ that `is_light`, and so fuses next to nothing, may
-    stop after two iterations.
+    stop after two iterations. A heavy one is solved sooner from `electrical_potentials`.
     """
     if problem.is_unpenalised:
         return problem.Z
@@ -47,7 +49,10 @@ def solve_approximately(
     if colouring:
         state = ColouredAverage(problem, colouring, rows, team)
         tol = tol if coloured_tol is None else coloured_tol
-        G = _by_colours(state, tol, finest, is_light and problem.precision is None)
+        if potentials is None:
+            G = _by_colours(state, tol, finest, is_light and problem.precision is None)
+        else:
+            G = _from_potentials(state, potentials, tol, finest)
     else:
         G = _all_at_once(DualAverage(problem, rows, team), tol)
     return problem.Z - problem.sigma * problem.inverse_weighted(G)
@@ -76,10 +81,7 @@ def _by_colours(state: ColouredAverage, tol: float, finest: float, is_light: boo
     problem = state.problem
     state.run_until(1 if is_light else 3)
     while True:
-        change = -state.by_node
-        state.run_until(-(-3 * state.iterations // 2))
-        change += state.by_node
-        distance = np.sqrt(np.vdot(change, problem.inverse_weighted(change.T).T) / change.size)
+        change, distance = _half_again(state)
         if state.iterations == 2 and distance <= 1.5 * tol:
             return (state.by_node + EXTRAPOLATION / 4 * change).T
         error = distance * max(1, 12 * problem.slowdown / state.iterations)
@@ -89,6 +91,35 @@ def _by_colours(state: ColouredAverage, tol: float, finest: float, is_light: boo
             if is_last or error <= FRACTION_OF_SD * _spatial_sd(problem, G):
                 return G
         state.check_progress(distance)
+
+
+def _from_potentials(
+    state: ColouredAverage, potentials: NDArray, tol: float, finest: float
+) -> NDArray:
+    """Like `_by_colours`, but what is left to do from this start is spread wide, and moves slowly.
+
+    Maps that are within `finest` of flat ones are that close to the optimum too, or nearly.
+    """
+    problem = state.problem
+    state.start_from(potentials)
+    state.run_until(3)
+    while True:
+        change, distance = _half_again(state)
+        sd = _spatial_sd(problem, state.by_node.T)
+        error = SLOW_REMAINDER * distance * max(1, 12 * problem.slowdown / state.iterations)
+        is_close = error <= min(tol, max(finest, FRACTION_OF_SD * sd))
+        if sd <= finest or is_close or state.iterations >= MAX_ITER:
+            return (state.by_node + EXTRAPOLATION * change).T
+        state.check_progress(distance)
+
+
+def _half_again(state: ColouredAverage) -> tuple[NDArray, float]:
+    """Add half as many iterations again. Return the change in G, and the RMS change in B."""
+    change = -state.by_node
+    state.run_until(-(-3 * state.iterations // 2))
+    change += state.by_node
+    in_B = state.problem.inverse_weighted(change.T).T
+    return change, float(np.sqrt(np.vdot(change, in_B) / change.size))
 
 
 def _spatial_sd(problem: Problem, G: NDArray) -> float:

@@ -156,7 +156,9 @@ class EnhancedMaxima(Replicator):
         shuffles = self.smith.fit(study, rngs)
         plain, focal = shuffles.correlations, self._discount(shuffles)
         for b in wanted:
-            yield np.array([self.enhancer.largest(*x) for x in self._to_enhance(plain[b], focal[b])])
+            yield np.array(
+                [self.enhancer.largest(*x) for x in self._to_enhance(plain[b], focal[b])]
+            )
 
     def observed(self, study: Study) -> tuple[NDArray, NDArray]:
         """Return each member's signed map, and its largest value as a shuffle's is taken."""

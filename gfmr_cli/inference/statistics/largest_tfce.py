@@ -47,7 +47,10 @@ class _Descent:
     def __init__(self, keys: NDArray, adjacency: tuple[NDArray, NDArray], powers: NDArray) -> None:
         self.adjacency, self.powers, self.n_peaks = adjacency, powers, 0
         self.labels = np.zeros(len(powers) - 1, np.uint32)
-        self.links, self.sums = np.empty((len(keys) + 1, 4), np.uint32), np.empty((len(keys) + 1, 2))
+        self.links, self.sums = (
+            np.empty((len(keys) + 1, 4), np.uint32),
+            np.empty((len(keys) + 1, 2)),
+        )
         self.links[0], n_highest = 0, int(HIGHEST * len(keys)) + 1
         keys.partition(n_highest - 1)
         self.highest, self.rest = keys[:n_highest], keys[n_highest:]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.estimators.selection import Score, Selection, choose_lam
+from gfmr_cli.model.estimators.selection import Score, Selection, choose_lam, nears_flat
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
@@ -31,8 +31,10 @@ def cross_validate(estimator: GraphFused, workers: Workers, monitor: Monitor) ->
         results = []
         estimator.prepare_folds(lams, _tolerance(study), workers)
         finest = _finest(study, tried)
-        tasks = [(fold, lam, finest) for lam in lams for fold in folds]
-        for (_, lam, _), result in zip(
+        # Where flat maps may still win, a λ that leaves little detail is slow to solve from zero.
+        are_heavy = [finest < _tolerance(study) and nears_flat(tried, lam) for lam in lams]
+        tasks = [(fold, *x, finest) for x in zip(lams, are_heavy, strict=True) for fold in folds]
+        for (_, lam, *_), result in zip(
             tasks, workers.map(_score_fold, estimator, tasks), strict=True
         ):
             results.append(result)
@@ -50,15 +52,17 @@ def cross_validate(estimator: GraphFused, workers: Workers, monitor: Monitor) ->
     return selection
 
 
-def _score_fold(estimator: GraphFused, task: tuple[int, float, float]) -> tuple[float, float]:
+def _score_fold(estimator: GraphFused, task: tuple[int, float, bool, float]) -> tuple[float, float]:
     """Fit without one fold. Return its squared error minus Σy², and the `Score.detail`."""
-    fold, lam, finest = task
+    fold, lam, is_heavy, finest = task
     study, train = estimator.study, estimator.training(fold)
     Z, edges = train.Z, study.graph.differences(1)
     flat = average_over_components(Z, edges, None, train.precision) if len(Z) else Z
     B = flat if lam == np.inf else Z
     if 0 < lam < np.inf and len(Z):
-        B = estimator.on_fold(fold, train, lam, _tolerance(study), finest)
+        potentials = estimator.potentials(fold, train) if is_heavy else None
+        accuracy = {"tol": _tolerance(study), "finest": finest, "potentials": potentials}
+        B = estimator.on_fold(fold, train, lam, **accuracy)
     error = study.nodewise.held_out_error(fold, train.C(B))
     return error, _sum_of_squares(B - flat) / (_sum_of_squares(Z - flat) or 1.0)
 

@@ -7,6 +7,7 @@ out. λ is given, or is chosen by cross-validation.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.cross_validation import cross_validate
 from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
+from gfmr_cli.model.estimators.selection import Selection, nears_flat
 from gfmr_cli.model.nodewise.fit import Estimate
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.progress import Monitor
@@ -21,6 +23,7 @@ from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.solvers.approximate import solve_approximately
 from gfmr_cli.solvers.components import average_over_components
 from gfmr_cli.solvers.dispatch import solve
+from gfmr_cli.solvers.dual.flatness import electrical_potentials, solve_if_flat
 from gfmr_cli.solvers.precision import Precision
 from gfmr_cli.solvers.problem import Problem, Solution, SolverSettings
 
@@ -39,11 +42,13 @@ class GraphFused(Estimator):
         "total-variation penalty on the fitted values"
     )
     supports_inference = True
+    denoises_Z: ClassVar[bool] = True  # and not something else, as the two-stage baselines do
 
     def __init__(self, study: Study) -> None:
         # The folds may go to workers, which need not be sent the images.
         self.study = study if self.needs_images else replace(study, kept_images=None)
         self._training: dict[int, Estimate] = {}
+        self._potentials: dict[int, NDArray | None] = {}
 
     @cached_property
     def whole(self) -> Estimate:
@@ -58,7 +63,8 @@ class GraphFused(Estimator):
         elif lam is None:
             selection = cross_validate(self, workers, monitor)
             lam = selection.lam
-        solution = self.solve(lam, settings, workers, monitor)
+        proved = self._if_flat(selection, settings, workers)
+        solution = proved or self.solve(lam, settings, workers, monitor)
         if selection is not None and selection.flat:
             # The folds only show that flat maps win, not how large a λ makes the full fit flat.
             while solution.converged and _rms(self._from_flat(solution)) > 2 * settings.tol:
@@ -79,8 +85,18 @@ class GraphFused(Estimator):
         self, lam: float, settings: SolverSettings, workers: Workers, monitor: Monitor
     ) -> Solution:
         """Return the certified B from all scans."""
-        problem = self._problem(self.whole.reduction.Q, self.whole.Z, lam, self.whole.precision)
-        return solve(problem, settings, workers, monitor)
+        return solve(self._whole_problem(lam), settings, workers, monitor)
+
+    def _if_flat(
+        self, selection: Selection | None, settings: SolverSettings, workers: Workers
+    ) -> Solution | None:
+        """Return flat maps, if the folds suggest them and they can be proved at the chosen λ."""
+        if not (selection and self.denoises_Z and settings.solver != "admm"):
+            return None
+        if not (selection.flat or nears_flat(selection.scores, 1.5 * selection.lam, FLAT**2)):
+            return None
+        problem = self._whole_problem(selection.lam)
+        return solve_if_flat(problem, settings.tol, settings.max_iter, workers.threads)
 
     def first_lam(self) -> float:
         """Return the λ at which cross-validation begins its search."""
@@ -96,11 +112,26 @@ class GraphFused(Estimator):
             self._training[fold] = estimate
         return estimate
 
-    def on_fold(self, fold: int, train: Estimate, lam: float, tol: float, finest: float) -> NDArray:
-        """Return an approximate B from `train`, the estimate without this fold."""
+    def potentials(self, fold: int, train: Estimate) -> NDArray | None:
+        """Return a start for this fold's solves at a heavy λ, if there is one. It is kept."""
+        if self.denoises_Z and fold not in self._potentials:
+            self._potentials[fold] = electrical_potentials(self._fold_problem(train, 1.0))
+        return self._potentials.get(fold)
+
+    def on_fold(self, fold: int, train: Estimate, lam: float, **accuracy: Any) -> NDArray:
+        """Return an approximate B from `train`, the estimate without this fold.
+
+        `accuracy` holds options of `solve_approximately`.
+        """
+        return solve_approximately(self._fold_problem(train, lam), **accuracy)
+
+    def _whole_problem(self, lam: float) -> Problem:
+        return self._problem(self.whole.reduction.Q, self.whole.Z, lam, self.whole.precision)
+
+    def _fold_problem(self, train: Estimate, lam: float) -> Problem:
         Q = train.reduction.Q
         lam *= float(np.sqrt(len(self.study.groups) / len(Q)))
-        return solve_approximately(self._problem(Q, train.Z, lam, train.precision), tol, finest)
+        return self._problem(Q, train.Z, lam, train.precision)
 
     def _problem(self, Q: NDArray, Z: NDArray, lam: float, H: Precision | None = None) -> Problem:
         return Problem(Q, Z, self.study.differences, lam, self.study.sigma, H)

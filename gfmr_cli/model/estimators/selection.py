@@ -8,6 +8,7 @@ import numpy as np
 MOST_TRIED = 30
 # Errors count as tied if they differ by less than this fraction of what smoothing gains over OLS.
 NEGLIGIBLE = 3e-4
+LITTLE_DETAIL = 0.3
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,11 @@ def choose_lam(
     else:
         lam = 2 * scores[-1].lam if flat else _largest_tied(scores, scores.index(best), slack)
     return Selection(lam, tuple(scores), ols_error, flat_error, bool(flat))
+
+
+def nears_flat(scores: Sequence[Score], lam: float, detail: float = LITTLE_DETAIL) -> bool:
+    """Return whether the folds' maps kept less than this `Score.detail` at a smaller λ."""
+    return any(tried.detail < detail for tried in scores if tried.lam < lam)
 
 
 def _largest_tied(scores: list[Score], best: int, slack: float) -> float:

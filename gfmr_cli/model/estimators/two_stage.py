@@ -5,6 +5,7 @@ Both use total-variation denoising (Rudin, Osher and Fatemi, 1992, Physica D 60:
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +30,7 @@ class OlsThenTv(GraphFused):
 
     name = "ols-tv"
     description = "least squares and then total-variation denoising of each map (Liu et al., 2020)"
-    supports_inference = False
+    supports_inference = denoises_Z = False
 
     def first_lam(self) -> float:
         return super().first_lam() * float(np.sqrt(np.divide(*self.whole.reduction.Q.shape)))
@@ -42,10 +43,10 @@ class OlsThenTv(GraphFused):
         solution = solve(self._problem(np.eye(len(maps)), maps, lam), settings, workers, monitor)
         return replace(solution, B=np.linalg.solve(to_maps, solution.B))
 
-    def on_fold(self, fold: int, train: Estimate, lam: float, tol: float, finest: float) -> NDArray:
+    def on_fold(self, fold: int, train: Estimate, lam: float, **accuracy: Any) -> NDArray:
         to_maps = self._to_maps(train.reduction)
         problem = self._problem(np.eye(len(to_maps)), to_maps @ train.Z, lam)
-        return np.linalg.pinv(to_maps) @ solve_approximately(problem, tol, finest)
+        return np.linalg.pinv(to_maps) @ solve_approximately(problem, **accuracy)
 
     def _to_maps(self, reduction: Reduction) -> NDArray:
         """Return the matrix from Z to the coefficient maps, each scaled to the images' noise."""
@@ -61,6 +62,7 @@ class TvThenOls(GraphFused):
         "total-variation denoising of each outcome and then least squares (Liu et al., 2020)"
     )
     needs_images, has_plateaus, supports_inference = True, False, False
+    denoises_Z = False
 
     def first_lam(self) -> float:
         return super().first_lam() * float(np.sqrt(np.divide(*self.whole.reduction.Q.shape))) / 2
@@ -94,7 +96,7 @@ class TvThenOls(GraphFused):
                 for row, image in zip(rows, images, strict=True):
                     by_fold[sums.folds[row]] += np.outer(U[row], image)
 
-    def on_fold(self, fold: int, train: Estimate, lam: float, tol: float, finest: float) -> NDArray:
+    def on_fold(self, fold: int, train: Estimate, lam: float, **accuracy: Any) -> NDArray:
         return train.reduction.Z(self._denoised[lam].sum(axis=0) - self._denoised[lam][fold])
 
     def _images(self, lam: float) -> Iterator[tuple[NDArray, Problem]]:

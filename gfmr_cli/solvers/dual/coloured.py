@@ -29,7 +29,7 @@ from gfmr_cli.graph import Differences
 from gfmr_cli.runtime.threads import ThreadTeam
 from gfmr_cli.solvers.dual.averaging import FLOPS_WORTH_A_THREAD
 from gfmr_cli.solvers.dual.colouring import Colouring
-from gfmr_cli.solvers.kernels.coloured import Edges, Nodes, Tasks, iterate
+from gfmr_cli.solvers.kernels.coloured import Edges, Nodes, Tasks, iterate, set_flows
 from gfmr_cli.solvers.kernels.simd import QUAD
 from gfmr_cli.solvers.kernels.sparse_layout import TILE, aligned_zeros, pad, pad_rows
 from gfmr_cli.solvers.kernels.work_queue import run_tasks
@@ -85,6 +85,15 @@ class ColouredAverage:
         self._L = 2 * np.linalg.norm(rows.scaled, 2) ** 2
         into, back = (pad_rows(x, dtype) for x in rows.clipping_matrices(self.lam))
         self._edges = self._edges._replace(into=into, back=back)
+
+    def start_from(self, potentials: NDArray) -> None:
+        """Begin at the flows of these p×M potentials, which need not be within the limits."""
+        p, M = potentials.shape
+        by_node, leaving = np.zeros((M + 1, p), np.float32), np.zeros((M + 1, p))
+        by_node[:M] = potentials.T
+        set_flows(by_node, self._edges.ends, self._edges.limits, self._edges.W, leaving)
+        self._edges.E[:] = self._edges.W
+        self._nodes.Y[:M, :p] -= self.problem.inverse_weighted(leaving[:M].T).T
 
     def use_float64(self) -> None:
         """Continue in float64, from a restart, which removes the float32 points from G."""

@@ -213,6 +213,21 @@ def _advance(first: int, last: int, nodes: Nodes, ahead: NDArray, t: float, next
 
 
 @kernel
+def set_flows(
+    potentials: NDArray, ends: NDArray, weights: NDArray, W: NDArray, leaving: NDArray
+) -> None:
+    """Set W to each slot's weight times its difference in potential, and add W·Dᵀ to `leaving`."""
+    p = potentials.shape[1]
+    for slot in range(len(ends)):
+        u, v = ends[slot, 0], ends[slot, 1]
+        for j in range(p):
+            flow = weights[0, slot] * (potentials[u, j] - potentials[v, j])
+            W[slot // TILE * p + j, slot % TILE] = flow
+            leaving[u, j] += flow
+            leaving[v, j] -= flow
+
+
+@kernel
 def iterate(
     counters: NDArray, n_tasks: int, tasks: Tasks, steps: NDArray, edges: Edges, nodes: Nodes
 ) -> None:
