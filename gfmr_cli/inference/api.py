@@ -19,6 +19,7 @@ from gfmr_cli.inference.bootstrap.intervals import (
     simultaneous_intervals,
     size_intervals,
 )
+from gfmr_cli.inference.bootstrap.moments import moments_suffice, moments_width
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.permutation.exchangeability import choose_scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
@@ -114,12 +115,18 @@ def bootstrap(
         given = X, Y, confounds, groups, random
         fitted = model if hasattr(model, "lam_") else replace(model).fit(*given, **more)
         lam, blends = fitted.lam_, getattr(fitted, "blends_", ())  # Older pickles have none.
-    with _running(model, study, seed, len(weights) * study.graph.n_nodes) as (runner, checkpoint):
-        if interval == SIMULTANEOUS:
+    refitter, width = None, len(weights) * study.graph.n_nodes
+    if interval != SIMULTANEOUS:
+        with one_blas_thread():
+            directions = weights @ study.basis.to_terms
+            refitter = spec.estimator(study).refitter(directions, lam, blends, interval)
+        if moments_suffice(refitter, interval):
+            width = moments_width(len(weights), study.graph.n_nodes)
+    with _running(model, study, seed, width) as (runner, checkpoint):
+        if refitter is None:
             found = simultaneous_intervals(runner, weights, n_boot, level)
         else:
-            directions, how = weights @ study.basis.to_terms, (n_boot, level, interval)
-            refitter = spec.estimator(study).refitter(directions, lam, blends, interval)
+            how = n_boot, level, interval
             found = bootstrap_intervals(runner, checkpoint, weights, refitter, *how)
         found = replace(found, **size_intervals(runner, weights, level))
     names = "lower", "upper", "se", *SIZE_LIMITS

@@ -64,11 +64,15 @@ class Runner:
             done += len(replicates)
             self.monitor.update(stage, done, total, f"({done:,} of {total:,})")
 
+    def resumed(self, replicator: Replicator, stored: int, total: int) -> Iterator[NDArray]:
+        """Return the replicates that follow the `stored` ones, up to `total`."""
+        if 0 < stored < total:
+            self.monitor.status(f"{self.stage}: going on from {stored:,} stored replicates.")
+        return self.run(replicator, range(stored, total))
+
     def fill(self, checkpoint: Checkpoint, replicator: Replicator, total: int) -> None:
         """Add replicates until the checkpoint has `total`."""
-        if 0 < (stored := checkpoint.count) < total:
-            self.monitor.status(f"{self.stage}: going on from {stored:,} stored replicates.")
-        for values in self.run(replicator, range(stored, total)):
+        for values in self.resumed(replicator, checkpoint.count, total):
             checkpoint.append(values)
 
 

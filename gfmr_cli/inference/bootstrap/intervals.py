@@ -8,6 +8,7 @@ the smaller λ that the estimator chooses, plus and minus a t multiple of a stan
 refits (see `calibration.py`).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from gfmr_cli.errors import InputError, count
 from gfmr_cli.inference.bootstrap.bands import simultaneous_band
 from gfmr_cli.inference.bootstrap.calibration import calibrate
 from gfmr_cli.inference.bootstrap.estimability import can_resample
+from gfmr_cli.inference.bootstrap.moments import moments_width, standard_deviations
 from gfmr_cli.inference.checkpoint import Checkpoint
 from gfmr_cli.inference.effects.blocks import joined, map_effects
 from gfmr_cli.inference.effects.sizes import size_limits
@@ -120,24 +122,26 @@ def bootstrap_intervals(
     """Return intervals for the maps `weights · coefficients`, which are the refitter's.
 
     `replicated` is a mask of the maps that the checkpoint holds, by default all. It must include
-    those that the bootstrap `can_resample`, since only they get an interval.
+    those that the bootstrap `can_resample`, since only they get an interval. The checkpoint's width
+    says whether it holds the replicates or only their moments.
     """
     study, M, lam = runner.study, runner.study.graph.n_nodes, refitter.lam
     directions, is_possible = refitter.directions, can_resample(study.basis, study.groups, weights)
     replicated = np.ones(len(weights), bool) if replicated is None else replicated
     refitter = replace(refitter, directions=directions[replicated]).without_whole_levels(study)
-    runner.fill(checkpoint, refitter, n_boot)
+    maps, places = np.flatnonzero(is_possible).tolist(), np.cumsum(replicated) - 1
     lower, upper, se = np.full((3, len(weights), M), np.nan)
     n_lost, tails = np.full(len(weights), n_boot), [(1 - level) / 2, (1 + level) / 2]
-    maps, starts = np.flatnonzero(is_possible).tolist(), M * (np.cumsum(replicated) - 1)
-    blocks = [(j, x) for j in maps for x in slices(M, VALUES_AT_ONCE // n_boot)]
-    stored = (checkpoint.read(n_boot, starts[j] + x.start, starts[j] + x.stop) for j, x in blocks)
-    summarise = partial(_spread, tails=tails, interval=interval)
-    spreads = ordered_map(summarise, stored, min(runner.workers.threads, 4))
-    for done, ((j, nodes), (n_kept, found)) in enumerate(zip(blocks, spreads, strict=True), 1):
-        n_lost[j] = min(n_lost[j], n_boot - n_kept)
-        se[j, nodes], lower[j, nodes], upper[j, nodes] = found
-        runner.monitor.update("Summarising", done, len(blocks))
+    if checkpoint.width == moments_width(int(replicated.sum()), M):
+        n_kept, sds = standard_deviations(runner, checkpoint, refitter, n_boot)
+        n_lost[maps], se[maps] = n_boot - n_kept[places[maps]], sds[places[maps]]
+    else:
+        runner.fill(checkpoint, refitter, n_boot)
+        for j, nodes, n, found in _spreads(
+            runner, checkpoint, places, maps, n_boot, tails, interval
+        ):
+            n_lost[j] = min(n_lost[j], n_boot - n)
+            se[j, nodes], lower[j, nodes], upper[j, nodes] = found
     if interval == "percentile":
         offset = weights @ study.coefficients(np.zeros((weights.shape[1], M)))
         lower, upper = lower + offset, upper + offset
@@ -184,6 +188,27 @@ def size_intervals(runner: Runner, weights: NDArray, level: float) -> dict[str, 
         hypothesis = Hypothesis.of("", study.basis, weights[[j]])
         found[:, j] = joined(map_effects(study, hypothesis, limits, runner.workers.threads))
     return dict(zip(SIZE_LIMITS, found, strict=True))
+
+
+def _spreads(
+    runner: Runner,
+    checkpoint: Checkpoint,
+    places: NDArray,
+    maps: list[int],
+    n_boot: int,
+    tails: list[float],
+    interval: str,
+) -> Iterator[tuple[int, slice, int, NDArray]]:
+    """Yield a map's number, some nodes, and their `_spread`. Map j is at `places[j]` in a refit."""
+    M = runner.study.graph.n_nodes
+    blocks = [(j, x) for j in maps for x in slices(M, VALUES_AT_ONCE // n_boot)]
+    starts = M * places
+    stored = (checkpoint.read(n_boot, starts[j] + x.start, starts[j] + x.stop) for j, x in blocks)
+    summarise = partial(_spread, tails=tails, interval=interval)
+    spreads = ordered_map(summarise, stored, min(runner.workers.threads, 4))
+    for done, (block, spread) in enumerate(zip(blocks, spreads, strict=True), 1):
+        yield *block, *spread
+        runner.monitor.update("Summarising", done, len(blocks))
 
 
 def _spread(refits: NDArray, tails: list[float], interval: str) -> tuple[int, NDArray]:

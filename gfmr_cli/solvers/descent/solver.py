@@ -31,6 +31,7 @@ from gfmr_cli.solvers.problem import Solution
 NAME = "descent"
 SWEEPS_IN_A_ROUND = 8
 MOST_UNCERTIFIED_SWEEPS = 320
+FRACTION_OF_SIZE = 0.15
 FLOAT32_SWEEPS, FLOAT32_TOL = 2000, 1e-3  # Beyond either, rounding may be what stalls the gap.
 
 
@@ -58,15 +59,22 @@ class DualDescent:
         np.subtract(problem.Z, self.pattern_part, out=self.B)
         self.momentum = np.zeros((len(self.scores), 1))
 
-    def solve_approximately(self, lam: float, tol: float) -> NDArray:
-        """Return uncertified maps, once 50% more sweeps move them by less than `tol`, RMS."""
+    def solve_approximately(self, lam: float, tol: float, loosest: float = 0.0) -> NDArray:
+        """Return uncertified maps, once 50% more sweeps move them by less than `tol`, RMS.
+
+        Large maps may move by FRACTION_OF_SIZE of their own RMS, up to `loosest`.
+        """
+        variances = self.problem.noise.variances
         done, last = SWEEPS_IN_A_ROUND, self._run(lam, 0, SWEEPS_IN_A_ROUND)
         while done < MOST_UNCERTIFIED_SWEEPS:
             more = _whole_rounds(done / 2)
             maps, done = self._run(lam, done, done + more), done + more
             last -= maps
-            moved, last = np.vdot(last, last / self.problem.noise.variances), maps
+            moved, last = np.vdot(last, last / variances), maps
             if moved <= tol**2 * maps.size:
+                break
+            is_loose = moved <= loosest**2 * maps.size
+            if is_loose and moved <= FRACTION_OF_SIZE**2 * np.vdot(maps, maps / variances):
                 break
         return last
 

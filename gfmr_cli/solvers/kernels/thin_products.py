@@ -1,4 +1,4 @@
-"""Products of a tall matrix with SLICE columns, in one pass over the matrix.
+"""Products of a tall matrix with one column or with SLICE, in one pass over the matrix.
 
 BLAS first copies the tall matrix into a layout of its own, which for so few columns takes twice as
 long as the arithmetic. It is left whatever does not fill the kernels' tiles.
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.runtime.limits import slices
-from gfmr_cli.solvers.kernels.jit import inlined, kernel
+from gfmr_cli.solvers.kernels.jit import inlined, inlined_fast_sums, kernel
 from gfmr_cli.solvers.kernels.simd import (
     LANES,
     SLICE,
@@ -29,6 +29,8 @@ Sums = tuple[Any, ...]  # SLICE vectors
 
 def times(tall: NDArray, columns: NDArray) -> NDArray:
     """Return `tall @ columns`, at the precision of the columns."""
+    if columns.shape[1] == 1 and columns.dtype == np.float64:
+        return _times_vector(tall, columns[:, 0].copy())[:, None]
     product, done = np.empty((len(tall), columns.shape[1]), columns.dtype), _tiled(tall, columns)
     if done:
         _times(tall[:done], np.ascontiguousarray(columns), product)
@@ -39,6 +41,8 @@ def times(tall: NDArray, columns: NDArray) -> NDArray:
 
 def transposed_times(tall: NDArray, columns: NDArray) -> NDArray:
     """Return `tall.T @ columns`. The sums of the tiles are added up in float64."""
+    if columns.shape[1] == 1 and columns.dtype == np.float64:
+        return _transposed_times_vector(tall, columns[:, 0].copy())[:, None]
     total, done = np.zeros((tall.shape[1], columns.shape[1])), _tiled(tall, columns)
     if done:
         by_block = np.zeros((SLICE, -(-len(total) // LANES) * LANES))
@@ -63,6 +67,31 @@ def _plus_products(sums: Sums, block: NDArray, j: int, x: Any) -> Sums:
     a, b, c, d = a + block[0, j] * x, b + block[1, j] * x, c + block[2, j] * x, d + block[3, j] * x
     e, f, g, h = e + block[4, j] * x, f + block[5, j] * x, g + block[6, j] * x, h + block[7, j] * x
     return a, b, c, d, e, f, g, h
+
+
+@inlined_fast_sums
+def _dot(row: NDArray, vector: NDArray) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        total += row[j] * vector[j]
+    return total
+
+
+@kernel
+def _times_vector(tall: NDArray, vector: NDArray) -> NDArray:
+    product = np.empty(len(tall))
+    for i in range(len(tall)):
+        product[i] = _dot(tall[i], vector)
+    return product
+
+
+@kernel
+def _transposed_times_vector(tall: NDArray, vector: NDArray) -> NDArray:
+    total = np.zeros(tall.shape[1])
+    for i in range(len(tall)):
+        for j in range(len(total)):
+            total[j] += tall[i, j] * vector[i]
+    return total
 
 
 @kernel

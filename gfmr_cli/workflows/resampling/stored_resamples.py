@@ -11,10 +11,13 @@ from gfmr_cli.inference.bootstrap.intervals import (
     Intervals,
     bootstrap_intervals,
 )
+from gfmr_cli.inference.bootstrap.moments import IN_A_RECORD, moments_suffice, moments_width
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.options import SIMULTANEOUS, OptionValues
 from gfmr_cli.workflows.resampling.analysis import Resampling
 from gfmr_cli.workflows.settings import fit_spec
+
+MOMENTS = "moments"  # the entry in a key that says how many replicates each record summarises
 
 
 def pointwise_intervals(job: Resampling, is_possible: NDArray, last_run: OptionValues) -> Intervals:
@@ -34,13 +37,21 @@ def pointwise_intervals(job: Resampling, is_possible: NDArray, last_run: OptionV
         if job.key(settings, refit=earlier.key()).items() <= stored.items():
             refitter = earlier
     key, width = job.key(settings, refit=refitter.key()), len(labels) * study.graph.n_nodes
-    was_band = last_run.get("interval") == SIMULTANEOUS  # It takes only moments to make again.
+    was_band = last_run.get("interval") == SIMULTANEOUS  # It is quick to make again.
     job.require_same(key, stored or ({} if was_band else last_run))
-    if lacks_contrasts and key.items() <= stored.items():
+    n_records, has_replicates = (
+        options.n_boot,
+        key.items() <= stored.items() and MOMENTS not in stored,
+    )
+    if moments_suffice(refitter, options.interval) and not has_replicates:
+        # Another contrast changes the key, and so all resamples are fitted again.
+        key[MOMENTS], n_records = IN_A_RECORD, options.n_boot // IN_A_RECORD
+        width = moments_width(len(labels), study.graph.n_nodes)
+    elif lacks_contrasts and has_replicates:
         job.checkpoints.rewrite(
             "bootstrap", width, key, partial(_with_contrasts, plan, held, labels)
         )
-    with job.checkpoints.open("bootstrap", options.n_boot, width, key) as checkpoint:
+    with job.checkpoints.open("bootstrap", n_records, width, key) as checkpoint:
         how = options.n_boot, options.level, options.interval, replicated
         return bootstrap_intervals(job.runner, checkpoint, plan.weights, refitter, *how)
 

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.model.estimators.adaptive.broad import Broad
-from gfmr_cli.model.estimators.adaptive.choices import Blend
+from gfmr_cli.model.estimators.adaptive.broad import Broad, Chosen
+from gfmr_cli.model.estimators.adaptive.choices import Blend, Penalties
 from gfmr_cli.model.estimators.adaptive.focal import Focal
 from gfmr_cli.model.estimators.adaptive.noise import ALL, estimate_noise, variance_inflation
 from gfmr_cli.model.estimators.adaptive.smoothing import Smoother
 from gfmr_cli.model.estimators.adaptive.splits import CVSplits, error_z_score
 from gfmr_cli.model.study import Study
+from gfmr_cli.solvers.descent.covariance import Covariance
 from gfmr_cli.solvers.problem import Solution, SolverSettings
 
 # Beta priors on the weights of the focal map and of its background. Most effects are of one kind or
@@ -27,20 +28,38 @@ VISIBLE = 0.05  # standard errors of a map
 
 
 @dataclass(frozen=True, eq=False)
+class FocalPart:
+    """A term's focal estimate, with the broad estimate of what it leaves."""
+
+    penalties: Penalties
+    maps: NDArray
+    solution: Solution  # from all scans
+    background: Chosen | None  # None if the maps are blank, and so leave the same as none would
+
+
+@dataclass(frozen=True, eq=False)
 class Blender:
     focal: Focal
     broad: Broad
     varies: NDArray  # M×1. Where all scans are equal there is no effect, whatever is nearby.
 
-    def choose(self, splits: CVSplits, settings: SolverSettings) -> tuple[Blend, Solution]:
-        """Return the blend, and its map from all scans with the certificate of its focal part."""
+    def choose_focal(self, splits: CVSplits, settings: SolverSettings) -> FocalPart:
         penalties, focal, descent = self.focal.choose(splits)
         lam = penalties.sharpened_lam or penalties.lam
         solution = descent.solve(lam, ALL, settings.tol, settings.max_iter)
         focal[:, ALL] = solution.B[0]
         del descent
-        background_filter, background = self.broad.choose(splits.without(focal))
-        broad_filter, broad = self.broad.choose(splits)
+        is_blank = np.abs(focal).max() < VISIBLE
+        background = None if is_blank else self.broad.choose(splits.without(focal))
+        return FocalPart(penalties, focal, solution, background)
+
+    def blend(self, splits: CVSplits, part: FocalPart, chosen: Chosen) -> tuple[Blend, Solution]:
+        """Return the blend, and its map from all scans with the certificate of its focal part.
+
+        `chosen` is the broad estimate of the same splits.
+        """
+        focal, solution, (broad_filter, broad) = part.maps, part.solution, chosen
+        background_filter, background = part.background or chosen
         focality = self._looks_focal(splits, focal, broad)
         on_focal, on_background = focality * IF_FOCAL + (1 - focality) * IF_BROAD
         background_share = splits.blend_weight(focal, focal + background, *on_background)
@@ -48,7 +67,7 @@ class Blender:
         focal_share = splits.blend_weight(broad, both, *on_focal)
         maps = focal_share * both + (1 - focal_share) * broad
         blend = Blend(
-            penalties=penalties,
+            penalties=part.penalties,
             focal_share=focal_share,
             background_share=background_share,
             broad=broad_filter,
@@ -101,10 +120,21 @@ def blenders(
     """
     smoother, varies = Smoother(study.graph), study.sums.squares[:, None] > 0
 
-    def blender(inflation: NDArray | None, threads: int = 1) -> Blender:
-        noise = estimate_noise(study, smoother, inflation, threads)
-        noise = noise.of_maps(columns) if columns else noise
+    def blender(noise: Covariance) -> Blender:
         return Blender(Focal(smoother, noise), Broad(smoother, noise), varies)
 
-    shared = blender(None, threads) if study.nodewise.shares_design else None
-    return lambda direction: shared or blender(variance_inflation(study, direction))
+    def noise_of(inflation: NDArray | None, threads: int = 1) -> Covariance:
+        noise = estimate_noise(study, smoother, inflation, threads)
+        return noise.of_maps(columns) if columns else noise
+
+    if study.nodewise.shares_design:
+        shared = blender(noise_of(None, threads))
+        return lambda direction: shared
+    noises: dict[bytes, Covariance] = {}
+
+    def own(direction: NDArray) -> Blender:
+        if direction.tobytes() not in noises:
+            noises[direction.tobytes()] = noise_of(variance_inflation(study, direction))
+        return blender(noises[direction.tobytes()])
+
+    return own

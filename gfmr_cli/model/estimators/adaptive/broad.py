@@ -19,13 +19,15 @@ from gfmr_cli.solvers.descent.covariance import Covariance
 CUTS = 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001  # halve a component with this much of the noise
 CLEARLY_WORSE = 3  # standard errors
 
+Chosen = tuple[Filter, NDArray]  # with the maps that it gives
+
 
 @dataclass(frozen=True, eq=False)
 class Broad:
     smoother: Smoother
     noise: Covariance
 
-    def choose(self, splits: CVSplits) -> tuple[Filter, NDArray]:
+    def choose(self, splits: CVSplits) -> Chosen:
         """Return the filter that cross-validation prefers, and the maps that it gives."""
         smoothed, errors = [], []
         for maps in self.smoother.at_each_width(splits.Z):

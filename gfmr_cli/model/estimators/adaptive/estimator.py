@@ -1,24 +1,22 @@
 """The adaptive estimator: what it needs of a study and of the machine, and its fit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.errors import InputError, count
-from gfmr_cli.model.estimators.adaptive.blending import Blender, blenders
-from gfmr_cli.model.estimators.adaptive.choices import Blend
+from gfmr_cli.model.estimators.adaptive.blending import blenders
 from gfmr_cli.model.estimators.adaptive.directions import term_directions
 from gfmr_cli.model.estimators.adaptive.noise import ALL, N_FOLDS
 from gfmr_cli.model.estimators.adaptive.refitting import BlendRefitter
-from gfmr_cli.model.estimators.adaptive.splits import CVSplits
+from gfmr_cli.model.estimators.adaptive.terms import TermFitter
 from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.graph_fused import GraphFused
 from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
 from gfmr_cli.model.nodewise.pools import pools_per_fold
-from gfmr_cli.model.study import Study, require_groups
+from gfmr_cli.model.study import require_groups
 from gfmr_cli.runtime.limits import require_memory
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_memory
@@ -77,15 +75,12 @@ class Adaptive(Estimator):
         study = replace(self.study, kept_images=None)  # Workers need not be sent the images.
         graph, directions = study.graph, term_directions(study.basis)
         monitor.update("Blending", 0, len(directions))
-        blender_for, fits = blenders(study, None, workers.threads), []
+        terms = TermFitter(study, directions, blenders(study, None, workers.threads), settings)
         if workers.are_local:
             needed = graph.n_nodes * _bytes_per_term(graph.n_edges / graph.n_nodes)
             require_memory(needed, "The adaptive method", "Give a --mask, or --downsample.")
             workers = Workers(max(1, int(min(workers.threads, 0.5 * available_memory() / needed))))
-        for fitted in workers.map(_fit_term, _Terms(study, blender_for, settings), directions):
-            fits.append(fitted)
-            monitor.update("Blending", len(fits), len(directions))
-        blends, solutions = zip(*fits, strict=True)
+        blends, solutions = zip(*terms.fit(workers, monitor), strict=True)
         maps = study.sigma * np.vstack([solution.B for solution in solutions])
         B = np.linalg.solve(directions[:, study.basis.n_unpenalised :], maps)
         bound, sweeps = max(x.error_bound for x in solutions), max(x.iterations for x in solutions)
@@ -103,23 +98,6 @@ class Adaptive(Estimator):
             return plain_refitter(self.study, directions, 0.0)
         each = map(blenders(self.study, [ALL] * MAPS), term_directions(self.study.basis))
         return BlendRefitter(directions, lam, blends, list(each))
-
-
-@dataclass(frozen=True, eq=False)
-class _Terms:
-    """What the terms' fits share. It goes to a worker as one object, with each array once."""
-
-    study: Study
-    blender_for: Callable[[NDArray], Blender]
-    settings: SolverSettings
-
-
-def _fit_term(terms: _Terms, direction: NDArray) -> tuple[Blend | None, Solution]:
-    study, splits = terms.study, CVSplits.of(terms.study, direction)
-    if study.has_noise and np.count_nonzero(splits.weights) > 1:
-        return terms.blender_for(direction).choose(splits, terms.settings)
-    unpenalised = direction[None] @ study.sums.total / study.sigma
-    return None, Solution(unpenalised, 0.0, True, 0, NAME)
 
 
 def _bytes_per_term(edges_per_node: float) -> float:

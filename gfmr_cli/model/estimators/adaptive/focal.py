@@ -27,6 +27,8 @@ STEP = 1.6
 SHARPENED = 2.2, 1.5  # λ for the second solve, over the first's
 STEP_HALVING, HEIGHT_HALVING = 0.4, 0.5  # Sharpening halves the penalty on these, in units of σ.
 APPROXIMATE_TOL = 0.02
+# Large maps of a large graph are slow to solve, and their folds rank λ as well at this tolerance.
+LOOSEST_TOL, FEWEST_NODES_FOR_LOOSEST = 0.06, 50_000
 CLEARLY_WORSE = 2.5  # standard errors
 
 
@@ -80,7 +82,8 @@ class Focal:
 
     def _try(self, splits: CVSplits, descent: DualDescent, lam: float) -> _Candidate:
         lam = float(f"{lam:.4g}")
-        maps = descent.solve_approximately(lam, APPROXIMATE_TOL)
+        loosest = LOOSEST_TOL * (len(splits.Z) >= FEWEST_NODES_FOR_LOOSEST)
+        maps = descent.solve_approximately(lam, APPROXIMATE_TOL, loosest)
         return _Candidate(lam, maps, splits.whitened_errors(maps, self.noise))
 
     def apply(self, chosen: Penalties, Z: NDArray) -> NDArray:
