@@ -15,6 +15,7 @@ from benchmarks.inference import coverage, errors, power
 from benchmarks.missing_values import missing_maps, missing_nulls
 from benchmarks.mixed_maps import mixed_maps, mixed_power
 from benchmarks.mixed_nulls import mixed_coverage, mixed_nulls
+from benchmarks.null_tails import null_tails
 from benchmarks.nulls import nulls
 from benchmarks.paper import oracle, table1, table2
 from benchmarks.prediction import prediction
@@ -26,7 +27,7 @@ REAL = {
     for x in (estimation, real_coverage, detection, nulls, missing_nulls, missing_maps)
 }
 REAL |= {x.__name__: x for x in (mixed_nulls, mixed_coverage, mixed_maps, mixed_power)}
-REAL |= {x.__name__: x for x in (family_nulls, region_power, bands)}
+REAL |= {x.__name__: x for x in (family_nulls, region_power, bands, null_tails)}
 REAL |= {x.__name__: x for x in (weighted_nulls, weighted_coverage, weighted_maps, combat)}
 REAL["prediction"] = lambda data, fraction: prediction(data)
 REAL["faults"] = faults

@@ -412,6 +412,12 @@ class Options:
     )
 
     n_perm: int = _permute(999, integer(1), "The number of permutations. Raise it to extend a run.")
+    tail_approximation: bool = _permute(
+        False,
+        SWITCH,
+        "Take the smallest FWE-corrected p values from a distribution fitted to the largest null "
+        "maxima, so that few permutations can give small p values.",
+    )
     term: tuple[str, ...] = _permute(
         (),
         TERMS,

@@ -27,6 +27,7 @@ from gfmr_cli.inference.permutation.scores import are_modelled
 from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.permutation_tests import PermutationTest, PreparedTest
 from gfmr_cli.inference.runner import Runner, require_inference
+from gfmr_cli.inference.statistics.null_tail import require_enough_shuffles
 from gfmr_cli.inference.statistics.register import STATISTICS
 from gfmr_cli.model.api import GFMR
 from gfmr_cli.model.arguments import given_extensions
@@ -153,6 +154,7 @@ def permutation_test(
     variance_groups: ArrayLike | None = None,
     variances: ArrayLike | None = None,
     image_confounds: ArrayLike | None = None,
+    tail_approximation: bool = DEFAULTS["tail_approximation"],
 ) -> PermutationTest:
     """Test an effect at every node by permutation, controlling the family-wise error.
 
@@ -198,6 +200,9 @@ def permutation_test(
         The first-level variances that the model was fitted with.
     image_confounds : array_like of shape (n, M) or (c, n, M), optional
         The confound images that the model was fitted with.
+    tail_approximation : bool, default=False
+        Take the smallest FWE-corrected p values from a distribution that is fitted to the largest
+        null maxima. They can then be below 1 / (n_perm + 1).
 
     Returns
     -------
@@ -212,7 +217,9 @@ def permutation_test(
     n_perm, side, M = checked("n_perm", n_perm), checked("side", side), model.graph.n_nodes
     scheme, cluster_p = checked("scheme", scheme), checked("cluster_p", cluster_p)
     kind = STATISTICS[checked("statistic", statistic)]
-    method = kind(model.recipe().lam, cluster_p, checked("tfce_e", tfce_e))
+    if fits_tail := checked("tail_approximation", tail_approximation):
+        require_enough_shuffles(n_perm)
+    method = kind(model.recipe().lam, cluster_p, checked("tfce_e", tfce_e), None, fits_tail)
     if isinstance(method.tfce_e, tuple):
         raise InputError("tfce_e must be one number here. Two are for the parts of CIFTI files.")
     more = given_extensions(variance_groups, variances, image_confounds)
@@ -243,7 +250,7 @@ def permutation_test(
         test = PreparedTest.of(runner, hypothesis, chosen).run(checkpoint, method, n_perm)
     # Nothing is found at a node that was left out.
     members = {name: study.on_all_nodes(p, M, 1) for name, p in test.members.items()}
-    maps = _on_all_nodes(test, ("p_fwe", "p_fdr"), study, M, 1)
+    maps = _on_all_nodes(test, ("p_fwe", "p_fdr", "p_counted"), study, M, 1)
     maps |= _on_all_nodes(test, ("statistic", "ordinary", "z", "logp"), study, M, 0)
     maps |= _on_all_nodes(test, ("estimate", "r", "d"), study, M, np.nan)
     return replace(test, members=members, **maps)

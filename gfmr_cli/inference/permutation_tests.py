@@ -64,6 +64,8 @@ class PermutationTest:
         Cohen's d if the term is a mean or a difference of levels.
     is_robust : bool
         Whether `z` and `logp` come from a sandwich variance, for groups or unequal variances.
+    p_counted : ndarray of shape (M,) or None
+        If the smallest of `p_fwe` come from the tail approximation, the p values without it.
     """
 
     p_fwe: NDArray
@@ -83,6 +85,7 @@ class PermutationTest:
     r: NDArray | None = None
     d: NDArray | None = None
     is_robust: bool = False
+    p_counted: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +128,7 @@ class PreparedTest:
             runner.fill(checkpoint, replicator, n_perm)
             return checkpoint.read(n_perm, 0, statistic.width)
 
-        return statistic.test(runner, self.smith, run_shuffles)
+        return statistic.with_tail(statistic.test(runner, self.smith, run_shuffles))
 
     def pointwise(self) -> Pointwise:
         """Return what each node shows by itself."""
@@ -138,8 +141,9 @@ class PreparedTest:
         smith, own = self.smith, self.pointwise()
         runner = replace(self.runner, study=self.shuffled)
         p_fdr, by_ranks = false_discovery(runner, smith, own.ordinary)
+        evidence = vars(self.evidence(checkpoint, statistic, n_perm))
         return PermutationTest(
-            **vars(self.evidence(checkpoint, statistic, n_perm)),
+            **{name: x for name, x in evidence.items() if name != "compared"},
             scheme=smith.scheme.kind,
             p_fdr=p_fdr,
             ordinary=own.ordinary,

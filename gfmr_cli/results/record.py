@@ -189,6 +189,7 @@ class FamilyTest:
     smallest_p: float
     n_significant: int  # nodes or regions
     digest: str | None = None  # of an ROI's nodes
+    tail_approximation: bool | None = None  # as in `TermTest`
 
 
 @dataclass(frozen=True)
@@ -223,6 +224,7 @@ class TermTest:
     pointwise: tuple[str, ...] | None = None  # those of z, logp, r and d that have maps
     robust_p: bool | None = None  # whether z and logp come from a sandwich variance
     adds_blocks: bool | None = None  # whether it has the blocks' means, which the model lacks
+    tail_approximation: bool | None = None  # whether the smallest p values are from a fitted tail
     across_terms: FamilyTest | None = None
     rois: Mapping[str, FamilyTest] | None = None  # by name
     regions: FamilyTest | None = None  # of the means of an atlas's regions
@@ -230,6 +232,12 @@ class TermTest:
     @property
     def letter(self) -> str:
         return "F" if self.parts else "t"
+
+    @property
+    def has_fitted_tail(self) -> bool:
+        """Whether the tail approximation was used, on the whole map or in an ROI."""
+        in_rois = (roi.tail_approximation for roi in (self.rois or {}).values())
+        return bool(self.tail_approximation or any(in_rois))
 
     @property
     def sign(self) -> str | None:

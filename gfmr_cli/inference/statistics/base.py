@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.smith import Smith
 from gfmr_cli.inference.runner import Runner, batch_size
+from gfmr_cli.inference.statistics.null_tail import with_fitted_tail
 from gfmr_cli.model.replicator import Replicator
 from gfmr_cli.options import Exponents
 
@@ -27,13 +28,15 @@ RunShuffles = Callable[[Replicator], NDArray]
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What a statistic found. The fields are those of `PermutationTest`."""
+    """What a statistic found. The fields are those of `PermutationTest`, but for one."""
 
     p_fwe: NDArray
     statistic: NDArray
     null: NDArray
     lam: float = 0.0
     members: Mapping[str, NDArray] = field(default_factory=dict)
+    compared: NDArray | None = None  # what is compared with `null`, if not the statistic's size
+    p_counted: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Statistic(ABC):
     cluster_p: float
     tfce_e: Exponents
     parts: NDArray | None = None  # M: which of several exponents each node has
+    tail_approximation: bool = False
 
     name: ClassVar[str]  # its value of --statistic
     revision: ClassVar[int] = 1  # Raise it when a change would alter a stored replicate.
@@ -59,6 +63,18 @@ class Statistic(ABC):
     @abstractmethod
     def describe(self, t: str) -> str:
         """Complete "controlling the family-wise error by" for a map of `t`, such as "t" or "F"."""
+
+    def on_tail_scale(self, values: NDArray) -> NDArray:
+        """Transform its values, so that their null maxima have a nearly exponential tail."""
+        return values
+
+    def with_tail(self, found: Evidence) -> Evidence:
+        """Return the evidence with its smallest p values from a fitted tail, if that is wanted."""
+        if not self.tail_approximation:
+            return found
+        compared = np.abs(found.statistic) if found.compared is None else found.compared
+        p = with_fitted_tail(found.p_fwe, compared, found.null, self.on_tail_scale)
+        return found if p is None else replace(found, p_fwe=p, p_counted=found.p_fwe)
 
     def describe_map(self, t: str) -> str:
         """Say what `Evidence.statistic` holds, for a map of `t`."""

@@ -41,8 +41,9 @@ class Maximum(Statistic):
         maps = DenoisedMaps(source, denoising.lam_for_t(study, direction, squares, self.fixed_lam))
         maxima = DenoisedMaxima.piloted(runner, maps, smith.hypothesis, self.used("cluster_p"))
         null, observed = run_shuffles(maxima)[:, 0], next(maps(study, [None], range(1)))
-        p = fwe_p_values((1 - TIE) * maxima.evidence(study, observed), null)
-        return Evidence(p, observed / maxima.scale, null, maps.lam)
+        compared = (1 - TIE) * maxima.evidence(study, observed)
+        p = fwe_p_values(compared, null)
+        return Evidence(p, observed / maxima.scale, null, maps.lam, compared=compared)
 
     def describe(self, t: str) -> str:
         return f"the maximum of the {t} map"
@@ -53,6 +54,9 @@ class Maximum(Statistic):
 
 class ClusterMass(Maximum):
     name, uses = "cluster-mass", ("cluster_p",)
+
+    def on_tail_scale(self, values: NDArray) -> NDArray:
+        return np.cbrt(values)
 
     def describe(self, t: str) -> str:
         return (

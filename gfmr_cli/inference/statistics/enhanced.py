@@ -82,6 +82,10 @@ class Tfce(Statistic):
         by_member = {x: p[np.array(owners) == x].min(axis=0) for x in self.members}
         return Evidence(p.min(axis=0), signed, null, members=by_member)
 
+    def on_tail_scale(self, values: NDArray) -> NDArray:
+        """Several members are `on_one_scale`, which is bent below 1. This undoes the bend."""
+        return np.cbrt(values) if self.width == 1 else np.where(values > 1, values, 2 - 1 / values)
+
     def describe(self, t: str) -> str:
         return f"the largest {_TFCE} of {self._map(self.name, t)}"
 

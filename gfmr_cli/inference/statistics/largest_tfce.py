@@ -58,8 +58,8 @@ class _Descent:
 
     def _take(self, keys: NDArray) -> None:
         keys.sort()
-        state = self.labels, self.links, self.sums, self.n_peaks
-        self.n_peaks = _descend(keys, *self.adjacency, self.powers, *state)
+        (starts, neighbours), state = self.adjacency, (self.labels, self.links, self.sums)
+        self.n_peaks = _descend(keys, starts, neighbours, self.powers, *state, self.n_peaks)
 
     def _largest_at(self, volume: float) -> float:
         return _largest_integral(self.links, self.sums, self.n_peaks, self.powers, volume)
@@ -84,7 +84,7 @@ class _Descent:
 
 
 @kernel
-def _pack_by_sign(heights: NDArray, floor: float, keys: NDArray) -> tuple[int, int]:
+def _pack_by_sign(heights: NDArray, floor: np.float32, keys: NDArray) -> tuple[int, int]:
     """Put the keys of `tfce._pack` at the start if positive, or else the end. Count each kind."""
     bits, low, high = heights.view(np.uint32), np.uint64(0), np.uint64(len(keys) - 1)
     for v in range(len(heights)):

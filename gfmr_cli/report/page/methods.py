@@ -235,7 +235,14 @@ def _tests(record: Record) -> list[str]:
             f"{_statistic(test, record)}"
         )
         by_method.setdefault(method, []).append(label)
-    return [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
+    sentences = [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
+    if fitted := [label for label, test in record.tests.items() if test.has_fitted_tail]:
+        sentences.append(
+            f"For {', '.join(fitted)}, FWE-corrected p values that fewer than five null maxima "
+            "reached were taken from a generalised Pareto distribution fitted to the largest "
+            "maxima (Winkler et al., 2016), averaged over the posterior of its parameters."
+        )
+    return sentences
 
 
 def _families(record: Record) -> list[str]:

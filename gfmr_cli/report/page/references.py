@@ -28,6 +28,8 @@ _WORKS = {
     "Examples and Methods for p-Value Adjustment. Wiley.",
     ("Winkler et al.", 2014): "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). "
     "Permutation inference for the general linear model. NeuroImage 92:381–397.",
+    ("Winkler et al.", 2016): "Winkler AM, Ridgway GR, Douaud G, Nichols TE, Smith SM (2016). "
+    "Faster permutation inference in brain imaging. NeuroImage 141:502–516.",
 }
 
 

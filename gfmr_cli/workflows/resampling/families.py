@@ -71,6 +71,7 @@ def add_roi_test(
         evidence = named.on(study).evidence(file, statistic, n_perm)
     p[np.flatnonzero(nodes)[study.nodes]] = evidence.p_fwe
     entry = replace(_summary(_names(roi.files), int(nodes.sum()), n_perm, p), digest=digest)
+    entry = replace(entry, tail_approximation=evidence.p_counted is not None or None)
     others = {x: y for x, y in (outputs.entry.rois or {}).items() if x.lower() != roi.name.lower()}
     outputs.entry = replace(outputs.entry, rois={**others, roi.name: entry})
     outputs.maps[roi_stat(roi.name)] = np.log10(1 / p)
@@ -127,7 +128,8 @@ def add_across_terms(
 ) -> None:
     """Correct all the `tests` over each other. `outputs` holds theirs, in the same order."""
     n_perm, source = len(tests[0].null), listing(outputs, len(outputs))
-    corrected = across_terms([x.p_fwe for x in tests], [x.null for x in tests])
+    counted = [x.p_fwe if x.p_counted is None else x.p_counted for x in tests]
+    corrected = across_terms(counted, [x.null for x in tests])
     for one, p in zip(outputs.values(), corrected, strict=True):
         one.entry = replace(one.entry, across_terms=_summary(source, len(tests), n_perm, p))
         one.maps[LOGP_ACROSS] = np.log10(1 / p)

@@ -16,6 +16,7 @@ from gfmr_cli.inference.permutation.hypothesis import Hypothesis, SameWithinBloc
 from gfmr_cli.inference.permutation.scores import are_modelled
 from gfmr_cli.inference.permutation.whitening import ScanVariances
 from gfmr_cli.inference.statistics.base import Statistic
+from gfmr_cli.inference.statistics.null_tail import require_enough_shuffles
 from gfmr_cli.inference.statistics.register import STATISTICS
 from gfmr_cli.intake.blocks import blocks_column, read_blocks
 from gfmr_cli.intake.fsl_design import f_tests_from
@@ -48,7 +49,9 @@ def statistic_of(
     parts = parts if parts is None or inside is None else parts[inside]
     parts = parts if parts is not None and 0 < parts.sum() < len(parts) else None
     kind = STATISTICS[options.statistic]
-    statistic = kind(fit_spec(options).lam, options.cluster_p, options.tfce_e, parts)
+    if fits_tail := options.tail_approximation:
+        require_enough_shuffles(options.n_perm)
+    statistic = kind(fit_spec(options).lam, options.cluster_p, options.tfce_e, parts, fits_tail)
     if space and parts is None and isinstance(statistic.used("tfce_e"), tuple):
         raise InputError(
             "Two values of --tfce-e are for the surfaces and the subcortex of dense CIFTI files, "

@@ -115,6 +115,11 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
         notice_scheme(plan, spec, scheme, recorder)
         notice_subjects_in_design(job, spec, recorder)
         notice_untested(label, test.n_untested, recorder)
+        if options.tail_approximation and test.p_counted is None:
+            recorder.notice(
+                f"The p values of {label} are counted, without the tail approximation: its null "
+                "maxima take too few distinct values to fit a distribution to."
+            )
         if (options.n_perm + 1) * ALPHA < 1:
             recorder.notice(f"With --n-perm {options.n_perm}, no p can reach {ALPHA}.")
         record = record.with_notices(run, recorder.notices)

@@ -143,6 +143,7 @@ def _entry(
         pointwise=(Z, LOGP, *_effect_sizes(job.plan, terms)),
         robust_p=test.is_robust or None,
         adds_blocks=(hypothesis.adds_blocks and bool(job.record.weighted)) or None,
+        tail_approximation=test.p_counted is not None or None,
     )
 
 
