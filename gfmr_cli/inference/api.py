@@ -121,7 +121,7 @@ def bootstrap(
         with one_blas_thread():
             directions = weights @ study.basis.to_terms
             refitter = spec.estimator(study).refitter(directions, lam, blends, interval)
-        if moments_suffice(refitter, interval):
+        if moments_suffice(refitter, interval, width):
             width = moments_width(len(weights), study.graph.n_nodes)
     with _running(model, study, seed, width) as (runner, checkpoint):
         if refitter is None:

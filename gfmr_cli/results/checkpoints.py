@@ -31,11 +31,15 @@ class Checkpoints:
 
     @contextmanager
     def open(
-        self, run: str, n_replicates: int, width: int, key: Mapping[str, Any]
+        self, run: str, n_replicates: int, width: int, key: Mapping[str, Any], in_a_record: int = 1
     ) -> Iterator[Checkpoint]:
-        """Open a run's checkpoint, which starts afresh if it has another key."""
+        """Open a run's checkpoint, which starts afresh if it has another key.
+
+        Each of its records has `width` values, and stands for `in_a_record` replicates.
+        """
         file = writable_path(self.folder, checkpoint_name(run))
-        needed = size_on_disk(n_replicates, width) - (file.stat().st_size if file.exists() else 0)
+        needed = size_on_disk(n_replicates // in_a_record, width)
+        needed -= file.stat().st_size if file.exists() else 0
         require_disk(self.folder, needed, f"Storing {n_replicates:,} replicates")
         unshare(file)
         file.touch()

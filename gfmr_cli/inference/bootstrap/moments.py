@@ -18,10 +18,12 @@ from gfmr_cli.model.estimators.refitting import Refitter
 from gfmr_cli.solvers.kernels.jit import kernel
 
 IN_A_RECORD = 50
+MOST_KEPT_WHOLE = 4000  # values in a replicate. So few are stored as they are, for any later run.
 
 
-def moments_suffice(refitter: Refitter, interval: str) -> bool:
-    return refitter.lam == 0 and interval == "calibrated"
+def moments_suffice(refitter: Refitter, interval: str, n_values: int) -> bool:
+    """Return whether to store only the moments, of replicates that have so many values."""
+    return refitter.lam == 0 and interval == "calibrated" and n_values > MOST_KEPT_WHOLE
 
 
 def moments_width(n_maps: int, n_nodes: int) -> int:

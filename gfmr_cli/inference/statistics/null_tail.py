@@ -15,7 +15,7 @@ from gfmr_cli.errors import InputError
 
 # A p is counted if this many maxima reach the value. With FEWEST_SHUFFLES, that is any above 0.05.
 ENOUGH_TO_COUNT, FEWEST_SHUFFLES = 5, 99
-TAIL_FRACTION, MOST_IN_TAIL = 0.25, 150
+TAIL_FRACTION, FEWEST_IN_TAIL, MOST_IN_TAIL = 0.25, 20, 150
 FARTHEST = 100  # No p is smaller than the smallest counted one by more than this factor.
 SHAPES = np.linspace(-0.19, 0.59, 27)  # The prior is flat on these. 0 is an exponential tail.
 SCALES = np.geomspace(0.2, 3, 60)  # and on these multiples of the mean excess
@@ -39,8 +39,9 @@ def with_fitted_tail(
     values for that, as in a very small study.
     """
     n, ordered = len(maxima), np.sort(maxima).astype(float)
-    size, p = min(int(TAIL_FRACTION * (n + 1)), MOST_IN_TAIL), counted.copy()
-    if ordered[-size - 1] <= 0 or _chance_of_tie(ordered[-size - 1 :]) > 0.5 / size:
+    n_positive, p = np.count_nonzero(ordered > 0), counted.copy()  # 0 is for no cluster at all.
+    size = min(int(TAIL_FRACTION * (n + 1)), MOST_IN_TAIL, n_positive - 1)
+    if size < FEWEST_IN_TAIL or _chance_of_tie(ordered[-size - 1 :]) > 0.5 / size:
         return None
     if not (is_small := counted < (ENOUGH_TO_COUNT + 0.5) / (n + 1)).any():
         return p

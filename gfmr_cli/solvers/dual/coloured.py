@@ -89,7 +89,7 @@ class ColouredAverage:
     def start_from(self, potentials: NDArray) -> None:
         """Begin at the flows of these p×M potentials, which need not be within the limits."""
         p, M = potentials.shape
-        by_node, leaving = np.zeros((M + 1, p), np.float32), np.zeros((M + 1, p))
+        by_node, leaving = np.zeros((2, M + 1, p))
         by_node[:M] = potentials.T
         set_flows(by_node, self._edges.ends, self._edges.limits, self._edges.W, leaving)
         self._edges.E[:] = self._edges.W

@@ -28,7 +28,7 @@ class Laplacian:
         near = half + half.T
         degrees = near @ np.ones(M)
         matrix = sparse.diags(degrees) - near
-        self._inverse_degrees = (1 / np.where(degrees > 0, degrees, np.inf)).astype(np.float32)
+        self._inverse_degrees = 1 / np.where(degrees > 0, degrees, np.inf)
         # Each component has a seed, and each node joins the nearest seed.
         components = label_components(edges, np.ones(len(edges), bool), M)
         spread = np.random.default_rng(0).choice(M, min(M, MOST_AGGREGATES), replace=False)
@@ -40,19 +40,19 @@ class Laplacian:
         # A Laplacian is singular, until one aggregate of each component is tied to the ground.
         grounds = sparse.diags((components[seeds] == seeds) * (coarse.diagonal() + degrees.mean()))
         self._coarse = splu(sparse.csc_matrix(coarse + grounds), "MMD_AT_PLUS_A")
-        self._matrix, self._members = matrix.astype(np.float32), members.T.astype(np.float32)
+        self._matrix, self._members = matrix, members.T
 
     def potentials(self, demands: NDArray, tol: float) -> NDArray:
         """Return φ for each of p×M demands, which must sum to 0 over each component.
 
         The RMS of the demand that is left unmet is at most `tol`, unless the iterations run out.
         """
-        inverse = LinearOperator(self._matrix.shape, self._preconditioned, dtype=np.float32)
+        inverse = LinearOperator(self._matrix.shape, self._preconditioned, dtype=float)
         how = {"atol": tol * np.sqrt(demands.shape[1]), "maxiter": MAX_ITER, "M": inverse}
-        return np.array([cg(self._matrix, x.astype(np.float32), **how)[0] for x in demands])
+        return np.array([cg(self._matrix, x, **how)[0] for x in demands])
 
     def _preconditioned(self, residual: NDArray) -> NDArray:
-        coarse = self._coarse.solve((self._members @ residual).astype(float)).astype(np.float32)
+        coarse = self._coarse.solve(self._members @ residual)
         return coarse.take(self._aggregate_of) + self._inverse_degrees * residual
 
 

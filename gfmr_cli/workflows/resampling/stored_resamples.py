@@ -37,21 +37,18 @@ def pointwise_intervals(job: Resampling, is_possible: NDArray, last_run: OptionV
         if job.key(settings, refit=earlier.key()).items() <= stored.items():
             refitter = earlier
     key, width = job.key(settings, refit=refitter.key()), len(labels) * study.graph.n_nodes
+    has_replicates = key.items() <= stored.items() and MOMENTS not in stored
+    if moments_suffice(refitter, options.interval, width) and not has_replicates:
+        # Another contrast changes the key, and so all resamples are fitted again.
+        key[MOMENTS], width = IN_A_RECORD, moments_width(len(labels), study.graph.n_nodes)
     was_band = last_run.get("interval") == SIMULTANEOUS  # It is quick to make again.
     job.require_same(key, stored or ({} if was_band else last_run))
-    n_records, has_replicates = (
-        options.n_boot,
-        key.items() <= stored.items() and MOMENTS not in stored,
-    )
-    if moments_suffice(refitter, options.interval) and not has_replicates:
-        # Another contrast changes the key, and so all resamples are fitted again.
-        key[MOMENTS], n_records = IN_A_RECORD, options.n_boot // IN_A_RECORD
-        width = moments_width(len(labels), study.graph.n_nodes)
-    elif lacks_contrasts and has_replicates:
+    if lacks_contrasts and has_replicates:
         job.checkpoints.rewrite(
             "bootstrap", width, key, partial(_with_contrasts, plan, held, labels)
         )
-    with job.checkpoints.open("bootstrap", n_records, width, key) as checkpoint:
+    in_a_record = key.get(MOMENTS, 1)
+    with job.checkpoints.open("bootstrap", options.n_boot, width, key, in_a_record) as checkpoint:
         how = options.n_boot, options.level, options.interval, replicated
         return bootstrap_intervals(job.runner, checkpoint, plan.weights, refitter, *how)
 

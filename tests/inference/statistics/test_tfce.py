@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gfmr_cli import Graph
+from gfmr_cli.inference.neighbourhoods import averaged
 from gfmr_cli.inference.statistics.tfce import TfceTransform
 
 rng = np.random.default_rng(0)
@@ -37,6 +40,30 @@ def test_it_is_the_direct_sum_over_heights(name, E, floor):
         for top in np.arange(floor + step, 8, step)
     )
     np.testing.assert_allclose(TfceTransform.of(graph)(heights, E, floor), expected, rtol=1e-6)
+
+
+@given(
+    st.sampled_from(list(GRAPHS)),
+    st.integers(0, 10**6),
+    st.sampled_from([0.0, 0.5, 2 / 3, 1.0, 2.0]),
+    st.sampled_from([0.0, 1.5]),
+    st.sampled_from([0, 1, 7]),
+)
+@settings(max_examples=300)
+def test_the_largest_value_is_that_of_the_whole_map(name, seed, E, floor, decimals):
+    """Smoothing gives one sign a large cluster and the other a high peak. Rounding gives ties."""
+    graph, rng = GRAPHS[name], np.random.default_rng(seed)
+    heights = averaged(rng.normal(0, 3, graph.n_nodes), graph, seed % 3).round(decimals)
+    enhance = TfceTransform.of(graph)
+    whole = np.abs(enhance(heights, E, floor)).max()
+    assert enhance.largest(heights, E, floor) == pytest.approx(whole, rel=2e-7)
+
+
+def test_a_low_wide_plateau_beats_a_higher_peak_of_the_other_sign():
+    heights = np.r_[np.linspace(0.9, 1.1, 400), 0, -2.0, 0, np.full(500, -0.01)]
+    enhance = TfceTransform.of(Graph.chain(len(heights)))
+    assert enhance.largest(heights, 0.5) == enhance(heights, 0.5).max() > 8 / 3
+    assert enhance.largest(np.zeros(len(heights)), 0.5) == 0
 
 
 def test_smith_and_nichols_steps_converge_to_it():

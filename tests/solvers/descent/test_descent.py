@@ -4,11 +4,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import incidence
+from studies import spy
 
 from gfmr_cli import Graph
+from gfmr_cli.solvers.descent import solver
 from gfmr_cli.solvers.descent.covariance import Covariance
 from gfmr_cli.solvers.descent.solver import DualDescent, SparseFusedLasso
-from gfmr_cli.solvers.descent.sweeps import MAPS, sweeping_order
+from gfmr_cli.solvers.descent.sweeps import MAPS, sweep, sweeping_order, wavefront
+from gfmr_cli.solvers.kernels.thin_products import times, transposed_times
 
 GRAPHS = {
     "chain": Graph.chain(40),
@@ -100,6 +103,42 @@ def test_products_and_norms_are_those_of_the_full_matrix():
     np.testing.assert_allclose(noise.times(maps), np.einsum("lij,jl->il", dense, maps), 1e-8)
     norms = [z @ np.linalg.solve(matrix, z) for z, matrix in zip(maps.T, dense, strict=True)]
     np.testing.assert_allclose(noise.squared_norms(maps), norms, 1e-8)
+
+
+@pytest.mark.parametrize("M, rank", [(16, 16), (1100, 37), (53, 112), (9, 20), (40, 5)])
+@pytest.mark.parametrize("width, dtype", [(MAPS, "f4"), (MAPS, "f8"), (1, "f8"), (3, "f4")])
+def test_thin_products_are_numpys(M, rank, width, dtype):
+    rng = np.random.default_rng(0)
+    tall = rng.normal(size=(M, rank)).astype(np.float32)
+    few, many = (rng.normal(size=(x, width)).astype(dtype) for x in (rank, M))
+    atol, exact = 1000 * np.finfo(dtype).eps, tall.astype(float)
+    np.testing.assert_allclose(times(tall, few), exact @ few, atol=atol)
+    np.testing.assert_allclose(transposed_times(tall, many), exact.T @ many, atol=atol)
+
+
+def test_sweeps_that_follow_each_other_give_the_bits_of_whole_ones():
+    graph = Graph.grid((40, 12, 9))
+    rng, M, m = np.random.default_rng(0), graph.n_nodes, graph.n_edges
+    edges = graph.edges[sweeping_order(graph.edges)].astype(np.int32)
+    Z, variances, at_nodes, at_edges = (rng.uniform(0.1, 1, (x, MAPS)) for x in (M, M, M, m))
+    front, relaxations, results = wavefront(edges, M), np.linspace(1, 1.8, 6), []
+    assert 6 * (front[1] + 1) < len(front[0])
+    for rounds in [relaxations], relaxations[:, None]:
+        B, duals = Z.copy(), (0 * at_edges, at_edges, 0 * at_nodes, at_nodes)
+        for some in rounds:
+            sweep(B, variances, edges, front, duals, 0.1, some)
+        results.append(B)
+    np.testing.assert_array_equal(*results)
+
+
+def test_large_maps_may_be_solved_more_loosely(monkeypatch):
+    problem, dense = lasso(GRAPHS["chain"], 3)
+    rounds = spy(monkeypatch, solver, "sweep")
+    DualDescent(problem).solve_approximately(5.0, 0.001)
+    n_tight = len(rounds)
+    loose = DualDescent(problem).solve_approximately(5.0, 0.001, 0.06)
+    assert len(rounds) - n_tight < n_tight
+    assert distance_to_cvxpy(problem, dense, 5.0, 0, loose[:, 0]) < 0.15
 
 
 def test_the_sweeping_order_takes_each_edge_once_and_seldom_a_node_twice_running():
