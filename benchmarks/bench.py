@@ -21,6 +21,11 @@ class Bench:
     def out(self) -> Path:
         return self.scratch / "out"
 
+    @property
+    def versions(self) -> list[dict[str, str]]:
+        """The environment in which each version runs: this one, and any earlier one."""
+        return [{}, *([{"PYTHONPATH": str(self.earlier)}] if self.earlier else [])]
+
     def gfmr(self, *options: object, command: str = "fit", repeats: int = 1, **env: str) -> Cost:
         line = [sys.executable, "-P", "-m", "gfmr_cli", command, "--out", self.out, "--force"]
         return measure([*line, "--no-report", *options], repeats, **env)

@@ -24,15 +24,15 @@ Comparison = tuple[str, Run, str, Run, int]  # two named runs, and how often to 
 
 
 def headline(bench: Bench) -> None:
-    _compare(bench, "Whole commands", _comparisons(bench))
+    compare(bench, "Whole commands", _comparisons(bench))
 
 
 def report(bench: Bench) -> None:
-    _compare(bench, "With the report", _reports(bench))
+    compare(bench, "With the report", _reports(bench))
 
 
-def _compare(bench: Bench, title: str, comparisons: Iterator[Comparison]) -> None:
-    versions = [{}, *([{"PYTHONPATH": str(bench.earlier)}] if bench.earlier else [])]
+def compare(bench: Bench, title: str, comparisons: Iterator[Comparison]) -> None:
+    versions = bench.versions
     columns = "Run", "Time, s", "Peak, MB", "Baseline", "Its time, s", "Ratio", "Earlier version"
     heading(title, *columns[: 5 + len(versions)])
     for env in versions:  # A first run compiles the kernels.

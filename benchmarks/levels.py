@@ -1,4 +1,4 @@
-"""What a confound with many levels costs: `python -m benchmarks.levels`.
+"""What a confound with many levels costs.
 
 Every figure is a ratio, of CPU time on one thread or of the peak memory of the arrays.
 """
@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.bench import Bench
 from benchmarks.measure import heading, row
 from gfmr_cli import GFMR, Graph, bootstrap
 
@@ -88,6 +89,6 @@ def _bootstrap_ratio(study: Study, method: str, groups: np.ndarray | None) -> fl
     return seconds[0] / seconds[1]
 
 
-if __name__ == "__main__":
+def levels(bench: Bench) -> None:
     fits()
     bootstraps()

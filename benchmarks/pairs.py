@@ -1,8 +1,7 @@
-"""What a paired test costs as the pairs grow in number: python -m benchmarks.pairs FOLDER"""
+"""What a paired test costs as the pairs grow in number."""
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -36,8 +35,3 @@ def pairs(bench: Bench) -> None:
             seconds, megabytes = f"{cost.cpu_seconds:.1f}", f"{cost.megabytes:.0f}"
             row(f"{n_pairs:,}", f"{missing:.0%}", seconds, megabytes, ratio)
             fewer = cost
-
-
-if __name__ == "__main__":
-    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    pairs(Bench(Path(sys.argv[1]), None, None))

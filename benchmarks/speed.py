@@ -16,9 +16,12 @@ from benchmarks import cases, grayordinates, replicates
 from benchmarks.bench import Bench, show
 from benchmarks.cluster import cluster
 from benchmarks.headline import headline, report
+from benchmarks.levels import levels
 from benchmarks.measure import Cost, heading, row
 from benchmarks.mixed_speed import mixed, mixed_subjects
+from benchmarks.pairs import pairs
 from benchmarks.public_data import WAGER_EMOREG
+from benchmarks.real_speed import real
 from benchmarks.weighted_speed import weighted
 from gfmr_cli import Graph
 from gfmr_cli.runtime.resources import available_threads
@@ -86,9 +89,9 @@ def subjects(bench: Bench) -> None:
     few, many = (cases.main_case(bench.scratch, n) for n in (500, 5000))
     base = show("500", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
     show("5,000", bench.gfmr(*many.inputs, "--lam", 0.05), base, "500")
-    few, many = (cases.biobank(bench.scratch, n) for n in (2000, 40_000))
-    base = show("2,000 of 16×16×16", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
-    show("40,000 of 16×16×16", bench.gfmr(*many.inputs, "--lam", 0.05), base, "2,000")
+    few, many = (cases.biobank(bench.scratch, n) for n in (4000, 40_000))
+    base = show("4,000 of 16×16×16", bench.gfmr(*few.inputs, "--lam", 0.05, repeats=3))
+    show("40,000 of 16×16×16", bench.gfmr(*many.inputs, "--lam", 0.05), base, "4,000")
 
 
 def adaptive(bench: Bench) -> None:
@@ -166,15 +169,13 @@ def tests(bench: Bench) -> None:
         shutil.rmtree(bench.out / "checkpoints", ignore_errors=True)
         return bench.gfmr("--term", "adhd", "--statistic", statistic, command="permute")
 
-    case, many = cases.main_case(bench.scratch), cases.main_case(bench.scratch, 4000)
+    case = cases.main_case(bench.scratch)
     bench.gfmr(*case.inputs, "--lam", 0.05)
     permute("combined")  # It compiles.
     heading("999 permutations of one term, with reading the images", *COLUMNS)
     theirs = show("Main case: nilearn's permuted_ols", bench.rival("permuted_ols", case))
     for statistic in "combined", "focal", "tfce", "max":
         show(statistic, permute(statistic), theirs, "nilearn", 2)
-    fit = show("4,000 subjects: fit", bench.gfmr(*many.inputs, "--lam", 0.05, repeats=3))
-    show("combined", permute("combined"), fit, "fit")
 
 
 def cifti(bench: Bench) -> None:
@@ -214,6 +215,7 @@ def native(bench: Bench) -> None:
 PARTS = {
     x.__name__: x
     for x in (
+        real,
         headline,
         report,
         main,
@@ -227,6 +229,8 @@ PARTS = {
         inference,
         tests,
         cifti,
+        pairs,
+        levels,
         mixed,
         mixed_subjects,
         weighted,

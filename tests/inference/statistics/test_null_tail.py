@@ -36,7 +36,7 @@ def test_only_the_smallest_p_values_change(statistic):
     rng = np.random.default_rng(0)
     x = rng.normal(size=40)
     Y = rng.normal(size=(40, 40)) + np.outer(
-        x, np.clip(2 - np.abs(np.arange(40) - 20) / 2, 0, None)
+        x, np.clip(3 - np.abs(np.arange(40) - 20) / 3, 0, None)
     )
     how = {"statistic": statistic, "cluster_p": 0.05}
     counted, tail = (
