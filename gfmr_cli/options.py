@@ -107,7 +107,7 @@ def _named_paths(value: Any) -> tuple[tuple[str, Path], ...]:
 
 def _columns_or_files(value: Any) -> tuple[str | Path, ...]:
     """Take a glob, or a name that ends as a file of images does, for a path."""
-    pattern = r"[*?]|\.(nii|gz|img|hdr|mgh|mgz|gii|head|txt|lst)$"
+    pattern = r"[*?]|\.(nii|gz|img|hdr|mgh|mgz|gii|head|txt|lst|zarr)$"
     items = (_of_type(x, str, os.PathLike) for x in _as_list(value))
     return tuple(
         _text(x) if isinstance(x, str) and not re.search(pattern, x, re.I) else _path(x)
