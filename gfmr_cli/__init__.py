@@ -12,6 +12,7 @@ __version__ = "0.2.0"
 # Imported on first use, so that `gfmr --help` starts without numba or pandas.
 _HOMES = {
     "fit": "workflows.api",
+    "pack": "workflows.packing.api",
     "plan": "workflows.api",
     "load": "workflows.api",
     "plot": "workflows.api",

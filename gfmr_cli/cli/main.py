@@ -10,6 +10,7 @@ import click
 from gfmr_cli import __version__
 from gfmr_cli.cli.bootstrap import bootstrap
 from gfmr_cli.cli.fit import fit
+from gfmr_cli.cli.pack import pack
 from gfmr_cli.cli.permute import permute
 from gfmr_cli.cli.plot import plot
 from gfmr_cli.cli.report import report
@@ -42,7 +43,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[fit, bootstrap, permute, report, plot, simulate],
+    commands=[fit, bootstrap, permute, report, plot, pack, simulate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="gfmr")

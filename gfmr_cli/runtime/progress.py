@@ -1,5 +1,9 @@
 """How computing code tells its caller what it is doing, without printing."""
 
+import sys
+
+from gfmr_cli.errors import printable
+
 
 class Monitor:
     """Receives progress and notices. This base class ignores them; `cli.Console` shows them."""
@@ -15,6 +19,13 @@ class Monitor:
 
 
 SILENT = Monitor()
+
+
+class PrintedNotices(Monitor):
+    """The monitor of the Python functions, which show notices on stderr and no progress."""
+
+    def notice(self, text: str) -> None:
+        print(f"Note: {printable(text)}", file=sys.stderr)
 
 
 class NoticeRecorder(Monitor):

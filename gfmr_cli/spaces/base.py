@@ -23,6 +23,7 @@ from gfmr_cli.tables.outcomes.wide import CurveValues
 MASK, MEAN = "mask", "mean"  # the stems of two files in every results folder
 COUNT = "count"  # the stem of the map of how many scans have each node, if that may vary
 STEMS = MASK, MEAN, COUNT
+BLANK = "blank"  # the stem of the scan that stands for a space in a store
 RESIDUAL_SD = "residual_sd"  # the stem of a map that a space with `has_own_scales` stores
 EDGES = "graph_edges.tsv"  # the fit's graph, where the space alone does not give it
 
@@ -188,6 +189,10 @@ class Space(ABC):
         yield from self.files(MASK + self.suffix, inside.astype(np.uint8))
         yield from self.files(MEAN + self.suffix, mean.astype(np.float32))
 
+    def blank_files(self) -> Iterator[tuple[str, bytes]]:
+        """Yield the files of a scan of zeros, which its kind would open in this very space."""
+        return self.files(BLANK + self.suffix, np.zeros(self.shape, np.float32))
+
     def map_files(
         self, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
     ) -> Iterator[tuple[str, bytes]]:
@@ -281,7 +286,10 @@ class Source:
     missing: Mapping[int, str] = field(default_factory=dict)  # where a scan is known to lack values
     are_counts: bool = False  # The values are known to be whole numbers, before any transform.
     titles: Sequence[str] = ()  # the names that a stack gives its maps
-    read_task: Callable[[int], ReadTask] | None = None  # if each scan has files of its own
+    read_task: Callable[[int], ReadTask] | None = None  # if each scan can be read by itself
+    # The slope and the intercept of each scan whose file holds scaled numbers.
+    scalings: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    mask: NDArray | None = None  # the only nodes whose values it has, if it lacks any
 
 
 def unmask(values: NDArray, inside: NDArray) -> NDArray:

@@ -71,6 +71,12 @@ class ImageFile:
             return not header["xyzt_units"] & 56
         return step == 1 and not isinstance(self.image, nib.MGHImage)
 
+    @property
+    def scaling(self) -> tuple[float, float]:
+        """The slope and the intercept that turn the numbers in the file into values."""
+        proxy = self.image.dataobj
+        return (float(proxy.slope), float(proxy.inter)) if type(proxy) is ArrayProxy else (1.0, 0.0)
+
     def labels(self) -> list[str]:
         """Return what the header calls each volume, or the selected one. It may name none."""
         header, text = self.image.header, ""

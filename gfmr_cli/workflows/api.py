@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import os
-import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gfmr_cli.errors import InputError, listing, nearest, printable, warn_unconverged
+from gfmr_cli.errors import InputError, listing, nearest, warn_unconverged
 from gfmr_cli.options import Options, all_checked, checked
 from gfmr_cli.report.plot.options import PLOT_SPECS, PlotOptions
 from gfmr_cli.results import earlier_report
@@ -20,7 +19,7 @@ from gfmr_cli.results.identity import is_same_fit
 from gfmr_cli.results.names import CLUSTERS, RECORD, SIGNIFICANT, tail_name
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import StoredResults
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.progress import PrintedNotices
 from gfmr_cli.spaces.base import COUNT, MASK, MEAN, Space
 from gfmr_cli.workflows.config import with_config
 from gfmr_cli.workflows.dry_run import describe_plan
@@ -76,9 +75,9 @@ def fit(**options: Any) -> Result:
             values = all_checked(given)
             out = Options(**values).out
             if addition := as_addition(values):
-                record = addition.run(resolve_options(values, addition.last_run), _Notices())
+                record = addition.run(resolve_options(values, addition.last_run), PrintedNotices())
             else:
-                record = run_fit(Options(**values), _Notices())
+                record = run_fit(Options(**values), PrintedNotices())
         except ReportError as error:
             record, failure = error.record, error
     if not record.converged:
@@ -102,7 +101,7 @@ def plan(**options: Any) -> str:
         The columns' roles, the pairing of scans with rows, and the design.
     """
     with as_files(with_config(options), keep=False) as given:
-        return describe_plan(Options(**all_checked(given)), _Notices())
+        return describe_plan(Options(**all_checked(given)), PrintedNotices())
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -357,7 +356,7 @@ class Result:
             The report's HTML page.
         """
         with self._own_fit(), as_files({**options, "out": self.path}) as given:
-            return run_report(Options(**all_checked(given)), _Notices())
+            return run_report(Options(**all_checked(given)), PrintedNotices())
 
     def plot(self, term: str | None = None, **options: Any) -> Figure:
         """Draw a figure for a journal, as `gfmr plot` does. See `gfmr_cli.plot`.
@@ -377,21 +376,16 @@ class Result:
 
         given = all_checked(with_config({"term": term, **options}, PLOT_SPECS), PLOT_SPECS)
         with self._own_fit():
-            return run_plot(self.path, PlotOptions(**given), _Notices())
+            return run_plot(self.path, PlotOptions(**given), PrintedNotices())
 
     def _add(self, analysis: Analysis, options: Mapping[str, Any]) -> Result:
         with self._own_fit(), as_files({**with_config(options), "out": self.path}) as given:
             if (resolved := resolve_options(all_checked(given), analysis.last_run)).dry_run:
-                print(describe_plan(resolved, _Notices(), analysis))
+                print(describe_plan(resolved, PrintedNotices(), analysis))
                 return self
             try:
-                analysis.run(resolved, _Notices())
+                analysis.run(resolved, PrintedNotices())
             finally:
                 if resolved.force:  # This result itself may have asked for a new fit.
                     self._adopt(self._stored_record())
         return self
-
-
-class _Notices(Monitor):
-    def notice(self, text: str) -> None:
-        print(f"Note: {printable(text)}", file=sys.stderr)

@@ -1,8 +1,7 @@
 """Making the plan: every check that headers allow, with all faults reported together."""
 
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +23,12 @@ from gfmr_cli.intake.pairing.roster import Roster, RosterBuilder
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.repeated_measures import random_effects
 from gfmr_cli.intake.variance_groups import check_variance_groups
-from gfmr_cli.options import DEFAULTS, Options, flag
+from gfmr_cli.options import Options, flag
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_threads
 from gfmr_cli.runtime.threads import Workers
-from gfmr_cli.spaces.base import OutcomeKind, Source
-from gfmr_cli.spaces.kinds import KINDS
+from gfmr_cli.spaces.base import Source
+from gfmr_cli.spaces.kinds import KINDS, refuse_other_kinds_options
 from gfmr_cli.tables.covariates import compare_with_model, read_covariates, with_categories
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.outcomes.long_rows import LongColumns, read_long
@@ -63,8 +62,8 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     domain = covariates = None
     if source := outcomes.source if outcomes else None:
         with errors.collect():
-            _refuse_other_kinds_options(source.space.kind, options)
-        domain = read_domain(source.space, pick_options(options, DomainSettings), errors, monitor)
+            refuse_other_kinds_options(source.space.kind, vars(options))
+        domain = read_domain(source, pick_options(options, DomainSettings), errors, monitor)
     if table or not options.covariates:
         reader = CovariateReader(table, roster, na, _missing_points(source, domain, options))
         if options.regions:
@@ -75,9 +74,9 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
         compare_with_model(table, covariates.formula, covariates.confounds, is_default, monitor)
     if covariates and (wanted := summaries_used(covariates)):
         errors.raise_any()  # The images are read for these only if all else is in order.
-        assert source
+        assert outcomes
         workers = Workers(options.threads or available_threads())
-        covariates = with_image_summaries(covariates, wanted, source, workers, monitor)
+        covariates = with_image_summaries(covariates, wanted, outcomes, workers, monitor)
     if covariates:
         with errors.collect():
             reserved = ["image", *(source.space.reserved_labels if source else ())]
@@ -218,17 +217,3 @@ def _check_combination(options: Options) -> None:
         )
     if options.edges_mode == "replace" and not options.edges:
         raise InputError("--edges-mode replace needs --edges.")
-
-
-def _refuse_other_kinds_options(kind: OutcomeKind, options: Options) -> None:
-    users = defaultdict(list)
-    for other in KINDS:
-        for option in fields(other):
-            users[option.name].append(other.plural_name())
-    misplaced = [
-        f"{flag(name)} is for {' and '.join(filter(None, (', '.join(kinds[:-1]), kinds[-1])))}"
-        for name, kinds in users.items()
-        if kind.plural_name() not in kinds and getattr(options, name) != DEFAULTS[name]
-    ]
-    if misplaced:
-        raise InputError(f"{listing(misplaced)}, but the input is {kind.plural_name()}.")

@@ -17,6 +17,7 @@ from gfmr_cli.intake.columns.stored_roles import without_points
 from gfmr_cli.intake.loading.paths import expand
 from gfmr_cli.intake.loading.study import LoadedStudy
 from gfmr_cli.intake.plan import Plan
+from gfmr_cli.intake.store.geometry import as_option
 from gfmr_cli.model.estimators.adaptive.choices import Blend
 from gfmr_cli.model.estimators.base import Fit
 from gfmr_cli.model.estimators.selection import Selection
@@ -87,7 +88,12 @@ def blends_by_label(plan: Plan, fit: Fit) -> dict[str, Blend | None]:
 
 
 def recorded_options(plan: Plan, options: Options) -> OptionValues:
-    """A glob or a list may later name other files, so the files themselves are recorded."""
+    """A glob or a list may later name other files, so the files themselves are recorded.
+
+    A store's own mask is recorded as if it had been given.
+    """
+    if (store := plan.outcomes.store) and not options.mask:
+        options = replace(options, mask=as_option(store.geometry.masks))
     variances = tuple(expand(options.variances, options.encoding))
     return to_record(replace(options, images=plan.outcomes.images, variances=variances), SPECS)
 

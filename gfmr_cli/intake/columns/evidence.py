@@ -11,6 +11,7 @@ from gfmr_cli.intake.columns.roles import ColumnRole, Key, Role
 from gfmr_cli.intake.loading.paths import locate, real_path
 from gfmr_cli.intake.pairing.matching import Hits, Match, PathParts, distinct_parts, match_ids
 from gfmr_cli.intake.pairing.sessions import SessionMatch, narrow_hits, with_shared_folders
+from gfmr_cli.intake.store.reading import Store
 from gfmr_cli.spaces.image_files import main_file
 from gfmr_cli.spaces.selectors import split_volume
 from gfmr_cli.tables.cells import is_missing
@@ -83,17 +84,42 @@ class ListedFiles(FileNames):
         self._by_path[columns[0]] = {file: frozenset([row]) for file, row in enumerate(rows)}
 
 
+class PackedFiles(FileNames):
+    """The files that a store was packed from. They may be gone, or be somewhere else by now."""
+
+    def __init__(self, store: Store) -> None:
+        super().__init__(store.files)
+        self.store = store
+
+    def by_path(self, table: Table, name: str) -> Hits:
+        """Take the files where they were; or else beside the store, or wherever the table says."""
+        if name not in self._by_path:
+            hits = _rows_by_path(name, table, self.files)
+            if len(hits) < len(self.files):
+                moved = _rows_by_path(name, table, self.store.moved_files())
+                hits = max(hits, moved, _rows_by_path(name, table, self.files, True), key=len)
+            self._by_path[name] = hits
+        return self._by_path[name]
+
+
 Evidence = ImageStack | LabelledCurves | FileNames
 
 
-def _rows_by_path(name: str, table: Table, files: Sequence[Path]) -> Hits:
-    """Return the rows that name each file: by its full path, or else by the end of it."""
+def _rows_by_path(
+    name: str, table: Table, files: Sequence[Path], may_have_moved: bool = False
+) -> Hits:
+    """Return the rows that name each file: by its full path, or else by the end of it.
+
+    A row that names another file which exists does not count, unless the files `may_have_moved`
+    there, and are no longer where they were.
+    """
     by_full_path, endings = defaultdict(list), defaultdict(list)
+    have_moved = may_have_moved and not any(split_volume(x)[0].exists() for x in files)
     for row, cell in enumerate(table.column(name, "--image-column")):
         if not is_missing(cell):
             located = main_file(locate(cell, table.path.parent))
             by_full_path[real_path(located)].append(row)
-            if not split_volume(located)[0].exists():  # Otherwise the row names some other file.
+            if have_moved or not split_volume(located)[0].exists():
                 endings[main_file(Path(cell.replace("\\", "/"))).parts].append(row)
 
     def rows_of(file: Path) -> list[int]:

@@ -12,6 +12,7 @@ from gfmr_cli.intake.layers import names
 from gfmr_cli.intake.loading.outcomes import ImageOptions, Outcomes
 from gfmr_cli.intake.loading.paths import SAVED_IMAGE, expand, real_path, refuse_repeats
 from gfmr_cli.intake.pairing.roster import Exclusion, Roster, RosterBuilder, Scan
+from gfmr_cli.intake.store.reading import Store
 from gfmr_cli.model.nodewise.base import VARIANCE, confound_layer
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.spaces.base import OutcomeKind
@@ -67,6 +68,7 @@ class LayerFiles:
     by_scan: Mapping[int, Path] = field(default_factory=dict)
     stack: Path | None = None
     hemispheres: Mapping[Path, Path] = field(default_factory=dict)  # each file's other one
+    store: Store | None = None  # that those files were packed into, if it is given in their place
 
     def name_of(self, index: int) -> str:
         return f"{self.stack}[{index}]" if self.stack else str(self.by_scan[index])
@@ -92,11 +94,15 @@ class PartnerFinder:
             found = self._listed(request, scans)
         else:
             files = expand(request.files, self.images.encoding)
-            pairs = self.kind.pair_up(files)
-            found = LayerFiles(request, hemispheres={x: y for x, y in pairs.items() if y})
+            if store := Store.among(files, request.option):
+                stack = store.manifest.stack
+                pairs = dict.fromkeys([Path(stack)] if stack else store.files)
+            else:
+                pairs = self.kind.pair_up(files)
+            found = LayerFiles(request, {}, None, {x: y for x, y in pairs.items() if y}, store)
             if len(pairs) == 1 and not self._effects:
                 return replace(found, stack=next(iter(pairs)))
-            found = replace(found, by_scan=self._matched(request, list(pairs), scans))
+            found = replace(found, by_scan=self._matched(found, list(pairs), scans))
         self._refuse_wrong_partners(found)
         return found
 
@@ -149,16 +155,18 @@ class PartnerFinder:
         return LayerFiles(request, by_scan, None, {first[x]: y[x] for y in others for x in rows})
 
     def _matched(
-        self, request: LayerRequest, files: list[Path], scans: Sequence[Scan]
+        self, layer: LayerFiles, files: list[Path], scans: Sequence[Scan]
     ) -> dict[int, Path]:
         """Pair by order if that is asked for, and otherwise by what the paths say."""
-        in_order = len(files) == len(self.outcomes.names)
+        request, in_order = layer.request, len(files) == len(self.outcomes.names)
         is_asked = in_order and self.builder.options.match == "order"
         # Images without names of their own go by order, but their partners may well have IDs.
         ignores_paths = is_asked and _are_named(self._effects)
         if not ignores_paths and (found := self._by_paths(request, files, scans)):
             return found
         if is_asked:
+            for store in filter(None, (self.outcomes.store, layer.store)):
+                store.require_order()
             return {x.index: files[x.index] for x in scans}
         if len(files) == 1:
             raise InputError(

@@ -16,7 +16,7 @@ from gfmr_cli.intake.loading.outcomes import Outcomes, reindexed
 from gfmr_cli.model.dataset import where_all_known
 from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
 from gfmr_cli.runtime.progress import SILENT
-from gfmr_cli.spaces.base import Loader, OutcomeInput, ReadTask, Source, shape_text
+from gfmr_cli.spaces.base import Loader, OutcomeInput, OutcomeKind, ReadTask, Source, shape_text
 from gfmr_cli.spaces.selectors import split_volume
 
 SAME_SIGN = 0.99  # of its values have the effect's sign, if a "variance" is really a t or a z
@@ -46,8 +46,17 @@ class OpenLayer:
         ahead = (
             [evidence.files[i] for i in sorted(opened)] if isinstance(evidence, FileNames) else []
         )
-        given = OutcomeInput([*ahead, *own], None, {**outcomes.partners, **files.hemispheres})
-        if not (source := kind.open(given, errors, SILENT)) or len(errors.messages) > n_errors:
+        partners = {**outcomes.partners, **files.hemispheres}
+        if outcomes.store and ahead:  # Its blank scan stands for them.
+            blank = outcomes.store.geometry.blank
+            ahead, partners = [blank.files[0]] * len(ahead), {**partners, **blank.partners}
+        given = OutcomeInput([*ahead, *own], None, partners)
+        source: Source | None
+        if files.store:
+            source, ahead, own = _from_store(files, kind, outcomes, errors), [], files.store.files
+        else:
+            source = kind.open(given, errors, SILENT)
+        if not source or len(errors.messages) > n_errors:
             if split_volume(given.files[0])[1] and not split_volume(own[0])[1]:
                 del errors.messages[n_errors + 1 :]  # They would hide the remedy.
                 errors.add(
@@ -75,21 +84,45 @@ class OpenLayer:
         return cls(files, source)
 
 
+def _from_store(
+    files: LayerFiles, kind: OutcomeKind, outcomes: Outcomes, errors: InputErrors
+) -> Source:
+    """Open a layer's own store, which must have every node that the images have."""
+    store, option = files.store, files.request.option
+    assert store and outcomes.source
+    if store.manifest.kind != kind.name:
+        raise InputError(f"The store {store.folder} of {option} holds no {kind.plural_name()}.")
+    if store.manifest.options["zero_is_missing"]:
+        raise InputError(
+            f"The store {store.folder} of {option} was packed with --zero-is-missing, which is "
+            "for the images alone.\nPack it again without that."
+        )
+    source = store.source([kind], {"downsample": getattr(kind, "downsample", 1)}, errors, SILENT)
+    own, needed = source.mask, outcomes.source.mask
+    is_alike = source.space.shape == outcomes.source.space.shape
+    if is_alike and own is not None and (needed is None or (needed > own).any()):
+        raise InputError(
+            f"The store {store.folder} of {option} was packed with a mask that lacks some of the "
+            f"images' {kind.node_nouns[1]}.\nPack both with the same --mask, or this one with none."
+        )
+    return source
+
+
 def with_layers(source: Source, layers: Sequence[OpenLayer], mask: NDArray | None) -> Source:
     """Return a source whose scans are layers × nodes, with the effect first.
 
     The effect is NaN wherever another layer lacks a value.
     """
     sources, names = [source, *(x.source for x in layers)], [x.files.request.layer for x in layers]
-    stack = partial(_stacked, names, None if mask is None else mask.ravel("F"))
+    stack = partial(_LayeredLoader, names, None if mask is None else mask.ravel("F"))
 
     def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
         each = zip(wanted, *(x.loaders(wanted) for x in sources), strict=True)
-        return (partial(stack, layers[0].files.name_of(i), own) for i, *own in each)
+        return (stack(layers[0].files.name_of(i), own) for i, *own in each)
 
     def read_task(i: int) -> ReadTask:
         tasks = [x.read_task(i) for x in sources if x.read_task]
-        load = partial(stack, layers[0].files.name_of(i), [x.load for x in tasks])
+        load = stack(layers[0].files.name_of(i), [x.load for x in tasks])
         return ReadTask(tuple(file for x in tasks for file in x.files), load)
 
     are_files = all(x.read_task for x in sources)
@@ -100,26 +133,47 @@ def effects_of(layered: Source) -> Source:
     """Return the source of the effects alone, which are missing where they are in `layered`."""
 
     def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
-        return (partial(_first_layer, load) for load in layered.loaders(wanted))
+        return map(_FirstLayer, layered.loaders(wanted))
 
     def read_task(i: int) -> ReadTask:
         assert layered.read_task
         task = layered.read_task(i)
-        return replace(task, load=partial(_first_layer, task.load))
+        return replace(task, load=_FirstLayer(task.load))
 
     return replace(layered, loaders=loaders, read_task=layered.read_task and read_task)
 
 
-def _first_layer(load: Loader) -> NDArray:
-    return load()[0]
+@dataclass(eq=False)
+class _FirstLayer:
+    load: Loader
+
+    def __call__(self) -> NDArray:
+        return self.load()[0]
+
+    @property
+    def checksums(self) -> Sequence[str]:
+        return getattr(self.load, "checksums", ())[:1]
 
 
-def _stacked(names: list[str], mask: NDArray | None, file: str, loaders: list[Loader]) -> NDArray:
-    """`file` is that of the first layer, which holds the variances if there are any."""
-    layers = {name: load() for name, load in zip([EFFECT, *names], loaders, strict=True)}
-    if VARIANCE in layers:
-        _check_variances(file, layers[EFFECT], layers[VARIANCE], mask)
-    return np.array(list((layers | {EFFECT: where_all_known(layers)}).values()))
+@dataclass(eq=False)
+class _LayeredLoader:
+    names: list[str]
+    mask: NDArray | None
+    file: str  # of the first layer, which holds the variances if there are any
+    loaders: list[Loader]
+    checksums: Sequence[str] = ()  # those that a store knows, of layers that stay as they were read
+
+    def __call__(self) -> NDArray:
+        layers = {x: load() for x, load in zip([EFFECT, *self.names], self.loaders, strict=True)}
+        if VARIANCE in layers:
+            _check_variances(self.file, layers[EFFECT], layers[VARIANCE], self.mask)
+        rows = list((layers | {EFFECT: where_all_known(layers)}).values())
+        stacked = np.array(rows)
+        self.checksums = [
+            getattr(load, "checksums", [""])[0] * (row is read and row.dtype == stacked.dtype)
+            for load, read, row in zip(self.loaders, layers.values(), rows, strict=True)
+        ]
+        return stacked
 
 
 def _check_variances(file: str, effects: NDArray, variances: NDArray, mask: NDArray | None) -> None:

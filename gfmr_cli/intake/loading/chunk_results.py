@@ -113,9 +113,15 @@ def movable_axes(space: Space) -> tuple[int, ...]:
 
 
 def load(loader: Loader) -> Image:
-    """A scan with layers has a row of values for each, and checksums that are joined by blanks."""
+    """A scan with layers has a row of values for each, and checksums that are joined by blanks.
+
+    Once it is called, a loader may have `checksums` for its rows. A store's are those of the files,
+    which it could not give again: it keeps no background.
+    """
     try:
         values = np.ascontiguousarray(loader())
     except InputError as error:
         return error
-    return values, " ".join(f"{isal_zlib.crc32(x.data):08x}" for x in np.atleast_2d(values))
+    known = getattr(loader, "checksums", ())
+    rows = itertools.zip_longest(np.atleast_2d(values), known)
+    return values, " ".join(checksum or f"{isal_zlib.crc32(x.data):08x}" for x, checksum in rows)

@@ -1,6 +1,7 @@
 """The domain of the fit: a space, with the user's mask and edges."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from gfmr_cli.errors import InputError, InputErrors, count
 from gfmr_cli.graph import Graph
 from gfmr_cli.options import Paths, as_paths
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import SingleFileSpace, Space
+from gfmr_cli.spaces.base import SingleFileSpace, Source, Space
 from gfmr_cli.spaces.edges import read_edges
 
 
@@ -51,10 +52,11 @@ class Domain:
 
 
 def read_domain(
-    space: Space, settings: DomainSettings, errors: InputErrors, monitor: Monitor
+    source: Source, settings: DomainSettings, errors: InputErrors, monitor: Monitor
 ) -> Domain:
     """Read the mask and the edges. One that cannot be read is left out, and added to `errors`."""
-    mask, edges, replaces_edges = None, None, settings.edges_mode == "replace"
+    space, mask = source.space, source.mask
+    edges, replaces_edges = None, settings.edges_mode == "replace"
     if settings.order == 2 and (replaces_edges or not space.has_lines):
         errors.add(
             "--order 2 needs curves or a grid: a mesh or a list of edges has no straight lines to "
@@ -66,8 +68,12 @@ def read_domain(
         errors.add(space.needs_edges)
     if settings.mask:
         with errors.collect():
-            parts = space.by_side(as_paths(settings.mask), "--mask")
-            mask = np.concatenate([_read_mask(*x, settings.mask_threshold, monitor) for x in parts])
+            mask = read_mask(space, as_paths(settings.mask), settings.mask_threshold, monitor)
+            if source.mask is not None and (beyond := int(np.count_nonzero(mask > source.mask))):
+                raise InputError(
+                    f"--mask has {space.kind.count_nodes(beyond)} outside the mask that the store "
+                    "was packed with.\nLeave it out, or pack the files again without a mask."
+                )
     if settings.edges:
         with errors.collect():
             size, names = math.prod(space.shape), space.node_names
@@ -82,6 +88,14 @@ def read_domain(
     checks_final_mask = not (replaces_edges or of_mask)
     rules = settings.order, checks_final_mask, settings.min_overlap
     return Domain(space, mask, edges, replaces_edges, *rules)
+
+
+def read_mask(
+    space: Space, paths: Sequence[Path], threshold: float | None, monitor: Monitor
+) -> NDArray:
+    """Read the files of --mask, in the space's shape."""
+    parts = space.by_side(paths, "--mask")
+    return np.concatenate([_read_mask(*x, threshold, monitor) for x in parts])
 
 
 def _read_mask(

@@ -12,9 +12,9 @@ from gfmr_cli.errors import InputError
 from gfmr_cli.intake.covariates import Covariates
 from gfmr_cli.intake.loading.chunk_results import Image
 from gfmr_cli.intake.loading.chunks import ChunkReader, refuse_faults
+from gfmr_cli.intake.loading.outcomes import Outcomes
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import Workers
-from gfmr_cli.spaces.base import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,11 @@ def summaries_used(covariates: Covariates) -> list[str]:
 
 
 def with_image_summaries(
-    covariates: Covariates, names: Sequence[str], source: Source, workers: Workers, monitor: Monitor
+    covariates: Covariates,
+    names: Sequence[str],
+    outcomes: Outcomes,
+    workers: Workers,
+    monitor: Monitor,
 ) -> Covariates:
     """Return the covariates with these summaries among their data.
 
@@ -38,10 +42,17 @@ def with_image_summaries(
     so that a lesion's volume does not change with --downsample.
     """
     scans, stage = covariates.scans, f"Reading for {' and '.join(names)}"
-    reader = ChunkReader(source, scans, workers, monitor, stage)
-    chunks = list(reader.by_chunk(_add_up, np.arange(len(scans))))
-    refuse_faults(fault for chunk in chunks for fault in chunk.faults.values())
-    sums, counts = np.transpose([total for chunk in chunks for total in chunk.totals])
+    source, store = outcomes.source, outcomes.store
+    assert source
+    if store:
+        entries = (store.scans[scan.index].entry for scan in scans)
+        totals = [(entry.total, entry.n_finite) for entry in entries]
+    else:
+        reader = ChunkReader(source, scans, workers, monitor, stage)
+        chunks = list(reader.by_chunk(_add_up, np.arange(len(scans))))
+        refuse_faults(fault for chunk in chunks for fault in chunk.faults.values())
+        totals = [total for chunk in chunks for total in chunk.totals]
+    sums, counts = np.transpose(totals)
     values = {
         IMAGE_SUM: sums * source.space.values_per_node,
         IMAGE_MEAN: sums / np.maximum(counts, 1),

@@ -13,6 +13,7 @@ from gfmr_cli.intake.columns.evidence import (
     ImageStack,
     LabelledCurves,
     ListedFiles,
+    PackedFiles,
 )
 from gfmr_cli.intake.columns.long_roles import keys_and_labels, long_roles
 from gfmr_cli.intake.columns.roles import ColumnOptions, Role
@@ -24,6 +25,8 @@ from gfmr_cli.intake.loading.named_regions import (
 )
 from gfmr_cli.intake.loading.paths import expand, locate, refuse_repeats
 from gfmr_cli.intake.loading.transposition import with_a_row_per_scan
+from gfmr_cli.intake.store.manifest import READING_OPTIONS
+from gfmr_cli.intake.store.reading import Store
 from gfmr_cli.options import Paths, as_paths
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces.base import OutcomeInput, OutcomeKind, Source
@@ -49,6 +52,8 @@ class ImageOptions:
     encoding: str | None
     mesh: Paths | None
     drop_missing: bool
+    downsample: int
+    zero_is_missing: bool
 
     def selected(self, file: Path) -> Path:
         """Return the file with --volume applied, unless it has a selector [N] of its own."""
@@ -91,6 +96,7 @@ class Outcomes:
     source: Source | None = None  # With a file per scan, None until the roster is known.
     partners: Mapping[Path, Path] = field(default_factory=dict)  # a file's other hemisphere
     noun: str = "image"  # what messages call one of them
+    store: Store | None = None  # if the images are read from one
 
     @property
     def are_files(self) -> bool:
@@ -100,6 +106,16 @@ class Outcomes:
     @property
     def are_in_covariate_table(self) -> bool:
         return isinstance(self.evidence, LabelledCurves) and self.evidence.is_covariate_table
+
+
+@dataclass(frozen=True)
+class FoundFiles:
+    """The images' files, before any is opened. A single one is a stack."""
+
+    files: list[Path]
+    partners: Mapping[Path, Path]  # a file's other hemisphere
+    columns: Sequence[str]  # of the table, if that lists them
+    rows: Sequence[int]  # each file's there
 
 
 def reindexed(source: Source, positions: Mapping[int, int], names: list[str]) -> Source:
@@ -173,11 +189,42 @@ class OutcomeOpener:
         self, inputs: ImageOptions, table: Table | None, options: ColumnOptions
     ) -> Outcomes | None:
         """Find the images, from --images or the table. Only a single file is opened at once."""
+        if not (images := tuple(expand(inputs.images, inputs.encoding))) and not table:
+            return None
+        if store := Store.among(images, "--images"):
+            return self._open_store(store, inputs)
+        found = self.image_files(replace(inputs, images=images), table, options)
+        files, partners = found.files, found.partners
+        if len(files) > 1:
+            is_listed = bool(found.columns)
+            evidence = (
+                ListedFiles(files, found.columns, found.rows) if is_listed else FileNames(files)
+            )
+            return Outcomes(list(map(str, files)), evidence, images, partners=partners)
+        source = self._open(OutcomeInput(files, partners=partners))
+        if not source:
+            return None
+        return Outcomes(source.names, ImageStack(files[0], source.titles), images, source)
+
+    def _open_store(self, store: Store, inputs: ImageOptions) -> Outcomes:
+        reading = {name: getattr(inputs, name) for name in READING_OPTIONS}
+        source, stack = (
+            store.source(self.kinds, reading, self.errors, self.monitor),
+            store.manifest.stack,
+        )
+        evidence = ImageStack(Path(stack), source.titles) if stack else PackedFiles(store)
+        return Outcomes(source.names, evidence, (store.path,), source, store=store)
+
+    def image_files(
+        self, inputs: ImageOptions, table: Table | None, options: ColumnOptions
+    ) -> FoundFiles:
+        """Find the files in `inputs.images`, which are expanded already, or else in the table."""
         rows, columns = dict[Path, int](), list[str]()
         pairs: Mapping[Path, Path | None] | None = None
-        if images := tuple(expand(inputs.images, inputs.encoding)):
-            files = [inputs.selected(file) for file in images]
-        elif table:
+        if inputs.images:
+            files = [inputs.selected(file) for file in inputs.images]
+        else:
+            assert table
             columns = image_columns(table, options, min(len(as_paths(inputs.mesh)), 2) or 1)
             listed = [inputs.listed_files(table, name) for name in columns]
             rows = {file: row for by_row in listed for row, file in by_row.items()}
@@ -187,8 +234,6 @@ class OutcomeOpener:
                 others = {row: x for row, x in listed[1].items() if row in listed[0]}
                 pairs = {file: others.get(rows[file]) for file in files}
                 self._notice_mismatched_pairs(pairs, rows, table)
-        else:
-            return None
         kind = kind_for(OutcomeInput(files), self.kinds)
         if pairs and not kind.has_two_files:
             raise InputError(
@@ -198,14 +243,7 @@ class OutcomeOpener:
         if pairs := pairs or (kind.pair_up(files) if kind.has_two_files else None):
             files = self._complete_pairs(pairs, inputs.drop_missing)
         partners = {file: other for file, other in (pairs or {}).items() if other}
-        if len(files) > 1:
-            file_rows = [rows[file] for file in files if rows]
-            evidence = ListedFiles(files, columns, file_rows) if rows else FileNames(files)
-            return Outcomes(list(map(str, files)), evidence, images, partners=partners)
-        source = self._open(OutcomeInput(files, partners=partners))
-        if not source:
-            return None
-        return Outcomes(source.names, ImageStack(files[0], source.titles), images, source)
+        return FoundFiles(files, partners, columns, [rows[file] for file in files if rows])
 
     def _notice_mismatched_pairs(
         self, pairs: Mapping[Path, Path | None], rows: Mapping[Path, int], table: Table
@@ -235,7 +273,7 @@ class OutcomeOpener:
 
     def open_files(self, outcomes: Outcomes, wanted: Iterable[int]) -> Outcomes:
         """Open only the `wanted` files, so that a fault in an excluded file stops nothing."""
-        if not isinstance(outcomes.evidence, FileNames):
+        if outcomes.source or not isinstance(outcomes.evidence, FileNames):
             return outcomes
         files, kept = outcomes.evidence.files, sorted(set(wanted))
         kept = kept if len(kept) > 1 else list(range(len(files)))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gfmr_cli.errors import InputError, listing
+from gfmr_cli.intake.store.manifest import is_store
 from gfmr_cli.spaces.image_files import main_file
 from gfmr_cli.spaces.selectors import split_volume, with_volume
 from gfmr_cli.tables.text import read_text
@@ -67,7 +68,7 @@ def _globbed(path: Path) -> list[Path]:
     if volume is not None:
         return [with_volume(file, volume) for file in _globbed(pattern)]
     if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
-        if path.is_dir():
+        if path.is_dir() and not is_store(path):
             raise InputError(f"{path} is a folder. Name the images in it, as in {path}/*.nii.gz.")
         return [path]
     found = sorted(glob.glob(str(path), recursive=True))

@@ -5,7 +5,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from gfmr_cli.errors import InputError, InputErrors, count, listing
-from gfmr_cli.intake.columns.evidence import Evidence, FileNames, ImageStack, LabelledCurves
+from gfmr_cli.intake.columns.evidence import (
+    Evidence,
+    FileNames,
+    ImageStack,
+    LabelledCurves,
+    PackedFiles,
+)
 from gfmr_cli.intake.columns.roles import Role, Roles
 from gfmr_cli.intake.pairing.joining import join_curves
 from gfmr_cli.intake.pairing.matching import Hits
@@ -102,6 +108,8 @@ class Pairing:
                 f"Give one row for each {self.noun}, {how}."
             )
         hits = {i: frozenset([i]) for i in range(n)}
+        if isinstance(evidence, PackedFiles):
+            evidence.store.require_order()
         if trust_order:
             return hits
         if isinstance(evidence, FileNames):

@@ -195,6 +195,10 @@ class SurfaceSpace(SingleFileSpace):
     def geometry(self) -> bytes:
         return self.mesh.faces.astype(np.int64).tobytes()
 
+    def blank_files(self) -> Iterator[tuple[str, bytes]]:
+        prefix = "".join(f"{clue.side[0]}h." for clue in self.sides)
+        return ((prefix + name, content) for name, content in super().blank_files())
+
     def base_files(self, inside: NDArray, mean: NDArray) -> Iterator[tuple[str, bytes]]:
         yield from super().base_files(inside, mean)
         yield MESH_FILE, mesh_bytes(self.mesh)

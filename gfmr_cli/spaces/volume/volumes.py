@@ -89,7 +89,8 @@ class Volumes(OutcomeKind):
         if len(paths) == 1:
             names = [f"{paths[0]}[{i}]" for i in range(first.shape[-1])]
             notice_odd_labels(names, first.labels(), monitor)
-            return Source(space, names, partial(_from_stack, first, space))
+            scalings = dict.fromkeys(range(len(names)), first.scaling)
+            return Source(space, names, partial(_from_stack, first, space), scalings=scalings)
         notice_odd_labels([x.path for x in files], [", ".join(x.labels()) for x in files], monitor)
 
         def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
@@ -100,7 +101,8 @@ class Volumes(OutcomeKind):
             return base.ReadTask((files[i].path.absolute(),), load)
 
         task_opener = ImageOpenerCache()
-        return Source(space, list(map(str, paths)), loaders, read_task=read_task)
+        scalings = {i: x.scaling for i, x in enumerate(files) if x.scaling != (1, 0)}
+        return Source(space, list(map(str, paths)), loaders, read_task=read_task, scalings=scalings)
 
     def restore(self, folder: Path, shape: tuple[int, ...], suffix: str) -> VolumeSpace:
         mask = ImageOpenerCache()(folder / (base.MASK + suffix))
@@ -121,6 +123,7 @@ class VolumeSpace(SingleFileSpace):
     ) -> None:
         """`shape` is that of one scan in `file`, before downsampling."""
         self.kind, self.fine = kind, Grid.of(shape, file.image.affine)
+        self._file_header, self._file_shape = file.image.header, shape
         self.downsampler = Downsampler.of(downsample, self.fine.shape)
         self.shape = self.downsampler.shape(self.fine.shape)[: len(shape)]
         self.affine = self.fine.affine @ self.downsampler.to_fine
@@ -200,6 +203,21 @@ class VolumeSpace(SingleFileSpace):
         kind = nib.Nifti2Image if isinstance(self._header, nib.Nifti2Header) else nib.Nifti1Image
         image = kind(values, None, self._header, dtype=values.dtype)
         return igzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+
+    def blank_files(self) -> Iterator[tuple[str, bytes]]:
+        """It is on the files' own grid. NIfTI-2 keeps another format's affine without rounding."""
+        old, zeros = self._file_header, np.zeros(self._file_shape, np.uint8)
+        header: Any = nib.Nifti2Header()
+        header.set_data_shape(zeros.shape)
+        if isinstance(old, nib.Nifti1Header):
+            header = type(old)(old.binaryblock, old.endianness, check=False)
+            header["descrip"], header["aux_file"], header["vox_offset"] = b"", b"", 0
+        else:
+            header.set_sform(self.fine.affine, 2)
+            header.set_xyzt_units("mm")
+        kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+        content = kind(zeros, None, header, dtype=np.uint8).to_bytes()
+        yield base.BLANK + self.suffix, igzip.compress(content, compresslevel=1, mtime=0)
 
     def decode(self, path: Path) -> NDArray:
         return ImageOpenerCache()(path).read_array()

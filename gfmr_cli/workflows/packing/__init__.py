@@ -1,0 +1,1 @@
+"""`gfmr pack`: from the images to a store, or to more scans in one."""

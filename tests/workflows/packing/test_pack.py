@@ -1,0 +1,173 @@
+"""Making a store, resuming it and adding to it. No image may ever get another's row."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from stores import assert_same, fit_from, pack, refusal_of
+from studies import AFFINE, SHAPE, contents, gfmr, save, spy
+
+from gfmr_cli.intake.store import manifest, writing
+from gfmr_cli.results import lock
+from gfmr_cli.workflows.packing import scans
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr(writing, "MOST_SCANS", 4)
+
+
+def interrupted(study, monkeypatch, module, name, after, *options):
+    """Stop a pack just before one of its calls. It cleans nothing up, so a kill leaves the same."""
+    function, calls = getattr(module, name), iter(range(after + 1))
+
+    def stop(*given):
+        if next(calls) == after:
+            raise KeyboardInterrupt
+        return function(*given)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(module, name, stop)
+        pack(study, *options, status=1)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "after", "left"),
+    [(writing, "write_array", 1, 12), (writing, "write_array", 6, 8), (manifest, "flush", 1, 0)],
+)
+def test_an_interrupted_pack_is_refused_and_goes_on(
+    study, small_parts, monkeypatch, module, name, after, left
+):
+    interrupted(study, monkeypatch, module, name, after)
+    assert "is unfinished" in refusal_of(study.folder / "study.zarr", study)
+    read = spy(monkeypatch, scans, "load")
+    assert_same(fit_from(pack(study), study), study.fit())
+    assert len(read) == left
+
+
+@pytest.mark.parametrize("change", ["file", "chunk", "option"])
+def test_parts_that_no_longer_hold_are_not_taken_up(study, small_parts, monkeypatch, change):
+    interrupted(study, monkeypatch, writing, "write_array", 9)
+    options = ["--zero-is-missing"] * (change == "option")
+    if change == "file":
+        save(study.images[5], study.Y[5] + 1)
+    if change == "chunk":
+        (study.folder / "study.zarr/parts/1/by_node/c.0.0").write_bytes(bytes(4 * 4 * 120))
+    read = spy(monkeypatch, scans, "load")
+    assert_same(fit_from(pack(study, *options), study, *options), study.fit(*options))
+    assert len(read) == (12 if options else 8)
+
+
+def test_an_interrupted_addition_leaves_the_store_as_it_was(study, small_parts, monkeypatch):
+    store = pack(study, images=study.images[:6])
+    before = contents(store)
+    interrupted(study, monkeypatch, writing, "write_array", 5)
+    assert before.items() <= contents(store).items()
+    fitted = study.check(fit_from(store, study), slice(6))
+    assert "An addition to study.zarr was interrupted" in fitted.notices
+    read = spy(monkeypatch, scans, "load")
+    assert_same(fit_from(pack(study), study), study.fit())
+    assert len(read) == 2
+
+
+def test_later_scans_may_reach_further_and_an_earlier_fit_keeps_its_own(study):
+    study.Y[::2, :2] = 0
+    study.write_images("imgs/sub-{:02}.nii")
+    store = pack(study, images=study.images[::2])
+    earlier = fit_from(store, study, "--formula", "age")
+    assert "Packed 6 new scans" in gfmr("pack", "--images", *study.images, "--out", store)
+    assert_same(fit_from(store, study), study.fit())
+    gfmr("bootstrap", "--out", earlier.folder, "--n-boot", 3, "--no-report")
+    assert earlier.record["n_subjects"] == 6
+
+
+def test_pairing_by_order_needs_one_list_of_all_the_files(study):
+    study.name_images(list("abcdefghijkl"))
+    study.write_table(study.table.drop(columns="participant_id"))
+    pack(study, images=study.images[6:])
+    store = pack(study, images=study.images[:6])
+    for options in [], ["--match", "order"]:
+        assert "gained scans later" in refusal_of(store, study, *options)
+    shutil.rmtree(study.folder / "named")
+    study.check(fit_from(pack(study), study))
+
+
+def test_a_file_that_changed_is_named_and_one_that_was_touched_is_not(study):
+    store = pack(study)
+    os.utime(study.images[2], (0, 0))
+    assert "Modified since study.zarr was packed" in fit_from(store, study).notices
+    assert not fit_from(pack(study), study).notices
+    before = contents(store)
+    save(study.images[2], study.Y[3])
+    assert f"changed since they were packed into {store}: {study.images[2]}" in pack(
+        study, status=2
+    )
+    assert contents(store) == before
+    study.check(fit_from(store, study))
+
+
+def test_no_scan_is_packed_twice(study):
+    assert "given twice" in pack(study, images=study.images * 2, status=2)
+    assert not (study.folder / "study.zarr").exists()
+    store = pack(study)
+    copies = sorted(shutil.copytree(study.folder / "imgs", study.folder / "copies").iterdir())
+    assert f"is in {store} already, as {study.images[0]}" in pack(study, images=copies, status=2)
+    study.folder = shutil.copytree(study.folder, study.folder.with_name(study.folder.name + "_2"))
+    said = gfmr("pack", "--images", study.folder / "imgs/*", "--out", study.folder / store.name)
+    assert "Packed 0 new scans" in said
+
+
+@pytest.mark.parametrize("n_new", [1, 4])
+@pytest.mark.parametrize(
+    ("shape", "affine"), [((6, 5, 5), AFFINE), (SHAPE, AFFINE + np.eye(4, k=3) * 9)]
+)
+def test_a_new_scan_on_another_grid_is_named(study, n_new, shape, affine):
+    before = contents(store := pack(study, images=study.images[:2]))
+    new = [save(study.folder / f"new{i}.nii", np.ones(shape), affine) for i in range(n_new)]
+    said = pack(study, images=new, status=2)
+    assert f"Error: {new[0]}" in said and f"is not in the space of the store {store}" in said
+    assert contents(store) == before
+
+
+def test_bad_files_are_all_named_and_cost_no_finished_part(study, small_parts, monkeypatch):
+    whole = {file: file.read_bytes() for file in (study.images[9], study.images[11])}
+    for file, content in whole.items():
+        file.write_bytes(content[:-40])
+    said = pack(study, status=2)
+    for file, content in whole.items():
+        assert f"{file} is truncated" in said
+        file.write_bytes(content)
+    read = spy(monkeypatch, scans, "load")
+    study.check(fit_from(pack(study), study))
+    assert len(read) == 4
+
+
+def test_a_stacks_store_takes_no_other_scans(study):
+    stack = save(study.folder / "all.nii", np.moveaxis(study.Y, 0, 3))
+    assert pack(study, images=[stack]) == pack(study, images=[stack])
+    assert "takes no others" in pack(study, status=2)
+    save(stack, np.moveaxis(study.Y[::-1], 0, 3))
+    assert "have changed since" in pack(study, images=[stack], status=2)
+
+
+@pytest.mark.parametrize("options", [[], ["--force"]])
+def test_out_must_be_a_store_or_empty(study, options):
+    before = contents(study.folder)
+    assert "is not a store that gfmr pack made" in pack(study, *options, out="imgs", status=2)
+    assert "it is a file" in pack(study, *options, out="cov.csv", status=2)
+    assert contents(study.folder) == before
+
+
+def test_a_second_pack_at_once_is_refused(study):
+    file = pack(study, images=study.images[:6]) / manifest.LOCK
+    descriptor = lock.acquire(file)
+    assert "Another gfmr is working in" in pack(study, status=2)
+    lock.release(file, descriptor)
+
+
+def test_what_cannot_be_packed_is_named(study):
+    assert "Tables of curves or regions" in pack(study, images=[study.csv], status=2)
+    assert "Tables of curves or regions" in pack(study, "--curves", study.csv, images=[], status=2)
+    assert "Give --images, or --covariates" in pack(study, images=[], status=2)
+    assert "is a store" in pack(study, images=[pack(study)], out="other.zarr", status=2)
