@@ -61,13 +61,15 @@ class RegionMeans:
 
 def _means(study: Study, layer: str, members: sparse.csr_array) -> NDArray:
     """Return the n × regions means of a layer, given the nodes × regions `members`."""
-    (deviations, counts), levels = np.zeros((2, len(study.groups), members.shape[1])), 0.0
-    for block in study.images.blocks():
+
+    def of_block(block: slice) -> NDArray:
         values = _observed(study, layer, block)
         means = np.nanmean(values, axis=0) * (layer != VARIANCE)  # Those must stay positive.
-        deviations += np.nan_to_num(values - means) @ members[block]
-        counts += (1.0 * np.isfinite(values)) @ members[block]
-        levels += means @ members[block]
+        rows = means[None], np.nan_to_num(values - means), 1.0 * np.isfinite(values)
+        return np.vstack([x @ members[block] for x in rows])
+
+    levels, *by_scan = study.images.runner.total(of_block, study.images.blocks())
+    deviations, counts = np.split(np.array(by_scan), 2)
     return levels / members.sum(axis=0) + deviations / np.where(counts > 0, counts, np.nan)
 
 
@@ -85,8 +87,12 @@ def study_within(study: Study, roi: NDArray, workers: Workers) -> Study:
     needed = 4 * len(study.groups) * size * len(images.layers)
     require_memory(needed, "Testing this ROI", "Give a smaller one.")
     layers = {name: images.empty_images(size, images.dtype.type) for name in images.layers}
-    for block in (x for x in images.blocks() if roi[x].any()):
-        some = slice(done, done := done + int(roi[block].sum()))
+
+    def of_block(block: slice) -> dict[str, NDArray]:
+        return {name: _observed(study, name, block)[:, roi[block]] for name in images.layers}
+
+    for found in images.runner.map(of_block, [x for x in images.blocks() if roi[x].any()]):
+        some = slice(done, done := done + found[EFFECT].shape[1])
         for name, values in layers.items():
-            values[:, some] = _observed(study, name, block)[:, roi[block]]
+            values[:, some] = found[name]
     return same_model_on(study, layers, study.graph.subgraph(roi), workers, study.order)
