@@ -19,8 +19,8 @@ from gfmr_cli.intake.layers.reading import OpenLayer, effects_of, with_layers
 from gfmr_cli.intake.loading.domain import Domain
 from gfmr_cli.intake.loading.outcomes import Outcomes
 from gfmr_cli.intake.pairing.roster import Exclusion, Scan
-from gfmr_cli.model.dataset import MOST_IN_MEMORY
-from gfmr_cli.model.nodewise.base import VARIANCE
+from gfmr_cli.model.lazy_arrays import MOST_IN_MEMORY
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
 from gfmr_cli.model.nodewise.weighted.own_designs import bytes_needed
 from gfmr_cli.model.specification import Extensions
 from gfmr_cli.spaces.base import Source, Space
@@ -55,6 +55,14 @@ class Plan:
     @property
     def layer_files(self) -> list[LayerFiles]:
         return [layer.files for layer in self.layers]
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """Each layer by itself, as it is read, with the effects first."""
+        assert self.outcomes.source
+        return {EFFECT: self.outcomes.source} | {
+            x.files.request.layer: x.source for x in self.layers
+        }
 
     @cached_property
     def layered_source(self) -> Source:

@@ -3,11 +3,9 @@
 Values come in named layers: the outcome, and any first-level variances and confound images. The
 pass over the scans sums the outcome alone, which must be NaN wherever another layer lacks a value.
 A model's second pass gets them all.
-`intake.loading.study.FileDataset` is the dataset of files.
+`intake.loading.study.FileDataset` is the dataset of files, and of stores.
 """
 
-import math
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,12 +16,14 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
 from gfmr_cli.graph import Graph
+from gfmr_cli.model.lazy_arrays import runner_of, scratch_array
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE, Blocks
+from gfmr_cli.model.nodewise.base import EFFECT, VARIANCE
+from gfmr_cli.model.nodewise.second_pass import Blocks, StoredNodes
 from gfmr_cli.model.nodewise.sums import Sums
-from gfmr_cli.runtime.limits import require_disk, slices
+from gfmr_cli.runtime.block_runner import BlockRunner
+from gfmr_cli.runtime.limits import slices
 
-MOST_IN_MEMORY = 200_000_000  # bytes
 VALUES_AT_ONCE = 4_000_000
 
 
@@ -65,6 +65,10 @@ class Dataset(ABC):
     def node_blocks(self, nodes: NDArray, size: int) -> Blocks:
         """Yield the layers at these nodes in any order, for at most `size` nodes at a time."""
 
+    def stored(self, nodes: NDArray) -> StoredNodes | None:
+        """Return these nodes, if any process can read them. No images are then held or sent."""
+        return None
+
     @abstractmethod
     def empty_images(self, n_nodes: int) -> NDArray:
         """Return room for the scans' values at so many nodes, for resampling."""
@@ -84,7 +88,11 @@ class Dataset(ABC):
 
 @dataclass(frozen=True, eq=False)
 class ArrayDataset(Dataset):
-    """Layers that are n×M arrays, in memory or in a memory map."""
+    """Layers that are n×M arrays, in memory or in a memory map.
+
+    A study's kept images may also be `LazyArray`s, which have no `rows`. Work on more than a few of
+    their nodes goes through `runner`.
+    """
 
     graph: Graph
     layers: Mapping[str, NDArray]
@@ -94,6 +102,10 @@ class ArrayDataset(Dataset):
     @property
     def spills_into(self) -> Path | None:
         return self.scratch
+
+    @property
+    def runner(self) -> BlockRunner:
+        return runner_of(self.layers[EFFECT], self.scratch)
 
     @property
     def dtype(self) -> np.dtype:
@@ -166,16 +178,3 @@ def where_all_known(layers: Mapping[str, NDArray]) -> NDArray:
         is_known = np.isfinite(values) & (values > 0) if name == VARIANCE else np.isfinite(values)
         effects = effects if is_known.all() else np.where(is_known, effects, np.nan)
     return effects
-
-
-def scratch_array(shape: tuple[int, int], folder: Path) -> NDArray:
-    """Return an empty float32 array: in memory if it is small, and otherwise a memory map.
-
-    The map's file has no name, so not even a killed run leaves it behind.
-    """
-    size = 4 * math.prod(shape)
-    if size <= MOST_IN_MEMORY:
-        return np.empty(shape, np.float32)
-    require_disk(folder, size, "Holding the images")
-    with tempfile.TemporaryFile(dir=folder) as file:
-        return np.memmap(file, np.float32, "w+", shape=shape)

@@ -14,16 +14,13 @@ from gfmr_cli.graph import Graph
 from gfmr_cli.model.dataset import ArrayDataset, Coverage, Dataset
 from gfmr_cli.model.estimators.base import Estimator, Fit
 from gfmr_cli.model.estimators.register import ESTIMATORS
+from gfmr_cli.model.lazy_arrays import Nodes, lazy_arrays
+from gfmr_cli.model.nodewise.accumulator import Centring
 from gfmr_cli.model.nodewise.available_cases.model import AvailableCases
-from gfmr_cli.model.nodewise.base import (
-    EFFECT,
-    Layers,
-    LeastSquares,
-    NodeModel,
-    SecondPass,
-    TwoPassModel,
-)
+from gfmr_cli.model.nodewise.base import EFFECT, LeastSquares, NodeModel, TwoPassModel
+from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.model import MixedModel
+from gfmr_cli.model.nodewise.second_pass import Layers, SecondPass, StoredNodes
 from gfmr_cli.model.nodewise.sums import assign_folds
 from gfmr_cli.model.nodewise.weighted.first_level import FirstLevelVariances
 from gfmr_cli.model.nodewise.weighted.model import WeightedModel
@@ -156,26 +153,43 @@ def build_study(
     nodewise = accumulator.finish(nodes)
     if not np.isfinite(nodewise.sums.squares).all():
         raise InputError("The images hold values so large that their squares overflow.")
-    kept = {}
+    kept, stored = {}, dataset.stored(nodes)
     if keep_images and not isinstance(model, TwoPassModel):
-        kept[EFFECT] = dataset.centred(accumulator, nodes, nodewise.sums)
-        nodewise.impute(kept[EFFECT])
+        if stored:
+            centring = accumulator.centring(nodes, nodewise.sums.offset)
+            kept[EFFECT] = _lazy_images(stored, centring, nodewise)
+        else:
+            kept[EFFECT] = dataset.centred(accumulator, nodes, nodewise.sums)
+            nodewise.impute(kept[EFFECT])
     del accumulator
     if isinstance(model, TwoPassModel):
-        kept = {x: dataset.empty_images(len(nodes)) for x in dataset.layer_names if keep_images}
+        names = tuple(dataset.layer_names) if keep_images else ()
+        kept = {name: dataset.empty_images(len(nodes)) for name in names if not stored}
         work = SecondPass(
-            lambda some, size: dataset.node_blocks(nodes[some], size),
+            stored.blocks if stored else lambda some, size: dataset.node_blocks(nodes[some], size),
+            len(nodes),
             folds,
             spec.estimator.needs_pools,
             np.eye(len(basis.to_terms)) if weights is None else weights,
             kept,
             workers or Workers(),
             monitor,
+            stored,
+            names,
         )
         nodewise = model.second_pass(nodewise, work)
     graph = dataset.graph_of(nodes)
     images = ArrayDataset(graph, kept, False, dataset.spills_into) if kept else None
     return Study(nodewise, graph, spec.order, groups, nodes, model, basis, images)
+
+
+def _lazy_images(stored: StoredNodes, centring: Centring, fit: NodeFit) -> NDArray:
+    """Return what `Dataset.centred` and `NodeFit.impute` would make, as a `LazyArray`."""
+
+    def compute(nodes: Nodes) -> list[NDArray]:
+        return [fit.imputed(centring(stored(nodes)[EFFECT], nodes), nodes)]
+
+    return lazy_arrays(compute, (len(centring.ones), len(stored.nodes)), 1, stored.runner)[0]
 
 
 def same_model_on(

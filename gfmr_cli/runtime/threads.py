@@ -84,6 +84,9 @@ class Workers:
         """Yield `function(shared, item)` for each item, in order."""
         return ordered_map(partial(function, shared), items, self.threads)
 
+    def keep(self, value: object, owner: object) -> None:
+        """Let each worker keep its copy of `value` between calls, while `owner` lives."""
+
     def start_actors(
         self, make: Callable[[Shared, Item], Actor], shared: Shared, items: Sequence[Item]
     ) -> Callable[[Any], Any]:

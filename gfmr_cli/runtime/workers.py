@@ -6,6 +6,7 @@ import logging
 import operator
 import time
 import warnings
+import weakref
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
@@ -91,6 +92,7 @@ class DaskWorkers(Workers):
         self._alive: dict[str, int] = {}  # threads, by worker
         self._last_poll = -POLL_SECONDS
         self._copies: dict[int, tuple[Any, Any, dict[str, Any]]] = {}  # value, source, copies
+        self._kept = weakref.WeakKeyDictionary[Any, Any]()  # values, by their owners
         self.slots = sum(self._workers().values())
         self._require_same_gfmr()
 
@@ -128,6 +130,9 @@ class DaskWorkers(Workers):
                 task = start(task.item, task.tries + 1)
             yield results.pop()
 
+    def keep(self, value: object, owner: object) -> None:
+        self._kept[owner] = value
+
     def start_actors(
         self, make: Callable[[Shared, Item], Actor], shared: Shared, items: Sequence[Item]
     ) -> Callable[[Any], Any]:
@@ -148,13 +153,13 @@ class DaskWorkers(Workers):
     def _broadcast(self, shared: Any) -> Callable[[str], Any]:
         """Return a function that gives a worker's copy of `shared`, sending it on first use.
 
-        Copies from earlier calls that this call does not use are freed.
+        Copies from earlier calls that this call does not use are freed, unless they are to `keep`.
         """
         parts = shared if isinstance(shared, tuple) else (shared,)
         # Unlike scattered data, a task's result is recomputed if all its holders are lost.
         copies = self._copies = {
             id(part): self._copies.get(id(part)) or (part, self._submit(None, _identity, part), {})
-            for part in parts
+            for part in (*parts, *self._kept.values())
         }
 
         def copy_on(worker: str) -> Any:

@@ -289,6 +289,7 @@ class Source:
     read_task: Callable[[int], ReadTask] | None = None  # if each scan can be read by itself
     # The slope and the intercept of each scan whose file holds scaled numbers.
     scalings: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    is_packed: bool = False  # It is a store.
     mask: NDArray | None = None  # the only nodes whose values it has, if it lacks any
 
 

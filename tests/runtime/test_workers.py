@@ -6,21 +6,27 @@ import socket
 import uuid
 
 import click
+import cloudpickle
 import dask
 import numpy as np
+import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 from nibabel.cifti2 import BrainModelAxis, Cifti2Image, ScalarAxis
 from reference import with_missing
-from studies import AFFINE, SHAPE, Study, contents, gifti, save, sphere, spy
+from stores import ANALYSES, analyse, repeated_study
+from studies import AFFINE, SHAPE, Study, contents, gfmr, gifti, run, save, sphere, spy
 
 from gfmr_cli import GFMR, Graph, bootstrap, permutation_test
 from gfmr_cli.inference.runner import Runner
 from gfmr_cli.intake.loading import chunks
 from gfmr_cli.intake.loading.chunk_results import ChunkResult
+from gfmr_cli.intake.store import parts
+from gfmr_cli.intake.store.parts import Part
 from gfmr_cli.model.estimators.refitting import TotalVariationRefitter
+from gfmr_cli.qc import screening, zeros
 from gfmr_cli.runtime.threads import Workers
-from gfmr_cli.runtime.workers import open_workers
+from gfmr_cli.runtime.workers import DaskWorkers, open_workers
 
 pytestmark = pytest.mark.xdist_group("dask")
 
@@ -274,3 +280,70 @@ def test_a_scheduler_from_a_config_file_is_announced_before_any_contact(study, m
     (study.folder / "theirs.toml").write_text('scheduler = "tcp://127.0.0.1:1"\nquiet = true')
     said = study.refusal("--config", study.folder / "theirs.toml")
     assert "sent to the Dask scheduler at tcp://127.0.0.1:1" in said.split("connecting")[0]
+
+
+@pytest.fixture(scope="module")
+def repeated(tmp_path_factory):
+    return repeated_study(tmp_path_factory.mktemp("repeated"))
+
+
+@pytest.mark.parametrize("case", ANALYSES)
+def test_workers_read_a_store_themselves_and_give_the_same_bits(
+    repeated, address, monkeypatch, case
+):
+    read_here = spy(monkeypatch, Part, "_fill")
+    there = analyse(repeated, case, ".zarr", "--scheduler", address)
+    assert not read_here
+    assert outcome(there) == outcome(analyse(repeated, case, ".zarr")) and read_here
+
+
+def test_a_worker_that_cannot_see_the_store_is_explained(repeated, address, monkeypatch):
+    def elsewhere(part):
+        return parts._on_worker, (part.folder / "unshared", part.shape, part.layout)
+
+    monkeypatch.setattr(Part, "__reduce__", elsewhere)
+    there = analyse(repeated, "mixed fit", ".zarr", "--formula", "age", "--scheduler", address)
+    assert "A Dask worker does not see" in there.notices and there.mask.all()
+    with pytest.raises(AssertionError, match="Error: A Dask worker does not see the store"):
+        analyse(repeated, "mixed fit", ".zarr", "--scheduler", address)
+
+
+@pytest.mark.parametrize("formula", ["x", "x + (1 | person)"])
+def test_no_traffic_with_workers_grows_with_scans_times_nodes(
+    address, tmp_path, monkeypatch, formula
+):
+    """The bytes in both directions are a sum of terms in the scans, the nodes, and their product.
+
+    Four studies give the last term. One copy of the images would make it 4 bytes a value, and one
+    of the groups' scores 2. The screening's samples are bounded, and are at their bounds here.
+    """
+    monkeypatch.setattr(screening, "SAMPLED_NODES", (100, 100))
+    monkeypatch.setattr(zeros, "SAMPLED_NODES", (100, 100))
+    sizes, submit, fetch = [], DaskWorkers._submit, DaskWorkers._fetch
+
+    def measured(value):
+        sizes.append(len(cloudpickle.dumps(value)))
+        return value
+
+    def sending(self, worker, function, *arguments):
+        measured([x for x in arguments if not isinstance(x, Future | list)])
+        return submit(self, worker, function, *arguments)
+
+    monkeypatch.setattr(DaskWorkers, "_submit", sending)
+    monkeypatch.setattr(DaskWorkers, "_fetch", lambda *given: measured(fetch(*given)))
+
+    def traffic(n, depth):
+        folder, rng = tmp_path / f"{n}_{depth}", np.random.default_rng(0)
+        stack = save(folder / "all.nii", rng.normal(size=(10, 10, depth, n)).astype(np.float32))
+        table = pd.DataFrame({"x": rng.normal(size=n), "person": np.arange(n) // 2})
+        table.to_csv(folder / "cov.csv", index=False)
+        gfmr("pack", "--images", stack, "--out", folder / "all.zarr")
+        inputs = "--images", folder / "all.zarr", "--covariates", folder / "cov.csv"
+        model = "--formula", formula, "--groups", "person", "--lam", 0, "--scheduler", address
+        sizes.clear()
+        test = "--statistic", "combined", "--n-perm", 19
+        run(folder / "out", *inputs, *model, *test, command="permute")
+        return sum(sizes)
+
+    product = traffic(600, 10) - traffic(600, 2) - traffic(340, 10) + traffic(340, 2)
+    assert abs(product) < 0.2 * (600 - 340) * 100 * (10 - 2)

@@ -16,7 +16,7 @@ from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.nodewise.weighted.least_squares import WeightedBlock
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.threads import Result, ordered_map
+from gfmr_cli.runtime.threads import Result
 
 VALUES_AT_ONCE = 300_000
 UNDETERMINED = 1e-7  # of the information in the whole design, at a node with missing values
@@ -41,10 +41,13 @@ def map_effects(
     )
     if isinstance(study.nodewise, MixedFit):
         of_mixed = _mixed_effects(study, study.nodewise, hypothesis, numbers)
-        return ordered_map(lambda x: function(of_mixed(x)), study.images.blocks(size), threads)
+        return study.images.runner.map(
+            lambda x: function(of_mixed(x)), study.images.blocks(size), threads
+        )
     if isinstance(study.nodewise, WeightedFit):
         of_weighted = _weighted_effects(study.nodewise, hypothesis, numbers)
-        return ordered_map(lambda x: function(of_weighted(x)), study.nodewise.blocks(), threads)
+        blocks = study.nodewise.blocks()
+        return study.images.runner.map(lambda x: function(of_weighted(x)), blocks, threads)
     model = whitened or ReducedModel.of(hypothesis)
     of_block = _least_squares_effects(study, hypothesis, model, numbers)
     return model.map_residuals(study, lambda *x: function(of_block(*x)), threads, size)

@@ -43,6 +43,12 @@ def behave_as_subjects(study: Study, hypothesis: Hypothesis, strict: bool) -> bo
     is_large = len(blocks) > LARGEST_SUBJECT * (blocks.max() + 1)
     if is_large and strict:
         return False
+    return study.images.runner.run(lambda: _behave_as_subjects(study, hypothesis, strict, is_large))
+
+
+def _behave_as_subjects(study: Study, hypothesis: Hypothesis, strict: bool, is_large: bool) -> bool:
+    blocks = hypothesis.blocks
+    assert blocks is not None
     values, means = _sample(study), BlockMeans.of(blocks, hypothesis.ones)
     are_alike = _intraclass_correlation(values, means, hypothesis.ones) >= LEAST_CORRELATION
     if are_alike and are_many_and_small(blocks):
@@ -67,7 +73,10 @@ def n_subjects_in_design(study: Study, hypothesis: Hypothesis, design: NDArray) 
     means = BlockMeans.of(levels, hypothesis.ones)
     if np.abs(means.rows @ hypothesis.X).max() > 1e-6:  # The effect is not one within the levels.
         return 0
-    return len(means) if _slopes_differ(_sample(study), hypothesis, levels, strict=True) else 0
+    differ = study.images.runner.run(
+        lambda: _slopes_differ(_sample(study), hypothesis, levels, True)
+    )
+    return len(means) if differ else 0
 
 
 def _sample(study: Study) -> NDArray:

@@ -17,7 +17,6 @@ from gfmr_cli.inference.runner import CHECKS, Runner, batch_size, generator
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.limits import slices
-from gfmr_cli.runtime.threads import ordered_map
 
 N_CHECKS = 192  # shuffles on which the parametric p values are checked
 LEVEL = 0.05
@@ -92,10 +91,10 @@ def _check_by_shuffling(runner: Runner, smith: Smith, observed: NDArray) -> tupl
     levels = LEVEL * np.arange(M, 0, -1) / M * (1 if hypothesis.side == "both" else 2)
     critical = np.sqrt(1 - _quantiles(hypothesis.df / 2, smith.rows / 2, levels))
     order, size = np.argsort(observed), batch_size(M, smith.rows)
-    reached = observed[order] * np.float32(1 - 1e-5)
+    reached, seed = observed[order] * np.float32(1 - 1e-5), runner.seed
 
     def batch(numbers: slice) -> tuple[int, NDArray]:
-        rngs = [generator(runner.seed, r, CHECKS) for r in range(N_CHECKS)[numbers]]
+        rngs = [generator(seed, r, CHECKS) for r in range(N_CHECKS)[numbers]]
         maps = smith.fit(study, rngs).correlations
         sizes = np.sort([_unsigned_correlation(x, hypothesis) for x in maps])
         n_false = np.count_nonzero((sizes >= critical.astype(np.float32)).any(axis=1))
@@ -104,7 +103,8 @@ def _check_by_shuffling(runner: Runner, smith: Smith, observed: NDArray) -> tupl
         return int(n_false), len(pooled) - np.searchsorted(pooled, reached)
 
     n_false, beyond = 0, np.ones(M)
-    for more, counts in ordered_map(batch, slices(N_CHECKS, size), runner.workers.threads):
+    batches, threads = slices(N_CHECKS, size), runner.workers.threads
+    for more, counts in study.images.runner.map(batch, batches, threads):
         n_false += more
         beyond[order] += counts
     return n_false, beyond / (1 + N_CHECKS * (np.count_nonzero(smith.norms) or 1))

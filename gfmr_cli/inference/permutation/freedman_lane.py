@@ -80,12 +80,14 @@ class FreedmanLaneFlips(FreedmanLane):
         x, starts = U @ direction, np.searchsorted(study.groups[order], range(study.n_groups))
         total = study.total_with_offset
         nuisance = total - np.outer(direction, direction @ total)
-        squares = np.empty(study.graph.n_nodes)
-        for nodes in study.images.blocks():
+
+        def of_block(nodes: slice) -> NDArray:
             offset = np.outer(study.basis.ones, study.sums.offset[nodes])
             residuals = study.images.block(nodes) + offset - U @ nuisance[:, nodes]
             scores = np.add.reduceat((x[:, None] * residuals)[order], starts)
-            squares[nodes] = np.einsum("ij,ij->j", scores, scores)
+            return np.einsum("ij,ij->j", scores, scores)
+
+        squares = np.concatenate(list(study.images.runner.map(of_block, study.images.blocks())))
         return cls(direction, squares * (null_squares(study, direction[None]) > 0))
 
     @property

@@ -20,7 +20,8 @@ def load_strata(study: Study, hypothesis: Hypothesis) -> NDArray | None:
     """Return each scan's stratum, within any blocks; or None if no confound predicts the load."""
     n, Z = len(hypothesis.X), hypothesis.Z
     blocks = np.zeros(n, int) if hypothesis.blocks is None else hypothesis.blocks
-    load = sum(study.images.block(x).sum(axis=1, dtype=float) for x in study.images.blocks())
+    images = study.images
+    load = images.runner.total(lambda x: images.block(x).sum(axis=1, dtype=float), images.blocks())
     sizes = np.bincount(blocks)
     load = load - (np.bincount(blocks, load) / sizes)[blocks]
     residuals = Z.residuals(load)

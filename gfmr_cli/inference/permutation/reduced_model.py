@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
+from gfmr_cli.model.lazy_arrays import Nodes
 from gfmr_cli.model.linalg import orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.nuisance import Nuisance
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.threads import Result, ordered_map
+from gfmr_cli.runtime.threads import Result
 
 VALUES_AT_ONCE = 1_000_000
 
@@ -53,29 +55,43 @@ class ReducedModel:
         """Yield `function(nodes, residuals, norms)` for one block of nodes after another.
 
         Each node's residuals are divided by their norm. Both are 0 where that is mere rounding.
+        The function may run on a worker, so it must only return its results.
         """
+        of_block = partial(_call, function, self.residuals_in(study))
+        return study.images.runner.map(of_block, study.images.blocks(values_at_once), threads)
+
+    def sum_over_residuals(
+        self, study: Study, function: Callable[[slice, NDArray, NDArray], NDArray], threads: int
+    ) -> NDArray:
+        """Return the sum of what `map_residuals` would yield."""
+        of_block = partial(_call, function, self.residuals_in(study))
+        return study.images.runner.total(of_block, study.images.blocks(VALUES_AT_ONCE), threads)
+
+    def residuals_in(self, study: Study) -> Callable[[Nodes], tuple[NDArray, NDArray]]:
+        """Return a function from any nodes to their residuals and norms, as in `map_residuals`."""
         dtype, offset, ones = study.images.dtype, study.sums.offset, study.basis.ones
-        local_nodes = np.sort(study.nodewise.local_nodes)
+        every, is_local = np.arange(len(offset)), np.zeros(len(offset), bool)
+        is_local[study.nodewise.local_nodes] = True
         whitener = None if self.whitener is None else self.whitener.astype(dtype)
         of_ones = self.Z.residuals(ones if self.whitener is None else self.whitener @ ones)
         needs_offset, rounding = np.abs(of_ones).max() > 1e-9, (30 * np.finfo(dtype).eps) ** 2
 
-        def of_block(nodes: slice) -> Result:
+        def of_block(nodes: Nodes) -> tuple[NDArray, NDArray]:
             images = study.images.block(nodes)
             residuals = self.Z.residuals(images if whitener is None else whitener @ images)
             if needs_offset:
                 residuals += np.outer(of_ones, offset[nodes])
-            if len(local := local_nodes[(nodes.start <= local_nodes) & (local_nodes < nodes.stop)]):
-                at = local - nodes.start
+            if len(at := np.flatnonzero(is_local[nodes])):
+                local = every[nodes][at]
                 values = images[:, at] + np.outer(needs_offset * ones, offset[local])
                 residuals[:, at] = self._local_residuals(study, values, local)
             squares = np.einsum("ij,ij->j", residuals, residuals, dtype=float)
             floor = (rounding + 1e-20) * study.sums.squares[nodes] + 1e-22 * offset[nodes] ** 2
             norms = np.sqrt(squares * (squares > floor))
             residuals *= reciprocal(norms).astype(dtype)
-            return function(nodes, residuals.astype(np.float32, copy=False), norms)
+            return residuals.astype(np.float32, copy=False), norms
 
-        return ordered_map(of_block, study.images.blocks(values_at_once), threads)
+        return of_block
 
     def _local_residuals(self, study: Study, values: NDArray, nodes: NDArray) -> NDArray:
         """Residuals are taken first too, so that whitening spreads no imputed value to others."""
@@ -83,3 +99,11 @@ class ReducedModel:
             values = study.nodewise.residuals(self.unwhitened_Z, values, nodes)
         values = values if self.whitener is None else self.whitener @ values
         return study.nodewise.residuals(self.Z, values, nodes)
+
+
+def _call(
+    function: Callable[[slice, NDArray, NDArray], Result],
+    residuals: Callable[[Nodes], tuple[NDArray, NDArray]],
+    nodes: slice,
+) -> Result:
+    return function(nodes, *residuals(nodes))

@@ -13,6 +13,7 @@ same weights at all of them: it works on the scans as the pooled θ whitens them
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,7 @@ from gfmr_cli.inference.permutation.hypothesis import Hypothesis
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.smith import Shuffles, Smith
 from gfmr_cli.model.dataset import ArrayDataset
+from gfmr_cli.model.lazy_arrays import Arrays, derive
 from gfmr_cli.model.linalg import inverse_root, reciprocal
 from gfmr_cli.model.nodewise.base import EFFECT, sampled_nodes
 from gfmr_cli.model.nodewise.fit import NodeFit
@@ -36,7 +38,7 @@ from gfmr_cli.model.nodewise.nuisance import BlockMeans, membership
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.threads import Workers, ordered_map
+from gfmr_cli.runtime.threads import Workers
 
 VALUES_AT_ONCE = 500_000
 TOLERANCE = 1e-2  # of the search for θ, which only sets the weights of the scores
@@ -46,17 +48,15 @@ TOLERANCE = 1e-2  # of the search for θ, which only sets the weights of the sco
 class GroupScores:
     hypothesis: Hypothesis
     study: Study  # with one design for all nodes, for Smith's method
-    scores: NDArray  # groups×q×M, scaled so that their sums are correlations
+    scores: Sequence[NDArray]  # q arrays of groups×M, scaled so that their sums are correlations
 
     @classmethod
     def of(cls, study: Study, hypothesis: Hypothesis, workers: Workers) -> GroupScores:
-        fit, (n, q), M = study.nodewise, hypothesis.X.shape, study.graph.n_nodes
+        fit, (n, q), runner = study.nodewise, hypothesis.X.shape, study.images.runner
         assert isinstance(fit, MixedFit)
         pooled, reduced = fit.pooled, fit.design_of(hypothesis.Z.explicit())
         regressors = pooled.whitener.unwhiten(hypothesis.X).T
         members = membership(study.groups)
-        scores = np.empty((study.n_groups, q, M), np.float32)
-        images = None if fit.shares_design else study.images.empty_images(M, np.float32)
         df = hypothesis.df + q
 
         def without_effect(nodes: slice | NDArray) -> tuple[NDArray, NDArray]:
@@ -67,10 +67,12 @@ class GroupScores:
 
         group_weights = None
         if isinstance(fit, GroupedMixedFit):  # Those of the whole model would know the labels.
-            sample = NodeBlock(reduced, without_effect(sampled_nodes(fit))[1])
-            group_weights = GroupWeights.of(fit.weighting, sample)
+            weighting, sample = fit.weighting, sampled_nodes(fit)
+            group_weights = runner.run(
+                lambda: GroupWeights.of(weighting, NodeBlock(reduced, without_effect(sample)[1]))
+            )
 
-        def of_block(nodes: slice) -> None:
+        def of_block(nodes: slice) -> tuple[Arrays, Arrays]:
             residuals, values = without_effect(nodes)
             block, weights = NodeBlock(reduced, values), None
             if group_weights:
@@ -81,14 +83,17 @@ class GroupScores:
             null *= np.sqrt(reciprocal(df * block.residual_variances(theta)))[:, None]
             own = own_regressors(whole, theta, hypothesis.directions) * null[:, None]
             by_group = members @ own.reshape(-1, n).T
-            scores[..., nodes] = by_group.reshape(-1, len(own), q).swapaxes(1, 2)
-            if images is not None:
+            found = list(np.moveaxis(by_group.reshape(-1, len(own), q), 2, 0))
+            if not fit.shares_design:
                 null = block.conditional_residuals(pooled.theta).T
-                images[:, nodes] = pooled.whitener.from_conditional(null)
+                found.append(pooled.whitener.from_conditional(null))
+            return found, ()
 
-        list(ordered_map(of_block, study.images.blocks(VALUES_AT_ONCE), workers.threads))
-        shared = study if images is None else study_of(images, study)
-        return cls(hypothesis, shared, scores)
+        heights = [study.n_groups] * q + [n] * (not fit.shares_design)
+        blocks = study.images.blocks(VALUES_AT_ONCE)
+        arrays, _ = derive(runner, of_block, heights, blocks, workers.threads)
+        shared = study if fit.shares_design else study_of(arrays[q], study)
+        return cls(hypothesis, shared, arrays[:q])
 
     def smith(self, scheme: Scheme, threads: int) -> Smith:
         kept = on_kept_rows(self.hypothesis, self.study.groups)
@@ -101,7 +106,7 @@ class ScoreFlips(Smith):
     """Its correlations come from the scores, and its products, for focal, from the kept rows."""
 
     whole: Hypothesis  # on all rows
-    scores: NDArray
+    scores: Sequence[NDArray]
 
     has_scores = True
 
@@ -112,7 +117,7 @@ class ScoreFlips(Smith):
         adjusted = self.whole.Z.residuals(flipped).reshape(n, -1, q)
         roots = inverse_root(np.einsum("nbi,nbj->bij", adjusted, adjusted)).astype(np.float32)
         by_group = signs[:, np.unique(self.units, return_index=True)[1]].astype(np.float32)
-        correlations = roots @ np.tensordot(by_group, self.scores, 1)
+        correlations = roots @ np.stack([by_group @ x for x in self.scores], axis=1)
         # They are rescaled to give the same t or F on the fewer degrees of freedom of those rows.
         ratio = np.float32(max(self.hypothesis.df, 1) / self.whole.df)
         explained = np.einsum("bqm,bqm->bm", correlations, correlations)[:, None]
@@ -123,7 +128,11 @@ class ScoreFlips(Smith):
 def study_of(residuals: NDArray, study: Study) -> Study:
     """Return the study of the reduced model's whitened residuals, in which none is missing."""
     (n, M), dataset = residuals.shape, ArrayDataset(study.graph, {EFFECT: residuals})
-    squares = np.einsum("nm,nm->m", residuals, residuals, dtype=float)
+
+    def of_block(nodes: slice) -> NDArray:
+        return np.einsum("nm,nm->m", *[residuals[:, nodes]] * 2, dtype=float)
+
+    squares = np.concatenate(list(dataset.runner.map(of_block, dataset.blocks())))
     totals = dataset.weighted_sums(study.basis.U.T).astype(float)
     sums = Sums(totals[None], squares, np.zeros(M), np.zeros(n, int))
     return replace(study, nodewise=NodeFit(study.basis, sums), kept_images=dataset)

@@ -72,11 +72,11 @@ class Smith:
         norms, residuals, places = np.empty(M), np.empty((n_local, n), np.float32), np.full(M, -1)
         places[nodewise.local_nodes] = np.arange(n_local)
 
-        def keep(nodes: slice, block: NDArray, lengths: NDArray) -> None:
-            norms[nodes], is_local = lengths, places[nodes] >= 0
-            residuals[places[nodes][is_local]] = block.T[is_local]
+        def keep(nodes: slice, block: NDArray, lengths: NDArray) -> tuple[slice, NDArray, NDArray]:
+            return nodes, lengths, block.T[places[nodes] >= 0]
 
-        list(reduced.map_residuals(study, keep, threads))
+        for nodes, lengths, of_local in reduced.map_residuals(study, keep, threads):
+            norms[nodes], residuals[places[nodes][places[nodes] >= 0]] = lengths, of_local
         units, blocks = units_and_blocks(study, hypothesis, scheme)
         flipped = units if scheme.kind == "flip" else None
         local = nodewise.local_regression(reduced.X, reduced.Z, blocks, residuals, flipped)

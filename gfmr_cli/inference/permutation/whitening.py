@@ -6,17 +6,20 @@ correlation, both estimated over all nodes from the residuals of the model witho
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
-from gfmr_cli.inference.permutation.reduced_model import ReducedModel
+from gfmr_cli.inference.permutation.reduced_model import VALUES_AT_ONCE, ReducedModel
 from gfmr_cli.model.nodewise.mixed.fit import MixedFit
 from gfmr_cli.model.nodewise.nuisance import membership
 from gfmr_cli.model.study import Study
+from gfmr_cli.runtime.limits import slices
 
 RIDGE = 0.5  # the variance that a node has to itself, beside 1 for all that nodes have in common
 NEGLIGIBLE_EXCESS = (
@@ -117,26 +120,36 @@ def _is_sparse(study: Study) -> bool:
 
     In such data, as in lesion masks, more variance means a higher mean. So it is the effect.
     """
-    nodes = slice(None, None, -(-study.graph.n_nodes // (4 * SAMPLED)))
-    some, rounding = study.images.block(nodes), 0.0
-    if isinstance(study.nodewise, MixedFit):
-        some = np.nan_to_num(study.nodewise.observed(some, nodes))
-        rounding = 1e-5 * np.ptp(some, axis=0)
-    variances = some.var(axis=0, dtype=float)
-    at_floor = (some <= some.min(axis=0) + rounding).mean(axis=0) > 0.5
-    return bool(variances[at_floor].sum() > variances.sum() / 2)
+    nodes = np.arange(0, study.graph.n_nodes, -(-study.graph.n_nodes // (4 * SAMPLED)))
+
+    def measure(part: slice) -> NDArray:
+        some, rounding = study.images.block(nodes[part]), 0.0
+        if isinstance(study.nodewise, MixedFit):
+            some = np.nan_to_num(study.nodewise.observed(some, nodes[part]))
+            rounding = 1e-5 * np.ptp(some, axis=0)
+        variances = some.var(axis=0, dtype=float)
+        at_floor = (some <= some.min(axis=0) + rounding).mean(axis=0) > 0.5
+        return np.array([variances[at_floor].sum(), variances.sum()])
+
+    parts = slices(len(nodes), VALUES_AT_ONCE // len(study.groups))
+    at_floor, total = study.images.runner.total(measure, parts)
+    return bool(at_floor > total / 2)
 
 
 def _variances(study: Study, reduced: ReducedModel, threads: int) -> tuple[NDArray, NDArray]:
     """Return the scans' total and specific variances, as `ScanVariances` has them."""
-    step, nodewise = -(-study.graph.n_nodes // SAMPLED), study.nodewise
+    (n, M), nodewise = (len(study.groups), study.graph.n_nodes), study.nodewise
 
-    def measure(_: slice, residuals: NDArray, norms: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        some = np.flatnonzero(norms)[::step]
-        return np.einsum("ij,ij->i", residuals, residuals).astype(float), residuals[:, some], norms
+    def measure(nodes: slice, residuals: NDArray, norms: NDArray) -> NDArray:
+        """Return each scan's squares, and then a 1 for each node that varies."""
+        found = np.zeros(n + M)
+        found[:n], found[n:][nodes] = np.einsum("ij,ij->i", residuals, residuals), norms > 0
+        return found
 
-    squares, samples, norms = zip(*reduced.map_residuals(study, measure, threads), strict=True)
-    total, sample = np.sum(squares, axis=0), np.hstack(samples).astype(float)
+    total, varies = np.split(reduced.sum_over_residuals(study, measure, threads), [n])
+    step, blocks = -(-M // SAMPLED), study.images.blocks(VALUES_AT_ONCE)
+    sampled = np.concatenate([x.start + np.flatnonzero(varies[x])[::step] for x in blocks])
+    sampled = sampled[:: 1 + len(sampled) // (4 * SAMPLED)]
     df = 1 - reduced.Z.leverages  # each scan's. It is 0 for one that is a category alone.
 
     def relative(squares: NDArray, exposure: NDArray | float = 1.0) -> NDArray:
@@ -144,14 +157,21 @@ def _variances(study: Study, reduced: ReducedModel, threads: int) -> tuple[NDArr
         is_known = (df * exposure > 1e-6) & (expected > 0)
         return np.divide(squares, expected, np.ones(len(df)), where=is_known)
 
-    if nodewise.shares_design or not sample.size:
-        return relative(total), relative(_specific_squares(sample, df))
     # A scan with many missing values must not seem quieter for it, nor harder to predict.
-    exposure = nodewise.sum_by_scan((np.concatenate(norms) > 0) / nodewise.counts())
-    missing = sample == 0
-    specific = _specific_squares(_imputed(sample, missing, df), df)
-    in_sample = ~missing @ (len(df) / np.sum(~missing, axis=0))
-    return relative(total, exposure), relative(specific, in_sample)
+    is_complete = nodewise.shares_design or not len(sampled)
+    exposure = 1.0 if is_complete else nodewise.sum_by_scan(varies / nodewise.counts())
+
+    def specific() -> NDArray:
+        sample, residuals = np.empty((n, len(sampled)), np.float32), reduced.residuals_in(study)
+        for some in slices(len(sampled), VALUES_AT_ONCE // n):
+            sample[:, some] = residuals(sampled[some])[0]
+        if is_complete:
+            return relative(_specific_squares(sample, df))
+        missing = sample == 0
+        squares = _specific_squares(_imputed(sample.astype(float), missing, df), df)
+        return relative(squares, ~missing @ (len(df) / np.sum(~missing, axis=0)))
+
+    return relative(total, exposure), study.images.runner.run(specific)
 
 
 def _imputed(S: NDArray, missing: NDArray, df: NDArray) -> NDArray:
@@ -171,13 +191,17 @@ def _specific_squares(S: NDArray, df: NDArray) -> NDArray:
     """
     ridge = RIDGE * S.shape[1] / df.sum()
     if len(S) <= S.shape[1]:
+        S = S.astype(float, copy=False)
         squares, vectors = np.linalg.eigh(S @ S.T)
-        scores = vectors * np.sqrt(np.maximum(squares, 0))
+        scores: Iterable[NDArray] = [vectors * np.sqrt(np.maximum(squares, 0))]
     else:
-        squares, vectors = np.linalg.eigh(S.T @ S)
-        scores = S @ vectors
-    kept = np.maximum(df - scores**2 @ (1 / (squares + ridge)), 1e-9)
-    return scores**2 @ (ridge / (squares + ridge)) ** 2 * (df / kept) ** 2
+        parts = [S[rows] for rows in slices(len(S), VALUES_AT_ONCE // (S.shape[1] or 1))]
+        grams = (x.T @ x for x in (part.astype(float) for part in parts))
+        squares, vectors = np.linalg.eigh(reduce(np.add, grams))
+        scores = (part @ vectors for part in parts)
+    weights = np.array([1 / (squares + ridge), (ridge / (squares + ridge)) ** 2])
+    explained, left = np.hstack([weights @ (x**2).T for x in scores])
+    return left * (df / np.maximum(df - explained, 1e-9)) ** 2
 
 
 def _within_group_correlation(
@@ -189,7 +213,7 @@ def _within_group_correlation(
     def squares(_: slice, residuals: NDArray, norms: NDArray) -> NDArray:
         return np.array([np.sum((members @ residuals) ** 2), np.count_nonzero(norms)])
 
-    of_sums, of_rows = np.sum(list(reduced.map_residuals(study, squares, threads)), axis=0)
+    of_sums, of_rows = reduced.sum_over_residuals(study, squares, threads)
     pairs = (sizes * (sizes - 1)).sum() / sizes.sum()
     return float(np.clip((of_sums / (of_rows or 1) - 1) / pairs, 0, MOST_CORRELATION))
 

@@ -41,10 +41,11 @@ class NoiseComponents:
         loadings = np.empty((axes.shape[1], study.graph.n_nodes), np.float32)
         varies = np.empty(study.graph.n_nodes, bool)
 
-        def keep(nodes: slice, residuals: NDArray, norms: NDArray) -> None:
-            loadings[:, nodes], varies[nodes] = axes.T @ residuals, norms > 0
+        def project(nodes: slice, S: NDArray, norms: NDArray) -> tuple[slice, NDArray, NDArray]:
+            return nodes, axes.T @ S, norms > 0
 
-        list(reduced.map_residuals(study, keep, threads))
+        for nodes, own, own_varies in reduced.map_residuals(study, project, threads):
+            loadings[:, nodes], varies[nodes] = own, own_varies
         excluded = study.nodewise.nodes_associated_with(reduced.X)
         return cls._from(axes, loadings, varies, len(axes) - reduced.Z.rank, excluded)
 
@@ -113,7 +114,4 @@ def _leading(study: Study, reduced: ReducedModel, threads: int) -> NDArray:
         S = np.ascontiguousarray(S[:, ::step])
         return S @ (S.T @ start)
 
-    total = np.zeros(start.shape)
-    for part in reduced.map_residuals(study, iterate, threads):
-        total += part
-    return np.linalg.qr(total)[0]
+    return np.linalg.qr(reduced.sum_over_residuals(study, iterate, threads))[0]

@@ -10,7 +10,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -44,6 +44,17 @@ Summary = TypeVar("Summary", bound=HasFaults)
 Work = Callable[[NDArray, Iterable[Image]], Summary]  # from a chunk's scans and their images
 
 
+@dataclass(frozen=True, eq=False)
+class _WholeImage:
+    image: Image
+    faults: Mapping[int, str]
+
+    @classmethod
+    def of(cls, scans: NDArray, images: Iterable[Image]) -> _WholeImage:
+        (image,) = images
+        return cls(image, {int(scans[0]): str(image)} if isinstance(image, InputError) else {})
+
+
 class ChunkReader:
     """One pass over a study's images."""
 
@@ -70,7 +81,7 @@ class ChunkReader:
         """Add every scan to the accumulator. All files that cannot be read are refused together."""
         every_scan, are_files = np.arange(len(self.indices)), self.source.read_task is not None
         images = self._images(every_scan, 1 if are_files else self.workers.threads)
-        first = self._first = next(images)
+        first = self._first = self._fetch(0) if self._are_on_workers else next(images)
         if isinstance(first, InputError):
             refuse_faults(
                 str(x) for x in itertools.chain([first], images) if isinstance(x, InputError)
@@ -88,6 +99,28 @@ class ChunkReader:
             total.merge(result)
         refuse_faults(total.faults[scan] for scan in sorted(total.faults))
         return total
+
+    def values(self) -> Iterator[NDArray]:
+        """Yield each scan's values. This is for a few scans, which one pass has checked."""
+        every_scan = np.arange(len(self.indices))
+        images = (
+            map(self._fetch, every_scan.tolist())
+            if self._are_on_workers
+            else self._images(every_scan, 1)
+        )
+        for image in images:
+            if isinstance(image, InputError):
+                raise image
+            yield image[0]
+
+    @property
+    def _are_on_workers(self) -> bool:
+        """Whether even single scans are read by workers, as those of a store are."""
+        return self.source.is_packed and not self.workers.are_local
+
+    def _fetch(self, scan: int) -> Image:
+        (fetched,) = self._on_workers(_WholeImage.of, [np.array([scan])])
+        return fetched.image
 
     def by_chunk(
         self, work: Work[Summary], order: NDArray, stays_here: bool = False

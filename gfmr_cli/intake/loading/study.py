@@ -17,10 +17,13 @@ from gfmr_cli.intake.loading.masking import final_mask, notice_lost_confounds, w
 from gfmr_cli.intake.loading.scan_file import ScanFile
 from gfmr_cli.intake.loading.wild_values import notice_spikes, read_spikes
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.model.dataset import Coverage, Dataset, scratch_array
+from gfmr_cli.intake.store.by_node import StoreLayers
+from gfmr_cli.model.dataset import Coverage, Dataset
+from gfmr_cli.model.lazy_arrays import scratch_array
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.accumulator import Accumulator
-from gfmr_cli.model.nodewise.base import EFFECT, Blocks, read_sample
+from gfmr_cli.model.nodewise.base import TwoPassModel, read_sample
+from gfmr_cli.model.nodewise.second_pass import Blocks, StoredNodes
 from gfmr_cli.model.nodewise.sums import Sums
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues
 from gfmr_cli.model.nodewise.weighted.own_designs import OwnDesignFit
@@ -30,7 +33,8 @@ from gfmr_cli.qc.duplicates import find_duplicates
 from gfmr_cli.qc.outliers import OutlierReport
 from gfmr_cli.qc.variances import suspect_name, suspect_values
 from gfmr_cli.qc.zeros import ZeroScreen
-from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.runtime.block_runner import BlockRunner
+from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.runtime.threads import Workers
 
 
@@ -47,6 +51,7 @@ class FileDataset(Dataset):
     monitor: Monitor
     scratch: Path
     keep_images: bool
+    store: StoreLayers | None = None  # if the scans can be read again from one, by node
     scan_files: Sequence[ScanFile] = ()  # one for each layer, if the scans are wanted again
 
     @property
@@ -60,12 +65,13 @@ class FileDataset(Dataset):
 
     @property
     def layer_names(self) -> list[str]:
-        return [EFFECT, *(x.request.layer for x in self.plan.layer_files)]
+        return list(self.plan.sources)
 
     def stream(self, accumulator: Accumulator, again: bool = False) -> NDArray:
-        if self.keep_images and not again:
+        if self.keep_images and not (again or self.store):
             accumulator.store = self.empty_images(self.plan.most_nodes)
-        self.scan_files = [ScanFile(self.scratch, self.allowed) for _ in self.layer_names if again]
+        if again and not self.store:
+            self.scan_files = [ScanFile(self.scratch, self.allowed) for _ in self.layer_names]
         reader = ChunkReader(self.plan.layered_source, self.plan.scans, self.workers, self.monitor)
         total = reader.read(accumulator, self.scan_files, bool(self.plan.domain.min_overlap))
         self.screen, self.zeros, self._n_nonzero = total.screen, total.zeros, total.n_nonzero
@@ -79,6 +85,10 @@ class FileDataset(Dataset):
         for blocks in zip(*(x.blocks(nodes, size) for x in self.scan_files), strict=True):
             places, layers = zip(*blocks, strict=True)
             yield places[0], dict(zip(self.layer_names, layers, strict=True))
+
+    def stored(self, nodes: NDArray) -> StoredNodes | None:
+        runner = BlockRunner(self.workers, self.scratch)
+        return StoredNodes(self.store, nodes, runner) if self.store else None
 
     def empty_images(self, n_nodes: int) -> NDArray:
         return scratch_array((len(self.plan.scans), n_nodes), self.scratch)
@@ -111,7 +121,11 @@ def read_study(
 ) -> LoadedStudy:
     """Read every scan once. Whatever must be kept of the images may spill into `scratch`."""
     min_coverage = spec.node_model.min_coverage if spec.node_model.takes_missing_values else None
-    files = FileDataset(plan, min_coverage, workers, monitor, scratch, keep_images)
+    needs_nodes = keep_images or isinstance(spec.node_model, TwoPassModel)
+    store = None
+    if needs_nodes and not spec.estimator.needs_images:  # Such an estimator takes whole scans.
+        store = StoreLayers.of(plan.sources, [scan.index for scan in plan.scans])
+    files = FileDataset(plan, min_coverage, workers, monitor, scratch, keep_images, store)
     basis, groups = plan.design.basis, plan.covariates.groups
     try:
         wanted = plan.weights[plan.has_standard_errors]
@@ -128,7 +142,7 @@ def read_study(
     outliers = files.screen.outliers(basis, min_coverage)
     notice_lost_confounds(plan, study.unweighted, monitor)
     _notice_zeros(plan, files.zeros, monitor)
-    _notice_duplicates(plan, files.checksums, monitor)
+    _notice_duplicates(plan, files.checksums, workers, monitor)
     _notice_outliers(plan, outliers, expected_sds, monitor)
     outliers = outliers.including(notice_spikes(plan, study, spikes, monitor))
     return LoadedStudy(
@@ -141,15 +155,23 @@ def _check_weights(files: FileDataset, study: Study, monitor: Monitor) -> NDArra
     plan, fit = files.plan, study.nodewise
     if not (isinstance(fit, OwnDesignFit) and fit.is_weighted):
         return None
-    nodes, layers = read_sample(fit, lambda some, size: files.node_blocks(study.nodes[some], size))
-    values = ScanValues.of(layers, fit.sums.offset[nodes])
-    if plan.extensions.has_variances:
+    stored, has_variances = files.stored(study.nodes), plan.extensions.has_variances
+    blocks = stored.blocks if stored else lambda x, size: files.node_blocks(study.nodes[x], size)
+
+    def examine() -> tuple[str, NDArray]:
+        nodes, layers = read_sample(fit, blocks)
+        values = ScanValues.of(layers, fit.sums.offset[nodes])
+        suspicion = suspect_values(values, fit.basis.U) if has_variances else ""
+        variances = reciprocal(fit.weighting.weights(values, fit.parameters[:, nodes]))
+        variances *= np.count_nonzero(variances, axis=0) / variances.sum(axis=0)
+        return suspicion, variances.sum(axis=1) * reciprocal(np.count_nonzero(variances, axis=1))
+
+    suspicion, variances = stored.runner.run(examine) if stored else examine()
+    if has_variances:
         names = [plan.layer_files[0].name_of(scan.index) for scan in plan.scans]
-        for text in filter(None, (suspect_name(names), suspect_values(values, fit.basis.U))):
+        for text in filter(None, (suspect_name(names), suspicion)):
             monitor.notice(text)
-    variances = reciprocal(fit.weighting.weights(values, fit.parameters[:, nodes]))
-    variances *= np.count_nonzero(variances, axis=0) / variances.sum(axis=0)
-    return np.sqrt(variances.sum(axis=1) * reciprocal(np.count_nonzero(variances, axis=1)))
+    return np.sqrt(variances)
 
 
 def _notice_zeros(plan: Plan, zeros: ZeroScreen, monitor: Monitor) -> None:
@@ -164,9 +186,12 @@ def _notice_zeros(plan: Plan, zeros: ZeroScreen, monitor: Monitor) -> None:
         )
 
 
-def _notice_duplicates(plan: Plan, checksums: list[str], monitor: Monitor) -> None:
+def _notice_duplicates(
+    plan: Plan, checksums: list[str], workers: Workers, monitor: Monitor
+) -> None:
     def read(scans: list[int]) -> Iterator[NDArray]:
-        return (load() for load in plan.source.loaders([plan.scans[i].index for i in scans]))
+        reader = ChunkReader(plan.source, [plan.scans[i] for i in scans], workers, SILENT)
+        return reader.values()
 
     if sets := find_duplicates(checksums, read, math.prod(plan.space.shape)):
         copies = (" = ".join(plan.scans[i].name for i in same[:3]) for same in sets)

@@ -19,6 +19,7 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
+from gfmr_cli.errors import InputError
 from gfmr_cli.intake.store.manifest import PARTS, PartLayout, ScanEntry, damaged
 
 BY_SCAN, BY_NODE, KEPT, CRCS = "by_scan", "by_node", "kept", "by_node_crc"
@@ -51,9 +52,10 @@ class Part:
     folder: Path  # of the store
     shape: tuple[int, ...]  # of a scan
     layout: PartLayout
+    is_on_worker: bool = False
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"folder": self.folder, "shape": self.shape, "layout": self.layout}
+    def __reduce__(self) -> tuple[object, ...]:
+        return _on_worker, (self.folder, self.shape, self.layout)
 
     def chunk(self, array: str) -> str:
         axes = {KEPT: len(self.shape), CRCS: 1}.get(array, 2)
@@ -97,6 +99,11 @@ class Part:
 
     def at_nodes(self, nodes: NDArray) -> tuple[NDArray, NDArray]:
         """Return which of these rising nodes, in C order, are kept; and their rows of `by_node`."""
+        if self.is_on_worker and not self.folder.is_dir():
+            raise InputError(
+                f"A Dask worker does not see the store {self.folder}.\nPut it on a file system "
+                "that the workers share, at the same path, or leave out --scheduler."
+            )
         bits, counts = self._index
         first, size = nodes[0] // COUNTED, self.layout.nodes_per_crc
         near = np.unpackbits(bits[first * COUNTED // 8 : nodes[-1] // 8 + 1]).view(bool)
@@ -144,6 +151,12 @@ class Part:
     def _crcs(self) -> NDArray:
         content = read_checked(self.folder, self.chunk(CRCS), self.layout.crcs_crc)
         return np.frombuffer(content, "<u4")
+
+
+@lru_cache(1024)
+def _on_worker(folder: Path, shape: tuple[int, ...], layout: PartLayout) -> Part:
+    """Return a worker's copy of a part, which keeps its index from one task to the next."""
+    return Part(folder, shape, layout, is_on_worker=True)
 
 
 @lru_cache(8)

@@ -153,7 +153,9 @@ class Store:
 
         names, titles = [scan.entry.name for scan in scans], self.manifest.titles
         mask = self.geometry.mask(space)
-        return Source(space, names, loaders, titles=titles, read_task=read_task, mask=mask)
+        return Source(
+            space, names, loaders, titles=titles, read_task=read_task, is_packed=True, mask=mask
+        )
 
     def _notice_changes(self, monitor: Monitor) -> None:
         manifest, changed = self.manifest, []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,27 @@ from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.partial_sums import PartialSums
 from gfmr_cli.model.nodewise.pools import Pooler
 from gfmr_cli.model.nodewise.sums import Sums
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """Gives the bits of `Accumulator.stored` at any of its nodes, from the scans' values there."""
+
+    whiten: Callable[[NDArray, NDArray], NDArray]
+    ones: NDArray  # n: the constant, whitened
+    first: NDArray  # M: what the values are first taken from
+    shift: NDArray  # M: that less the offset
+
+    def __call__(self, values: NDArray, nodes: slice | NDArray) -> NDArray:
+        """The n×m values are used up."""
+        first, shift = self.first[nodes], self.shift[nodes]
+        with np.errstate(invalid="ignore", over="ignore"):
+            if (self.ones == 1).all() and values.dtype == first.dtype == np.float32:
+                values -= first
+                return np.add(values, shift, out=values)
+            centred = self.whiten(np.arange(len(values)), np.subtract(values, first, dtype=float))
+            images = centred.astype(np.float32)
+            return np.add(images, np.multiply(self.ones[:, None], shift, out=centred), out=images)
 
 
 class Accumulator:
@@ -139,6 +160,10 @@ class Accumulator:
 
     def _fit(self, sums: Sums, nodes: NDArray) -> NodeFit:
         return NodeFit(self.basis, sums)
+
+    def centring(self, nodes: NDArray, offset: NDArray) -> Centring:
+        """Return what `stored` does, for images that are not kept. Missing values stay missing."""
+        return Centring(self.whiten, self.basis.ones, self.first[nodes], self.first[nodes] - offset)
 
     def stored(self, nodes: NDArray, offset: NDArray) -> NDArray:
         """Turn the store, in place, into Y − offset at the nodes that `finish` was given."""

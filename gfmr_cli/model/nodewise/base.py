@@ -5,7 +5,7 @@ an estimate Z and its precision H (see `fit.NodeFit`), from which maps, interval
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,15 +15,11 @@ from numpy.typing import NDArray
 from gfmr_cli.design.basis import Basis
 from gfmr_cli.model.nodewise.accumulator import Accumulator
 from gfmr_cli.model.nodewise.fit import NodeFit
-from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.runtime.threads import Workers
+from gfmr_cli.model.nodewise.second_pass import Blocks, Layers, SecondPass
 
 # The layers of a dataset: the outcome, and its first-level variance. Any other is a confound image.
 EFFECT, VARIANCE = "effect", "variance"
 SAMPLED_NODES, SAMPLED_VALUES = 1000, 8_000_000  # at most, for what all nodes have in common
-
-Layers = Mapping[str, NDArray]  # all scans' values at some nodes, n×nodes, by the layer's name
-Blocks = Iterator[tuple[NDArray, Layers]]  # with those nodes' positions among the ones asked for
 
 
 def confound_layer(number: int) -> str:
@@ -44,19 +40,6 @@ def read_sample(fit: NodeFit, blocks: Callable[[NDArray, int], Blocks]) -> tuple
     places, parts = zip(*blocks(nodes, len(nodes)), strict=True)
     layers = {name: np.hstack([x[name] for x in parts]) for name in parts[0]}
     return nodes[np.concatenate(places)], layers
-
-
-@dataclass(frozen=True, eq=False)
-class SecondPass:
-    """What a model gets if sums over the scans are not enough for it."""
-
-    blocks: Callable[[NDArray, int], Blocks]  # of some fitted nodes, at most so many at a time
-    folds: NDArray
-    keeps_pools: bool
-    weights: NDArray  # on the design's columns: the maps that need standard errors
-    kept: Layers  # n×M, to be filled for resampling: the effect with Y − offset, whitened
-    workers: Workers
-    monitor: Monitor
 
 
 class NodeModel(ABC):

@@ -218,3 +218,7 @@ class NodeFit:
 
     def impute(self, images: NDArray) -> None:
         """Complete the kept images in place, so that they agree with the sums."""
+
+    def imputed(self, images: NDArray, nodes: slice | NDArray) -> NDArray:
+        """Do as `impute` does to the n×m images at some nodes, and return them."""
+        return images

@@ -9,7 +9,7 @@ from gfmr_cli.inference.permutation.exchangeability import kind_for_design, kind
 from gfmr_cli.inference.permutation_tests import PreparedTest
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.rois import Roi, read_rois
-from gfmr_cli.model.dataset import MOST_IN_MEMORY
+from gfmr_cli.model.lazy_arrays import MOST_IN_MEMORY
 from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.results.record import Record
 from gfmr_cli.runtime.limits import format_bytes, require_memory

@@ -175,7 +175,7 @@ def test_tests_of_curves_add_up_term_by_term(study):
 
 def test_images_in_a_memory_map_give_the_same_numbers(study, monkeypatch):
     plain = study.fit("--n-boot", 8, lam=0.3, command="bootstrap")
-    monkeypatch.setattr("gfmr_cli.model.dataset.MOST_IN_MEMORY", 0)
+    monkeypatch.setattr("gfmr_cli.model.lazy_arrays.MOST_IN_MEMORY", 0)
     mapped = study.fit("--n-boot", 8, lam=0.3, command="bootstrap")
     assert maps_of(mapped.folder) == maps_of(plain.folder)
 

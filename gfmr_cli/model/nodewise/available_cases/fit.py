@@ -98,3 +98,10 @@ class AvailableCaseFit(NodeFit):
         for nodes, missing in self.patterns.by_node():
             predicted = self.basis.fitted(total[:, nodes])
             images[:, nodes] = np.where(missing, predicted, images[:, nodes])
+
+    def imputed(self, images: NDArray, nodes: slice | NDArray) -> NDArray:
+        if len(at := np.flatnonzero(self.patterns.pattern_of[nodes] >= 0)):
+            local = np.arange(self.patterns.n_nodes)[nodes][at]
+            predicted = self.basis.fitted(self.sums.by_fold[..., local].sum(axis=0))
+            images[:, at] = np.where(self.is_missing(local), predicted, images[:, at])
+        return images

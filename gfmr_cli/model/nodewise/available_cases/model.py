@@ -6,13 +6,13 @@ least-squares prediction. The sums then still give that fit, and the residuals a
 observed values. The predictions add no information: the precision is that of the observed scans.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
-from gfmr_cli.model.nodewise.accumulator import Accumulator
+from gfmr_cli.model.nodewise.accumulator import Accumulator, Centring
 from gfmr_cli.model.nodewise.available_cases.estimate import (
     AvailableCaseEstimate,
     design_ranks,
@@ -91,6 +91,11 @@ class AvailableCaseAccumulator(Accumulator):
         for row, one in zip(images, self.basis.ones, strict=True):
             row[constant] = one * values
         return images
+
+    def centring(self, nodes: NDArray, offset: NDArray) -> Centring:
+        own = np.where(self.varies[nodes], self.first[nodes], self._missingness.least[nodes])
+        first = own if (own != own.astype(self.first.dtype)).any() else own.astype(self.first.dtype)
+        return replace(super().centring(nodes, offset), first=first, shift=own - offset)
 
     def _fit(self, sums: Sums, nodes: NDArray) -> NodeFit:
         """Replace the stand-ins in the sums and the pools by the least-squares predictions."""

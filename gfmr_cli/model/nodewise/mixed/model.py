@@ -6,16 +6,19 @@ are then taken again by blocks of nodes: a sample of nodes for the pooled θ, an
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.random.effects import RandomEffects
+from gfmr_cli.model.lazy_arrays import Nodes
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.nodewise.available_cases.fit import AvailableCaseFit
-from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel, read_sample
+from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, TwoPassModel, read_sample
 from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.mixed.blocks import MixedDesign, NodeBlock
 from gfmr_cli.model.nodewise.mixed.fit import IncompleteMixedFit, MixedFit
@@ -27,6 +30,7 @@ from gfmr_cli.model.nodewise.mixed.variance_groups import (
     GroupWeights,
     packed_grams,
 )
+from gfmr_cli.model.nodewise.second_pass import Blocks, Layers, SecondPass
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 from gfmr_cli.model.nodewise.weighted.own_designs import BlockSolver, Solutions
 from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
@@ -50,23 +54,22 @@ class MixedModel(TwoPassModel):
         return super().key() | ({"weighting": groups.key()} if groups else {})
 
     def second_pass(self, first: NodeFit, work: SecondPass) -> MixedFit:
-        pooled, weights = self._pool(first, work)
+        blocks = work.blocks
+        pooled, weights = work.runner.run(lambda: self._pool(first, blocks))
         (n, k), offset = first.basis.U.shape, first.sums.offset
         to_pooled, M = pooled.basis.U.T @ pooled.whitener.whiten(first.basis.U), len(offset)
         C = to_pooled @ first.sums.total
         summer = BlockSummer(pooled.basis, work.folds, work.keeps_pools)
         directions = work.weights @ pooled.basis.to_terms
-        fitter = _BlockFitter(pooled, weights, directions, summer, bool(work.kept))
+        fitter = _BlockFitter(pooled, weights, directions, summer, bool(work.kept), offset, C)
         size = VALUES_AT_ONCE // (n + 4 * k * (k + len(work.weights)))
-        blocks = work.blocks(np.arange(M), max(size, 1))
-        tasks = ((x, layers[EFFECT], offset[x], C[:, x]) for x, layers in blocks)
         whole: Any = (
             Solutions.empty(pooled.basis, first, summer)
             if weights
             else summer.empty(offset, first.residual_sd)
         )
         fits, done, parameters = [], list[NDArray](), []
-        for places, fit, part, own, whitened in work.workers.map(_fit_block, fitter, tasks):
+        for places, fit, part, own, whitened in work.map(_fit_block, fitter, max(size, 1)):
             whole.put(places, part)
             fits.append(fit)
             done.append(places)
@@ -74,6 +77,7 @@ class MixedModel(TwoPassModel):
             if work.kept:
                 work.kept[EFFECT][:, places] = whitened
             work.monitor.update("Fitting the mixed model", sum(map(len, done)), M)
+        work.keep_lazily(partial(_whitened, pooled, offset), is_costly=True)
         mixed = self.random, pooled, RemlFit.joined(fits, np.concatenate(done))
         if weights:
             own_designs = pooled.basis, whole.sums, first, whole, work.kept
@@ -85,9 +89,11 @@ class MixedModel(TwoPassModel):
         patterns = WhitenedPatterns(x.n_scans, x.n_nodes, x.bits, x.nodes, x.which, pooled)
         return IncompleteMixedFit(pooled.basis, whole, patterns, *mixed)
 
-    def _pool(self, first: NodeFit, work: SecondPass) -> tuple[PooledDesign, GroupWeights | None]:
+    def _pool(
+        self, first: NodeFit, blocks: Callable[[NDArray, int], Blocks]
+    ) -> tuple[PooledDesign, GroupWeights | None]:
         structure, basis = Structure.of(self.random), first.basis
-        nodes, layers = read_sample(first, work.blocks)
+        nodes, layers = read_sample(first, blocks)
         offset, C = first.sums.offset[nodes], first.sums.total[:, nodes]
         design = MixedDesign.of(structure, basis.U)
         block = _residuals(design, _centred(layers[EFFECT], offset), offset, C)
@@ -103,18 +109,21 @@ class _BlockFitter:
     directions: NDArray
     summer: BlockSummer
     keeps_images: bool
+    offset: NDArray  # M
+    C: NDArray  # k×M: of least squares
 
 
 def _fit_block(
-    fitter: _BlockFitter, task: tuple[NDArray, NDArray, NDArray, NDArray]
+    fitter: _BlockFitter, task: tuple[NDArray, Layers]
 ) -> tuple[NDArray, RemlFit, Sums | Solutions, NDArray, NDArray | None]:
-    """Fit some nodes, given their places, values, offset and least-squares coefficients.
+    """Fit some nodes, given their places and their values.
 
     After the places and the fit come what the penalised estimators need, the parameters of any
     variance groups, and the whitened values if they are kept.
     """
-    (places, values, offset, C), pooled = task, fitter.pooled
-    values = _centred(values, offset)
+    (places, layers), pooled = task, fitter.pooled
+    offset, C = fitter.offset[places], fitter.C[:, places]
+    values = _centred(layers[EFFECT], offset)
     block, parameters = _residuals(pooled.design, values, offset, C), values[:0]
     part: Sums | Solutions
     whitened = pooled.whiten(values) if fitter.keeps_images or not fitter.weights else values
@@ -126,6 +135,10 @@ def _fit_block(
     fit = RemlFit.of(block, pooled.theta, fitter.directions)
     fit.C[:] += C.T
     return places, fit, part, parameters, whitened if fitter.keeps_images else None
+
+
+def _whitened(pooled: PooledDesign, offset: NDArray, layers: Layers, nodes: Nodes) -> Layers:
+    return {EFFECT: pooled.whiten(_centred(np.ascontiguousarray(layers[EFFECT]), offset[nodes]))}
 
 
 def _solutions(

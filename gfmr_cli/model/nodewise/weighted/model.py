@@ -6,7 +6,6 @@ are then taken again by blocks of nodes, with their variances and their confound
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,9 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis
+from gfmr_cli.model.lazy_arrays import Nodes
 from gfmr_cli.model.linalg import reciprocal
-from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, SecondPass, TwoPassModel, read_sample
+from gfmr_cli.model.nodewise.base import EFFECT, NodeModel, TwoPassModel, read_sample
 from gfmr_cli.model.nodewise.fit import NodeFit
+from gfmr_cli.model.nodewise.second_pass import Blocks, Layers, SecondPass
 from gfmr_cli.model.nodewise.sums import BlockSummer
 from gfmr_cli.model.nodewise.weighted.fit import WeightedFit
 from gfmr_cli.model.nodewise.weighted.least_squares import ScanValues, SharedColumns, WeightedBlock
@@ -40,38 +41,46 @@ class WeightedModel(TwoPassModel):
         basis, offset = replace(first.basis, levels=None), first.sums.offset
         columns, (n, k), M = SharedColumns(basis.U, basis.n_unpenalised), basis.U.shape, len(offset)
 
+        blocks = work.blocks
+
         def sample() -> ScanValues:
-            nodes, layers = read_sample(first, work.blocks)
+            nodes, layers = read_sample(first, blocks)
             return ScanValues.of(layers, offset[nodes])
 
-        weighting = self.weighting.pooled(columns, sample)
+        weighting = work.runner.run(lambda: self.weighting.pooled(columns, sample))
         summer = BlockSummer(basis, work.folds, work.keeps_pools)
         by_fold = [np.flatnonzero(work.folds == x) for x in range(work.folds.max() + 1)]
         fitter = _NodeFitter(
-            basis, columns, weighting, by_fold, summer, work.weights @ basis.to_terms
+            basis, columns, weighting, by_fold, summer, work.weights @ basis.to_terms, offset
         )
         solutions, parameters = Solutions.empty(basis, first, summer, self.n_confounds), None
         errors, done = np.empty((2, len(work.weights), M)), 0
 
-        def task(places: NDArray, layers: Mapping[str, NDArray]) -> _Task:
-            for name, kept in work.kept.items():
-                kept[:, places] = layers[name] - offset[places] if name == EFFECT else layers[name]
-            return places, layers, offset[places]
+        size = nodes_at_once(n, k, len(by_fold))
 
-        tasks = (task(*x) for x in work.blocks(np.arange(M), nodes_at_once(n, k, len(by_fold))))
-        for places, part, own, own_errors in work.workers.map(_fit_nodes, fitter, tasks):
+        def kept_blocks(nodes: NDArray, size: int) -> Blocks:
+            for places, layers in blocks(nodes, size):
+                for name, kept in work.kept.items():
+                    kept[:, places] = layers[name] - (offset[places] if name == EFFECT else 0)
+                yield places, layers
+
+        fitted = replace(work, blocks=kept_blocks).map(_fit_nodes, fitter, size)
+        for places, part, own, own_errors in fitted:
             parameters = np.empty((len(own), M)) if parameters is None else parameters
             solutions.put(places, part)
             parameters[:, places], errors[..., places] = own, own_errors
             work.monitor.update("Fitting each node", done := done + len(places), M)
         if work.kept:
             first.impute(work.kept[EFFECT])
+        work.keep_lazily(partial(_centred, first))
         assert parameters is not None
         own_designs = basis, solutions.sums, first, solutions, work.kept
         return WeightedFit(*own_designs, weighting, parameters, errors)
 
 
-_Task = tuple[NDArray, Mapping[str, NDArray], NDArray]  # some nodes' places, layers and offset
+def _centred(first: NodeFit, layers: Layers, nodes: Nodes) -> Layers:
+    effects = (layers[EFFECT] - first.sums.offset[nodes]).astype(np.float32)
+    return {**layers, EFFECT: first.imputed(effects, nodes)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +91,15 @@ class _NodeFitter:
     by_fold: list[NDArray]  # each fold's scans
     summer: BlockSummer
     directions: NDArray  # that get standard errors
+    offset: NDArray  # M
 
 
-def _fit_nodes(fitter: _NodeFitter, task: _Task) -> tuple[NDArray, Solutions, NDArray, NDArray]:
+def _fit_nodes(
+    fitter: _NodeFitter, task: tuple[NDArray, Layers]
+) -> tuple[NDArray, Solutions, NDArray, NDArray]:
     """Return the places again, and the nodes' solutions, parameters, and variances with df."""
-    (places, layers, offset), columns, weighting = task, fitter.columns, fitter.weighting
-    values = ScanValues.of(layers, offset)
+    (places, layers), columns, weighting = task, fitter.columns, fitter.weighting
+    values = ScanValues.of(layers, offset := fitter.offset[places])
     parameters = weighting.estimate(columns, values)
     weights = weighting.weights(values, parameters)
     folds: list[Any] = fitter.by_fold if len(fitter.by_fold) > 1 else [slice(None)]

@@ -16,13 +16,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.basis import Basis, Reduction
+from gfmr_cli.model.lazy_arrays import runner_of
 from gfmr_cli.model.linalg import reciprocal
+from gfmr_cli.model.nodewise.base import EFFECT
 from gfmr_cli.model.nodewise.fit import Estimate, NodeFit
 from gfmr_cli.model.nodewise.sums import BlockSummer, Sums
 from gfmr_cli.model.nodewise.weighted.estimate import Complement, OwnEstimate
 from gfmr_cli.model.nodewise.weighted.sweep import Grams
 from gfmr_cli.model.nodewise.weighted.variance_groups import VarianceGroups
 from gfmr_cli.model.nodewise.weighted.weighting import Weighting
+from gfmr_cli.runtime.block_runner import BlockRunner
 from gfmr_cli.runtime.limits import require_memory, slices
 
 VALUES_AT_ONCE = 200_000
@@ -148,6 +151,10 @@ class OwnDesignFit(NodeFit, ABC):
     def ranks(self) -> NDArray:
         return np.count_nonzero(self.solutions.is_swept, axis=0)
 
+    @property
+    def runner(self) -> BlockRunner:
+        return runner_of(self.layers.get(EFFECT))
+
     def blocks(self) -> list[slice]:
         return slices(len(self.sums.offset), nodes_at_once(*self.basis.U.shape))
 
@@ -158,11 +165,15 @@ class OwnDesignFit(NodeFit, ABC):
         (q, k), M = (self.basis.n_unpenalised, self.basis.U.shape[1]), len(self.sums.offset)
         directions = np.empty((0, k)) if directions is None else directions
         complement, variances = Complement.empty(q, k, M), np.empty((len(directions), M))
-        for nodes in self.blocks():
-            grams = Grams(self.grams_at(nodes, repeats))
-            complement.put(nodes, Complement.of(grams, q, k))
+
+        def of_block(nodes: slice) -> tuple[slice, Complement, NDArray]:
+            part = Complement.of(grams := Grams(self.grams_at(nodes, repeats)), q, k)
             grams.sweep(range(q, k))
-            variances[:, nodes] = grams.variances(directions)
+            return nodes, part, grams.variances(directions)
+
+        for nodes, part, own in self.runner.map(of_block, self.blocks()):
+            complement.put(nodes, part)
+            variances[:, nodes] = own
         found = OwnEstimate.of(reduction, complement.packed, complement.coupling, None)
         return replace(found, local_variances=variances.T)
 
@@ -199,8 +210,10 @@ class OwnDesignFit(NodeFit, ABC):
 
     def design_keys(self, whole: Estimate, directions: NDArray) -> NDArray:
         """Weights of one mean hardly change a variance, so their unevenness counts too."""
-        squares, keys = (directions @ self.basis.U.T) ** 2, whole.local_variances.copy()
-        for nodes in self.blocks():
+        squares, keys = (directions @ self.basis.U.T) ** 2, whole.local_variances
+
+        def of_block(nodes: slice) -> NDArray:
             weights = self.weights_at(nodes)
-            keys[nodes] *= (squares**2 @ weights**2 / np.maximum(squares @ weights, 1e-150) ** 2).T
-        return np.maximum(keys, 1e-300)
+            return (squares**2 @ weights**2 / np.maximum(squares @ weights, 1e-150) ** 2).T
+
+        return np.maximum(keys * np.vstack(list(self.runner.map(of_block, self.blocks()))), 1e-300)
