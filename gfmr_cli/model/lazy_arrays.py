@@ -60,7 +60,7 @@ class PanelCache:
 
 
 @dataclass(frozen=True, eq=False)
-class Panels:
+class LazyPanels:
     """Some float32 arrays whose columns are computed together.
 
     Small arrays stay in memory. Panels of larger ones go to a scratch file if they are costly to
@@ -84,7 +84,7 @@ class Panels:
         runner: BlockRunner,
         is_costly: bool,
         takes_any_nodes: bool,
-    ) -> Panels:
+    ) -> LazyPanels:
         cache = PanelCache.named(uuid.uuid4().hex, len(panels))
         made = cls(compute, heights, panels, is_costly, takes_any_nodes, runner, cache)
         assert runner.workers
@@ -164,7 +164,7 @@ class Panels:
 class LazyArray:
     """It offers `array[rows, nodes]` and `weights @ array`, as a float32 ndarray would."""
 
-    source: Panels
+    source: LazyPanels
     which: int
 
     dtype = np.dtype(np.float32)
@@ -223,7 +223,7 @@ def lazy_arrays(
 ) -> list[Any]:
     """Return `count` arrays of one shape, whose columns at any nodes `compute` gives."""
     panels = slices(shape[1], PANEL_VALUES // (shape[0] * count * (1 + is_costly)))
-    return Panels.of(compute, [shape[0]] * count, panels, runner, is_costly, True).arrays
+    return LazyPanels.of(compute, [shape[0]] * count, panels, runner, is_costly, True).arrays
 
 
 def runner_of(array: Any, scratch: Path | None = None) -> BlockRunner:
@@ -264,7 +264,7 @@ def derive(
             maps.append(own_maps)
         return _joined(tall), _joined(maps)
 
-    source = Panels.of(lambda panel: both(panel)[0], heights, panels, runner, True, False)
+    source = LazyPanels.of(lambda panel: both(panel)[0], heights, panels, runner, True, False)
 
     def keep(i: int) -> Arrays:
         tall, maps = both(panels[i])

@@ -40,7 +40,7 @@ class ReducedModel:
     def times_residuals(self, study: Study, weights: NDArray) -> NDArray:
         """Return weights · residuals at the images' precision, for rows orthogonal to Z."""
         weights = weights if self.whitener is None else weights @ self.whitener
-        product, totals = study.images.weighted_sums(weights), (weights * study.basis.ones).sum(1)
+        product, totals = study.images.weighted_sums(weights), weights @ study.basis.ones
         if np.abs(totals).max() > 1e-9 and study.sums.offset.any():
             product += np.outer(totals, study.sums.offset)
         return product

@@ -90,9 +90,7 @@ class Smith:
     def fit(self, study: Study, rngs: Generators) -> Shuffles:
         """Draw a shuffle from each generator, and fit it at every node."""
         (orders, signs), n = self._draw(rngs), len(study.groups)
-        shuffled = np.hstack(list(self.reduced.X[orders] * signs[:, :, None]))
-        adjusted = self.reduced.Z.residuals(shuffled).reshape(n, len(rngs), -1)
-        X = np.swapaxes(orthonormalised(np.swapaxes(adjusted, 0, 1)), 1, 2)
+        X = self._regressors(orders, signs)
         products = self.reduced.times_residuals(study, X.reshape(-1, n))
         products *= reciprocal(self.norms).astype(products.dtype)
         correlations = products = products.reshape(len(rngs), self.rows, -1)
@@ -110,9 +108,16 @@ class Smith:
         correlations, height = self.fit(study, rngs).correlations, t_or_z if to_smooth else t_or_f
         return (height(correlations[b].astype(float), self.hypothesis.df) for b in wanted)
 
+    def _regressors(self, orders: NDArray, signs: NDArray) -> NDArray:
+        """Return the B×q×n shuffled regressors, adjusted for the other terms and orthonormal."""
+        X = self.reduced.X[np.ascontiguousarray(orders.T)]
+        X *= signs.T[:, :, None]
+        X = self.reduced.Z.residuals(X.reshape(len(X), -1)).reshape(X.shape)
+        return np.swapaxes(orthonormalised(np.swapaxes(X, 0, 1)), 1, 2)
+
     def _draw(self, rngs: Generators) -> tuple[NDArray, NDArray]:
         n = len(self.units)
-        orders, signs = np.tile(np.arange(n), (len(rngs), 1)), np.ones((len(rngs), n))
+        orders, signs = np.tile(np.arange(n, dtype=np.int32), (len(rngs), 1)), np.ones((len(rngs), n))
         for order, sign, rng in zip(orders, signs, rngs, strict=True):
             if rng is None:
                 continue

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 from gfmr_cli.inference.permutation.reduced_model import ReducedModel
 from gfmr_cli.inference.permutation.whitening import RIDGE
@@ -37,7 +38,7 @@ class NoiseComponents:
 
     @classmethod
     def of(cls, study: Study, reduced: ReducedModel, threads: int) -> NoiseComponents:
-        axes = _leading(study, reduced, threads).astype(np.float32)
+        axes = _leading(study, reduced, threads).astype(np.float32, order="C")
         loadings = np.empty((axes.shape[1], study.graph.n_nodes), np.float32)
         varies = np.empty(study.graph.n_nodes, bool)
 
@@ -114,4 +115,5 @@ def _leading(study: Study, reduced: ReducedModel, threads: int) -> NDArray:
         S = np.ascontiguousarray(S[:, ::step])
         return S @ (S.T @ start)
 
-    return np.linalg.qr(reduced.sum_over_residuals(study, iterate, threads))[0]
+    total = np.asfortranarray(reduced.sum_over_residuals(study, iterate, threads))
+    return linalg.qr(total, overwrite_a=True, mode="economic", check_finite=False)[0]

@@ -124,7 +124,7 @@ def _fit_block(
     (places, layers), pooled = task, fitter.pooled
     offset, C = fitter.offset[places], fitter.C[:, places]
     values = _centred(layers[EFFECT], offset)
-    block, parameters = _residuals(pooled.design, values, offset, C), values[:0]
+    block, parameters = _residuals(pooled.design, values, offset, C), np.empty((0, len(places)))
     part: Sums | Solutions
     whitened = pooled.whiten(values) if fitter.keeps_images or not fitter.weights else values
     if fitter.weights:
