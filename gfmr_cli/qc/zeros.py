@@ -15,6 +15,7 @@ SAMPLED_NODES = 2000, 10_000  # the minimum and the maximum
 SAMPLED_BITS = 80_000_000
 SAMPLED_SCANS = 200  # to learn what values each node takes
 MIN_FRACTION = 0.005  # of the nodes must be suspect zeros for a scan to be named
+MOST_BY_CHANCE = 2  # zeros in a scan
 
 
 class ZeroScreen:
@@ -43,8 +44,9 @@ class ZeroScreen:
     def add(self, rows: NDArray, scans: NDArray, images: NDArray) -> None:
         """Record flat `images` in these `rows`. `scans` are their numbers in the study."""
         sample = images.take(self._nodes, axis=1)
-        self._bits[rows] = np.packbits(sample == 0, axis=1)
-        self._counts += np.count_nonzero(sample == 0, axis=0)
+        if (is_zero := sample == 0).any():
+            self._bits[rows] = np.packbits(is_zero, axis=1)
+            self._counts += np.count_nonzero(is_zero, axis=0)
         self._values.append(sample[scans % self._stride == 0])
 
     def merge(self, other: ZeroScreen, scans: NDArray) -> None:
@@ -61,7 +63,10 @@ class ZeroScreen:
         """
         n = len(self._bits)
         is_covered = self._counts < n / 2
-        if not self._counts[is_covered].any():
+        if (
+            not self._counts[is_covered].any()
+            or self._count_zeros(is_covered).max() <= MOST_BY_CHANCE
+        ):
             return {}
         values = np.vstack(self._values)
         is_covered &= np.isfinite(values).all(axis=0) & (values != 0).any(axis=0)
@@ -73,12 +78,15 @@ class ZeroScreen:
         counts, n_covered = self._count_zeros(is_suspect), np.count_nonzero(is_covered)
         # If every scan has some zeros, a few more in one scan mean nothing.
         baseline = 3 * np.median(counts) + 0.2 * np.median(self._count_zeros(is_covered))
-        is_high = counts > max(2, MIN_FRACTION * n_covered + baseline)
+        is_high = counts > max(MOST_BY_CHANCE, MIN_FRACTION * n_covered + baseline)
         return {int(i): float(counts[i] / n_covered) for i in np.flatnonzero(is_high)}
 
     def _count_zeros(self, nodes: NDArray) -> NDArray:
         """Return each scan's number of zeros at the sampled nodes that `nodes` marks."""
-        return np.array([np.unpackbits(bits).sum() for bits in self._bits & np.packbits(nodes)])
+        bits, counts = self._bits & np.packbits(nodes), np.zeros(len(self._bits), int)
+        for scan in np.flatnonzero(bits.any(axis=1)):
+            counts[scan] = np.count_nonzero(np.unpackbits(bits[scan]))
+        return counts
 
 
 def _rules_out_zero(values: NDArray, block_size: int) -> NDArray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
@@ -9,6 +10,7 @@ _MISSING = frozenset(["", ".", "na", "n/a", "n.a.", "nan", "<na>", "#n/a", "null
 _MISSING_NUMBER = frozenset(["-", "--", "–", "—", "?", "none", "missing"])  # or else levels
 _SIGN, _EXPONENT = r"[+-]?", r"(?:[eE][+-]?[0-9]+)?"
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
+_remembered = lru_cache(2**12)  # A column's cells repeat, and several checks ask about each.
 _TO_ASCII = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 
 
@@ -20,6 +22,7 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBER_PATTERNS = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
 
 
+@_remembered
 def is_missing(cell: str, among_numbers: bool = False) -> bool:
     """Return whether a cell is a missing value.
 
@@ -29,6 +32,7 @@ def is_missing(cell: str, among_numbers: bool = False) -> bool:
     return word in _MISSING or (among_numbers and word in _MISSING_NUMBER)
 
 
+@_remembered
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """Return the cell's value with this decimal mark, or None if it is not a number."""
     cell = _to_ascii(cell)
@@ -42,6 +46,7 @@ def to_number_by_own_mark(cell: str) -> float | None:
     return to_number(cell, "," if "," in cell else ".")
 
 
+@_remembered
 def looks_numeric(cell: str) -> bool:
     """Return whether the cell is a number with either decimal mark."""
     cell = _to_ascii(cell)

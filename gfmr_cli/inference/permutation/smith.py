@@ -117,7 +117,10 @@ class Smith:
 
     def _draw(self, rngs: Generators) -> tuple[NDArray, NDArray]:
         n = len(self.units)
-        orders, signs = np.tile(np.arange(n, dtype=np.int32), (len(rngs), 1)), np.ones((len(rngs), n))
+        orders, signs = (
+            np.tile(np.arange(n, dtype=np.int32), (len(rngs), 1)),
+            np.ones((len(rngs), n)),
+        )
         for order, sign, rng in zip(orders, signs, rngs, strict=True):
             if rng is None:
                 continue

@@ -68,7 +68,8 @@ def needs_exact(ids: Iterable[str]) -> bool:
     distinct = set(ids)
     if all(x.isdecimal() and x[0] != "0" for x in distinct - {"", "0"}):
         return False
-    return len({id_key(x) for x in distinct}) < len({id_key(x, exact=True) for x in distinct})
+    n_keys = len({id_key(x) for x in distinct})
+    return n_keys < len(distinct) and n_keys < len({id_key(x, exact=True) for x in distinct})
 
 
 def are_short_numbers(ids: Sequence[str]) -> bool:
