@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 from isal import isal_zlib
 
 from gfmr_cli.errors import InputError
+from gfmr_cli.spaces.base import BLANK
 from gfmr_cli.spaces.selectors import split_volume
 
 FORMAT = 1
@@ -156,7 +157,8 @@ def read_manifest(folder: Path) -> Manifest:
 def has_only_own_entries(folder: Path) -> bool:
     """Return whether the folder looks like a store, by the names in it."""
     names = set(os.listdir(folder))
-    return GEOMETRY in names and names <= {METADATA, STAGED, LOCK, GEOMETRY, PARTS}
+    has_blank = any((folder / GEOMETRY).glob(f"*{BLANK}.*"))
+    return has_blank and names <= {METADATA, STAGED, LOCK, GEOMETRY, PARTS}
 
 
 def _foreign(folder: Path) -> InputError:

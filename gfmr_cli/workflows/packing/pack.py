@@ -119,7 +119,7 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
         return _compare_stack(options, geometry, given, monitor)
     scans, names = list(manifest.scans), [given.name(i) for i in range(len(given.files))]
     known = {name: j for j, name in enumerate(manifest.moved_names(folder))}
-    known |= {scan.name: j for j, scan in enumerate(scans)}
+    known |= {name: j for j, x in enumerate(scans) for name in (x.partner, x.name)}
     numbers = {i: known[name] for i, name in enumerate(names) if name in known}
     if len(set(numbers.values())) < len(numbers):  # A file and its copy are two scans.
         numbers = {i: j for i, j in numbers.items() if scans[j].name == names[i]}

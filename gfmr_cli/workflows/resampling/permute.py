@@ -53,7 +53,7 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     own = max(statistic.memory_needed(x.hypothesis, plan.most_nodes, threads) for x in specs)
     if plan.random:  # for the groups' scores
         q = max(len(x.hypothesis.directions) for x in specs)
-        own += 4 * q * (plan.covariates.groups.max() + 1) * plan.most_nodes
+        own += q * min(4 * (plan.covariates.groups.max() + 1) * plan.most_nodes, MOST_IN_MEMORY)
     elif plan.extensions.has_own_designs:  # for each node's own regressors, weights and residuals
         n_arrays = 3 + len(plan.layers) + max(len(x.hypothesis.directions) for x in specs)
         own += n_arrays * min(4 * len(plan.scans) * plan.most_nodes, MOST_IN_MEMORY)

@@ -166,6 +166,12 @@ def test_a_column_of_paths_packs_and_pairs_wherever_the_project_goes(study):
     study.check(fit_from(store, study))
 
 
+def test_a_scan_is_known_by_either_hemisphere(study):
+    meshes = surface(study, "lr")
+    store = pack(study, *meshes)
+    assert "Packed 0 new" in gfmr("pack", "--images", *study.images[::-1], "--out", store)
+
+
 def test_two_columns_of_hemispheres(study):
     meshes = surface(study, "lr")
     study.write_table(study.table.assign(lh=study.images[:12], rh=study.images[12:])[::-1])
