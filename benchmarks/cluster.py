@@ -25,7 +25,13 @@ def cluster(bench: Bench) -> None:
     store = *packed(case, with_pairs(case)), *FIXED, "--formula"
     runs["Whole brain from a store, at a given λ"] = [*store, PLAIN, "--groups", "none"]
     runs["The same, with a random intercept"] = [*store, MIXED]
-    runs[test := "The same without it, tested by combined"] = [*store, PLAIN, *COMBINED, "--n-perm", 199]
+    runs[test := "The same without it, tested by combined"] = [
+        *store,
+        PLAIN,
+        *COMBINED,
+        "--n-perm",
+        199,
+    ]
     where = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (

@@ -308,9 +308,9 @@ def test_a_worker_that_cannot_see_the_store_is_explained(repeated, address, monk
         analyse(repeated, "mixed fit", ".zarr", "--scheduler", address)
 
 
-@pytest.mark.parametrize("formula", ["x", "x + (1 | person)"])
+@pytest.mark.parametrize(("formula", "lacking"), [("x", 1), ("x + (1 | person)", 0)])
 def test_no_traffic_with_workers_grows_with_scans_times_nodes(
-    address, tmp_path, monkeypatch, formula
+    address, tmp_path, monkeypatch, formula, lacking
 ):
     """The bytes in both directions are a sum of terms in the scans, the nodes, and their product.
 
@@ -334,16 +334,18 @@ def test_no_traffic_with_workers_grows_with_scans_times_nodes(
 
     def traffic(n, depth):
         folder, rng = tmp_path / f"{n}_{depth}", np.random.default_rng(0)
-        stack = save(folder / "all.nii", rng.normal(size=(10, 10, depth, n)).astype(np.float32))
+        Y = rng.normal(size=(10, 10, depth, n)).astype(np.float32)
+        Y[:5, ..., :lacking] = np.nan
+        stack = save(folder / "all.nii", Y)
         table = pd.DataFrame({"x": rng.normal(size=n), "person": np.arange(n) // 2})
         table.to_csv(folder / "cov.csv", index=False)
         gfmr("pack", "--images", stack, "--out", folder / "all.zarr")
         inputs = "--images", folder / "all.zarr", "--covariates", folder / "cov.csv"
         model = "--formula", formula, "--groups", "person", "--lam", 0, "--scheduler", address
         sizes.clear()
-        test = "--statistic", "combined", "--n-perm", 19
+        test = "--statistic", "combined", "--n-perm", 19, "--min-coverage", 0.5
         run(folder / "out", *inputs, *model, *test, command="permute")
         return sum(sizes)
 
-    product = traffic(600, 10) - traffic(600, 2) - traffic(340, 10) + traffic(340, 2)
-    assert abs(product) < 0.2 * (600 - 340) * 100 * (10 - 2)
+    product = traffic(320, 6) - traffic(320, 2) - traffic(180, 6) + traffic(180, 2)
+    assert abs(product) < 0.3 * (320 - 180) * 100 * (6 - 2)

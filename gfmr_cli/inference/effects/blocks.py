@@ -65,7 +65,7 @@ def _least_squares_effects(
     first = study.basis.U @ hypothesis.directions[0]
     first = model.Z.residuals(first if model.whitener is None else model.whitener @ first)
     size, dfs = hypothesis.size / np.linalg.norm(first), np.full(study.graph.n_nodes, hypothesis.df)
-    if local := fit.local_regression(model.X, model.Z, None, np.empty((0, n))):
+    if local := fit.local_regression(model.X, model.Z, None, np.empty((n, 0))):
         dfs[fit.local_nodes] = np.maximum(local.df(q), 0)
 
     def of_block(nodes: slice, residuals: NDArray, norms: NDArray) -> NodeEffects:

@@ -16,14 +16,15 @@ from numpy.typing import NDArray
 from gfmr_cli.inference.permutation.blocks import within_blocks
 from gfmr_cli.inference.permutation.exchangeability import Scheme
 from gfmr_cli.inference.permutation.hypothesis import Hypothesis
-from gfmr_cli.inference.permutation.reduced_model import ReducedModel
+from gfmr_cli.inference.permutation.reduced_model import VALUES_AT_ONCE, ReducedModel
 from gfmr_cli.inference.permutation.transforms import t_or_f, t_or_z
 from gfmr_cli.inference.permutation.whitening import whitened_model
+from gfmr_cli.model.lazy_arrays import Arrays, derive
 from gfmr_cli.model.linalg import orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.fit import LocalRegression
 from gfmr_cli.model.replicator import Generators
 from gfmr_cli.model.study import Study
-from gfmr_cli.runtime.limits import require_memory
+from gfmr_cli.runtime.limits import require_memory, slices
 
 
 class Shuffles(NamedTuple):
@@ -41,6 +42,22 @@ def units_and_blocks(
     """Return those fields of a `Smith`."""
     blocks = hypothesis.blocks if scheme.strata is None else scheme.strata
     return blocks if blocks is not None and scheme.flips_blocks else study.groups, blocks
+
+
+def _local_residuals(study: Study, reduced: ReducedModel, threads: int) -> NDArray:
+    """Return the n × local nodes residuals, which are lazy if the study's images are."""
+    nodes, n, at_nodes = study.nodewise.local_nodes, len(study.groups), reduced.residuals_in(study)
+    if not len(nodes):
+        return np.empty((n, 0), np.float32)
+    if not study.images.runner.workers:
+        advice = "Ask for a higher coverage, or pack the images."
+        require_memory(8 * len(nodes) * n, "Testing with missing values", advice)
+
+    def of_block(some: slice) -> tuple[Arrays, Arrays]:
+        return [at_nodes(nodes[some])[0]], ()
+
+    blocks = slices(len(nodes), VALUES_AT_ONCE // n)
+    return derive(study.images.runner, of_block, [n], blocks, threads)[0][0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +83,8 @@ class Smith:
     ) -> Smith:
         """Prepare a test. Unless the `reduced` model is given, its whitening is estimated."""
         reduced = reduced or whitened_model(study, hypothesis, scheme.weighted, threads)
-        nodewise, n = study.nodewise, len(study.groups)
-        M, n_local = study.graph.n_nodes, len(nodewise.local_nodes)
-        require_memory(8 * n_local * n, "Testing with missing values", "Ask for a higher coverage.")
-        norms, residuals, places = np.empty(M), np.empty((n_local, n), np.float32), np.full(M, -1)
-        places[nodewise.local_nodes] = np.arange(n_local)
-
-        def keep(nodes: slice, block: NDArray, lengths: NDArray) -> tuple[slice, NDArray, NDArray]:
-            return nodes, lengths, block.T[places[nodes] >= 0]
-
-        for nodes, lengths, of_local in reduced.map_residuals(study, keep, threads):
-            norms[nodes], residuals[places[nodes][places[nodes] >= 0]] = lengths, of_local
+        nodewise, residuals = study.nodewise, _local_residuals(study, reduced, threads)
+        norms = np.concatenate(list(reduced.map_residuals(study, lambda *x: x[2], threads)))
         units, blocks = units_and_blocks(study, hypothesis, scheme)
         flipped = units if scheme.kind == "flip" else None
         local = nodewise.local_regression(reduced.X, reduced.Z, blocks, residuals, flipped)

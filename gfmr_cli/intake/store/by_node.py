@@ -10,7 +10,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.intake.store.parts import Part
+from gfmr_cli.intake.store.manifest import UNSCALED
+from gfmr_cli.intake.store.parts import Part, scaled
 from gfmr_cli.intake.store.reading import PackedScan
 from gfmr_cli.model.dataset import where_all_known
 from gfmr_cli.model.nodewise.base import EFFECT
@@ -26,24 +27,24 @@ class _PartScans:
     rows: slice | NDArray  # in the part
     places: slice | NDArray  # in the study
     backgrounds: NDArray
-    scaling: NDArray | None  # their slopes and their intercepts, if any is scaled
+    scaling: NDArray | None  # their slopes, intercepts and divisors, if any is scaled
 
     @classmethod
     def of(cls, scans: Sequence[PackedScan], places: Sequence[int]) -> _PartScans:
-        scaling = np.array([(x.entry.slope, x.entry.intercept) for x in scans]).T
+        scaling = np.array([x.entry.scaling for x in scans])
         return cls(
             scans[0].part,
             _as_index([x.row for x in scans]),
             _as_index(places),
             np.array([np.nan if x.entry.is_nan_outside else 0 for x in scans], np.float32),
-            scaling if (scaling != [[1], [0]]).any() else None,
+            scaling.T if (scaling != UNSCALED).any() else None,
         )
 
     def read_into(self, values: NDArray, nodes: NDArray) -> None:
         is_kept, stored = self.part.at_nodes(nodes)
         stored = stored[:, self.rows]
         if self.scaling is not None:
-            stored = stored * self.scaling[0] + self.scaling[1]
+            stored = scaled(stored, self.scaling)
         if not is_kept.all():
             whole = np.tile(self.backgrounds.astype(values.dtype), (len(nodes), 1))
             whole[is_kept], stored = stored, whole

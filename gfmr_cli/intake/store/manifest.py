@@ -23,6 +23,7 @@ from gfmr_cli.spaces.selectors import split_volume
 FORMAT = 1
 METADATA, STAGED, LOCK = "zarr.json", ".zarr.json.new", ".lock"
 GEOMETRY, PARTS = "geometry", "parts"
+UNSCALED = 1.0, 0.0, 1.0
 READING_OPTIONS = "volume", "downsample", "zero_is_missing"  # They change the values that are read.
 
 
@@ -35,9 +36,14 @@ class ScanEntry(NamedTuple):
     total: float  # of the finite ones, on the whole grid
     n_finite: int
     is_nan_outside: bool  # Its background is NaN, and not 0.
-    slope: float = 1.0  # A value is the stored number times the slope, plus the intercept.
+    slope: float = 1.0  # A value is (the stored number × slope + intercept) / divisor.
     intercept: float = 0.0
+    divisor: float = 1.0
     crc: int = 0  # of its row of `by_scan`
+
+    @property
+    def scaling(self) -> tuple[float, float, float]:
+        return self.slope, self.intercept, self.divisor
 
 
 @dataclass(frozen=True)

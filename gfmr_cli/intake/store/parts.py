@@ -20,7 +20,7 @@ from isal import isal_zlib
 from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError
-from gfmr_cli.intake.store.manifest import PARTS, PartLayout, ScanEntry, damaged
+from gfmr_cli.intake.store.manifest import PARTS, UNSCALED, PartLayout, ScanEntry, damaged
 
 BY_SCAN, BY_NODE, KEPT, CRCS = "by_scan", "by_node", "kept", "by_node_crc"
 COUNTED = 512  # nodes of the grid, for each running count of the kept ones
@@ -171,6 +171,12 @@ def crcs_of(rows: NDArray, size: int) -> list[int]:
 
 
 def decoded(stored: NDArray, scan: ScanEntry) -> NDArray:
-    if scan.slope != 1 or scan.intercept != 0:
-        stored = stored * np.float64(scan.slope) + np.float64(scan.intercept)
-    return stored.astype(scan.dtype, copy=False)
+    values = stored if scan.scaling == UNSCALED else scaled(stored, np.array(scan.scaling))
+    return values.astype(scan.dtype, copy=False)
+
+
+def scaled(stored: NDArray, scaling: NDArray) -> NDArray:
+    """Apply a slope, an intercept and a divisor in float64, or one of each to each column."""
+    values = np.multiply(stored, scaling[0], dtype=float)
+    values += scaling[1]
+    return np.divide(values, scaling[2], out=values) if (scaling[2] != 1).any() else values

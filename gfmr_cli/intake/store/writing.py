@@ -144,7 +144,7 @@ def _as_integers(scans: list[SparseScan], kept: NDArray) -> tuple[NDArray, list[
     for scan in scans:
         values, entry = scan.row(kept), scan.entry
         with np.errstate(invalid="ignore", over="ignore"):
-            numbers = np.rint((values - entry.intercept) / entry.slope)
+            numbers = np.rint((values * entry.divisor - entry.intercept) / entry.slope)
         if not (dtype := _smallest_type(numbers.min(), numbers.max())):
             return None
         rows.append(numbers.astype(dtype))
@@ -159,11 +159,14 @@ def _smallest_type(least: float, most: float) -> str:
 
 
 def _as_floats(scans: list[SparseScan], kept: NDArray) -> tuple[NDArray, list[ScanEntry]]:
-    dtype = np.result_type(*{x.values.dtype for x in scans}).newbyteorder("<")
-    rows = np.empty((len(scans), np.count_nonzero(kept)), dtype)
+    """Return the scans in float32, unless that would round any of them."""
+    with np.errstate(over="ignore"):
+        wide = (x.values for x in scans if x.values.dtype != np.float32)
+        fits = all(np.array_equal(x, x.astype(np.float32), equal_nan=True) for x in wide)
+    rows = np.empty((len(scans), np.count_nonzero(kept)), "<f4" if fits else "<f8")
     for row, scan in zip(rows, scans, strict=True):
         row[:] = scan.row(kept)
-    return rows, [x.entry._replace(slope=1.0, intercept=0.0) for x in scans]
+    return rows, [x.entry._replace(slope=1.0, intercept=0.0, divisor=1.0) for x in scans]
 
 
 def _transposed(rows: NDArray, columns: NDArray) -> NDArray:

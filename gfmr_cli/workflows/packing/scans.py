@@ -69,7 +69,9 @@ class ScanPacker:
             if isinstance(image := load(task[1]), InputError):
                 return image
             slope, intercept = self.source.scalings.get(task[0], (1.0, 0.0))
-            known = {**files, "checksum": image[1], "slope": slope, "intercept": intercept}
+            divisor = float(self.source.space.values_per_node)  # A block's sum may be an integer.
+            scaling = {"slope": slope, "intercept": intercept, "divisor": divisor}
+            known = {**files, "checksum": image[1], **scaling}
             return SparseScan.of(known, image[0], mask)
 
         tasks = zip(wanted, self.source.loaders(wanted), strict=True) if wanted else ()

@@ -104,11 +104,16 @@ def test_later_scans_of_every_kind(study, form):
     assert_same(fit_from(pack(study), study), study.fit(*meshes))
 
 
-@pytest.mark.parametrize(("form", "bytes_per_value"), [("scaled integers", 2), ("binary", 1)])
-def test_integers_stay_small(study, form, bytes_per_value):
+@pytest.mark.parametrize(
+    ("form", "side", "size"),
+    [("scaled integers", 1, 2 * 120), ("binary", 1, 120), ("binary", 3, 2)],
+)
+def test_integers_and_their_block_means_stay_small(study, form, side, size):
     FORMS[form](study)
-    size = (pack(study) / "parts/0/by_scan/c.0.0").stat().st_size
-    assert size <= bytes_per_value * study.Y.size
+    store, options = pack(study, "--downsample", side), ("--downsample", side, "--n-boot", 3)
+    assert (store / "parts/0/by_scan/c.0.0").stat().st_size <= 12 * size
+    from_store = fit_from(store, study, *options, command="bootstrap")
+    assert_same(from_store, study.fit(*options, command="bootstrap"))
 
 
 @pytest.mark.parametrize(

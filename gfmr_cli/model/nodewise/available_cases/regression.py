@@ -18,15 +18,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.model.lazy_arrays import Arrays, derive, runner_of
 from gfmr_cli.model.linalg import inverse_root, orthonormalised, reciprocal
 from gfmr_cli.model.nodewise.available_cases.missingness import MissingPatterns, distinct_patterns
 from gfmr_cli.model.nodewise.available_cases.shuffling import shuffle_observed
 from gfmr_cli.model.nodewise.fit import at_common_df
 from gfmr_cli.model.nodewise.nuisance import BlockMeans, Nuisance, membership
-from gfmr_cli.runtime.limits import require_memory
+from gfmr_cli.runtime.limits import require_memory, slices
 from gfmr_cli.solvers.precision import multiply_each
 
 NO_INFORMATION = 1e-7
+VALUES_AT_ONCE = 2_000_000
 
 
 def observed_residuals(Z: Nuisance, values: NDArray, missing: NDArray) -> NDArray:
@@ -78,7 +80,7 @@ class ObservedRegression:
     ranked: NDArray  # the rows, block by block, with like values of the regressor side by side
     roots: NDArray  # patterns×k×k
     reduced_df: NDArray  # for each pattern: its observed scans, less the rank of their Z
-    residuals: NDArray  # local nodes × n: at most 1 long, and 0 where a value is missing
+    residuals: NDArray  # n × local nodes: at most 1 long, and 0 where a value is missing
     is_tested: NDArray  # for each pattern
 
     @classmethod
@@ -110,7 +112,7 @@ class ObservedRegression:
         return self.patterns.nodes
 
     def products(self, rows: NDArray) -> NDArray:
-        return rows @ self.residuals.T
+        return rows @ self.residuals
 
     @property
     def _q(self) -> int:
@@ -138,42 +140,44 @@ class ObservedRegression:
         return int(np.count_nonzero(~self.is_tested[self.patterns.which]))
 
     def transformed(self, function: Callable[[NDArray, NDArray], NDArray]) -> ObservedRegression:
-        Z, residuals, done = self._Z, np.empty_like(self.residuals), 0
-        for nodes, missing in self.patterns.by_node():
-            some = slice(done, done := done + len(nodes))
-            values = function(self.residuals[some], nodes).T
-            residuals[some] = observed_residuals(Z, values, missing).T
+        Z, patterns = self._Z, self.patterns
+
+        def of_block(some: slice) -> tuple[Arrays, Arrays]:
+            values = function(self.residuals[:, some].T, patterns.nodes[some]).T
+            return [observed_residuals(Z, values, patterns.missing(patterns.which[some]).T)], ()
+
+        blocks = slices(len(patterns.nodes), VALUES_AT_ONCE // patterns.n_scans)
+        (residuals,), _ = derive(runner_of(self.residuals), of_block, [len(Z.columns)], blocks, 1)
         return replace(self, residuals=residuals)
 
     def correlations(self, orders: NDArray, signs: NDArray) -> NDArray:
         patterns, q = self.patterns, self._q
-        found = np.empty((len(orders), q, len(patterns.nodes)), np.float32)
         holders = np.argsort(orders, axis=1).take(self.ranked, axis=1).astype(np.uint32)
-        starts = np.searchsorted(patterns.which, np.arange(len(patterns) + 1))
         means = self.means or BlockMeans(np.empty(0, np.intp), np.empty(0))
         # Shuffles that leave every block's mean at 0, as those of a paired test do, save a step.
         stays = not self.means or _keeps_means(means, self.ranked, holders, signs)
-        for batch in patterns.batches(3 * len(orders) * q * q):
-            seen, edges = ~patterns.missing(batch), starts[batch.start : batch.stop + 1]
+
+        def of_block(some: slice) -> NDArray:
+            first = patterns.which[some.start]
+            which, batch = patterns.which[some] - first, slice(first, patterns.which[some][-1] + 1)
+            seen, residuals = ~patterns.missing(batch), self.residuals[:, some].T.copy()
+            edges = np.searchsorted(which, np.arange(len(seen) + 1))
+            found = np.empty((len(orders), q, len(which)), np.float32)
             grams = np.empty((len(seen), len(orders), q, q))
-            model = (
-                self.columns,
-                means.blocks,
-                means.weights,
-                stays,
-                self.roots[batch],
-                self.residuals,
-            )
+            model = self.columns, means.blocks, means.weights, stays, self.roots[batch], residuals
             shuffle_observed(seen, edges, self.ranked, holders, signs, *model, found, grams)
-            which, some = np.repeat(np.arange(len(seen)), np.diff(edges)), slice(*edges[[0, -1]])
             if q == 1:
                 squares = np.where(grams > NO_INFORMATION, grams, np.inf)[:, :, 0, 0]
-                found[:, 0, some] *= (squares**-0.5).astype(np.float32)[which].T
-                continue
+                found[:, 0] *= (squares**-0.5).astype(np.float32)[which].T
+                return found
             roots = np.swapaxes(inverse_root(grams, NO_INFORMATION), 0, 1)
             for root, values in zip(roots, found, strict=True):
-                values[:, some] = multiply_each(root, which, values[:, some])
-        return found
+                values[:] = multiply_each(root, which, values)
+            return found
+
+        size = VALUES_AT_ONCE // (patterns.n_scans + 3 * len(orders) * q * q)
+        parts = runner_of(self.residuals).map(of_block, slices(len(patterns.nodes), size))
+        return np.concatenate(list(parts), axis=2)
 
     def df(self, q: int) -> NDArray:
         return self.reduced_df[self.patterns.which] - q
