@@ -2,7 +2,8 @@
 
 `format1` is a study with its results. `release1` is from the same gfmr 0.1.0: its interface, a
 pickled model, and the numbers that it gives when it extends the runs of `format1`.
-`release2` has the same from gfmr 0.2.0, for four studies.
+`release2` has the same from gfmr 0.2.0, for four studies. `store1` is a store of format 1, which
+`intake/store/test_store_format.py` opens.
 """
 
 import inspect
