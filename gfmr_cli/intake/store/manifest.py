@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -103,15 +104,12 @@ class Manifest:
             self, parts=[replace(x, scans=[next(each) for _ in x.scans]) for x in self.parts]
         )
 
-    def moved_names(self, folder: Path) -> list[str]:
-        """Return where the files would be, had they been moved or copied along with the store."""
-        if (now := os.path.abspath(folder)) == self.location:
-            return [scan.name for scan in self.scans]
-        try:
-            paths = (os.path.relpath(scan.name, self.location) for scan in self.scans)
-            return [os.path.normpath(os.path.join(now, path)) for path in paths]
-        except ValueError:  # Another drive has no relative path.
-            return [scan.name for scan in self.scans]
+    def moved(self, name: str, folder: Path) -> str:
+        """Return where a file would be, had it been moved or copied along with the store."""
+        if (now := os.path.abspath(folder)) != self.location:
+            with suppress(ValueError):  # Another drive has no relative path.
+                return os.path.normpath(os.path.join(now, os.path.relpath(name, self.location)))
+        return name
 
 
 def is_store(path: Path) -> bool:

@@ -118,8 +118,7 @@ class Store:
         return {Path(x.entry.name): Path(x.entry.partner) for x in self.scans if x.entry.partner}
 
     def moved_files(self) -> list[Path]:
-        names = self.manifest.moved_names(self.folder)
-        return [Path(names[number]) for number in self.numbers]
+        return [Path(self.manifest.moved(scan.entry.name, self.folder)) for scan in self.scans]
 
     def require_order(self) -> None:
         """Refuse pairing by order, unless one pack listed all of these scans."""

@@ -1,7 +1,7 @@
 """Making a store, finishing one, or adding scans to one."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,11 +20,12 @@ from gfmr_cli.intake.store.writing import discard_parts
 from gfmr_cli.options import DEFAULTS, as_paths
 from gfmr_cli.results import lock
 from gfmr_cli.runtime.limits import format_bytes
-from gfmr_cli.runtime.progress import Monitor, NoticeRecorder
+from gfmr_cli.runtime.progress import SILENT, Monitor, NoticeRecorder
 from gfmr_cli.runtime.resources import available_threads
 from gfmr_cli.spaces.base import Source, Space
 from gfmr_cli.spaces.kinds import refuse_other_kinds_options
 from gfmr_cli.workflows.packing.listing import Listing
+from gfmr_cli.workflows.packing.recognition import as_listed, followed, in_order, packed_numbers
 from gfmr_cli.workflows.packing.scans import ScanPacker
 
 
@@ -98,7 +99,7 @@ def _make(options: PackOptions, earlier: Manifest, monitor: Monitor) -> Manifest
     packer = _packer(options, manifest, given, source, mask, monitor)
     every = range(len(source.names))
     manifest = packer.pack(every, resumes=not options.force)
-    return _in_order(manifest, [packer.name(i) for i in every])
+    return in_order(manifest, list(map(packer.name, every)), monitor)
 
 
 def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest:
@@ -117,30 +118,21 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
         )
     if manifest.stack:
         return _compare_stack(options, geometry, given, monitor)
-    scans, names = list(manifest.scans), [given.name(i) for i in range(len(given.files))]
-    known = {name: j for j, name in enumerate(manifest.moved_names(folder))}
-    known |= {name: j for j, x in enumerate(scans) for name in (x.partner, x.name)}
-    numbers = {i: known[name] for i, name in enumerate(names) if name in known}
-    if len(set(numbers.values())) < len(numbers):  # A file and its copy are two scans.
-        numbers = {i: j for i, j in numbers.items() if scans[j].name == names[i]}
-    stamps = {i: stamp_of(names[i], given.partner(i)) for i in numbers}
-    modified = [i for i, j in numbers.items() if stamps[i] not in ("", scans[j].stamp)]
-    new, recorder = [i for i in range(len(names)) if i not in numbers], NoticeRecorder(monitor)
-    if modified:
-        source = given.open_for(geometry, modified, Monitor())
-        packer = _packer(options, manifest, given, source, mask, monitor)
-        _require_unchanged(packer, {i: scans[numbers[i]] for i in modified})
-    for i, j in ((i, j) for i, j in numbers.items() if stamps[i]):
-        scans[j] = scans[j]._replace(name=names[i], partner=given.partner(i), stamp=stamps[i])
-    manifest = manifest.with_scans(scans)
-    if new:
+    numbers, recorder = packed_numbers(given, manifest, folder), NoticeRecorder(monitor)
+    was, every = manifest.scans, range(len(given.files))
+    now = {j: as_listed(was[j], given, i) for i, j in numbers.items()}
+    if modified := {i: was[j] for i, j in numbers.items() if now[j].stamp != was[j].stamp}:
+        source = given.open_for(geometry, list(modified), SILENT)
+        _require_unchanged(_packer(options, manifest, given, source, mask, monitor), modified)
+    unlisted = {j: followed(x, manifest, folder) for j, x in enumerate(was) if j not in now}
+    manifest = manifest.with_scans([scan for _, scan in sorted((now | unlisted).items())])
+    if new := [i for i in every if i not in numbers]:
         source = given.open_for(geometry, new, recorder)
-        unlisted = [scans[j] for j in set(range(len(scans))) - set(numbers.values())]
         packer = _packer(options, manifest, given, source, mask, monitor)
-        manifest = packer.pack(new, True, unlisted)
+        manifest = packer.pack(new, resumes=True, unlisted=list(unlisted.values()))
     discard_parts(folder, len(manifest.parts))
     notices = list(dict.fromkeys([*manifest.notices, *recorder.notices]))
-    return _in_order(replace(manifest, notices=notices), names)
+    return in_order(replace(manifest, notices=notices), list(map(given.name, every)), monitor)
 
 
 def _compare_stack(
@@ -148,7 +140,7 @@ def _compare_stack(
 ) -> Manifest:
     """A stack's scans have only their order to be paired by, so its store takes no others."""
     manifest = geometry.manifest
-    source = given.open(given.files, Monitor()) if len(given.files) == 1 else None
+    source = given.open(given.files, SILENT) if len(given.files) == 1 else None
     if not source or len(source.names) != len(manifest.scans):
         raise InputError(
             f"The store {options.out} holds the stack {manifest.stack}, whose scans are paired by "
@@ -187,11 +179,3 @@ def _packer(
 def _mask(options: PackOptions, space: Space, monitor: Monitor) -> NDArray | None:
     paths = as_paths(options.mask)
     return read_mask(space, paths, options.mask_threshold, monitor) if paths else None
-
-
-def _in_order(manifest: Manifest, listed: Sequence[str]) -> Manifest:
-    """Order the scans as they are listed, if all are. Otherwise any new ones come last."""
-    numbers, n = {scan.name: j for j, scan in enumerate(manifest.scans)}, len(manifest.scans)
-    if len(order := [numbers[name] for name in listed if name in numbers]) == n:
-        return replace(manifest, order=order, n_ordered=n)
-    return replace(manifest, order=[*manifest.order, *range(len(manifest.order), n)])

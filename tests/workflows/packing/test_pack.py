@@ -90,7 +90,18 @@ def test_pairing_by_order_needs_one_list_of_all_the_files(study):
     for options in [], ["--match", "order"]:
         assert "gained scans later" in refusal_of(store, study, *options)
     shutil.rmtree(study.folder / "named")
-    study.check(fit_from(pack(study), study))
+    said = gfmr("pack", "--images", *study.images, "--out", store)
+    assert "now in the order of this list" in said and study.check(fit_from(store, study))
+
+
+def test_a_project_that_moved_takes_new_scans_and_pairs_by_path(study):
+    study.name_images(list("qwertyuiopas"))
+    table = study.table.drop(columns="participant_id")
+    study.write_table(table.assign(file=[f"named/{x.name}" for x in study.images])[::-1])
+    pack(study, images=study.images[:8])
+    study.folder = study.folder.rename(study.folder.with_name(study.folder.name + "_moved"))
+    study.csv, new = study.folder / "cov.csv", [study.folder / f"named/{x}.nii" for x in "opas"]
+    assert study.check(fit_from(pack(study, images=new), study)).record["n_subjects"] == 12
 
 
 def test_a_file_that_changed_is_named_and_one_that_was_touched_is_not(study):
