@@ -77,7 +77,8 @@ class ResultsFolder:
         own, found = self.own_files(), self.path.glob(checkpoint_name("*"))
         checkpoints = [file.relative_to(self.path).as_posix() for file in found]
         kept = self._report_to_keep(own)
-        moved = [] if self._holds(record) else [x for x in kept if not is_set_aside(x)]
+        moved = [x for x in kept if not is_set_aside(x)]
+        moved = [] if moved and self._holds(record) else moved
         kept = [name for name in kept if name not in moved]
         record = earlier_report.with_notice(record, kept + [f"{SET_ASIDE}/{x}" for x in moved])
         return self._commit(files, record, kept, own + checkpoints, moved)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +15,9 @@ from gfmr_cli.model.nodewise.fit import NodeFit
 from gfmr_cli.model.nodewise.partial_sums import PartialSums
 from gfmr_cli.model.nodewise.pools import Pooler
 from gfmr_cli.model.nodewise.sums import Sums
+from gfmr_cli.runtime.limits import slices
+
+TILE_NODES, TILE_VALUES = 20_000, 500_000  # at most are summed at once, to stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,23 @@ class Centring:
             centred = self.whiten(np.arange(len(values)), np.subtract(values, first, dtype=float))
             images = centred.astype(np.float32)
             return np.add(images, np.multiply(self.ones[:, None], shift, out=centred), out=images)
+
+
+class _FoldProduct:
+    """Adds the products of the basis, and then of the constant, with some scans of one fold."""
+
+    def __init__(self, basis: Basis, scans: NDArray, is_in: NDArray, total: NDArray) -> None:
+        """`is_in` marks these scans among the rows that it will be given."""
+        self.rows, self.total = slice(None) if is_in.all() else is_in, total
+        self.dense = np.vstack([basis.dense[scans].T, basis.ones[scans]])
+        self.levels = basis.levels and basis.levels.among(scans)
+
+    def __call__(self, columns: slice, centred: NDArray) -> None:
+        values = centred[self.rows]
+        self.total[-len(self.dense) :, columns] += self.dense @ values
+        if self.levels:
+            present, levels = self.levels
+            self.total[present, columns] += levels.sums(values)
 
 
 class Accumulator:
@@ -62,6 +82,8 @@ class Accumulator:
         self.whiten, self.folds, self.allowed = whiten, folds, allowed
         self.first = np.empty(0)  # in the precision that it came in
         self.store: NDArray | None = None  # If set, each scan's allowed values are kept in it.
+        # A row of the store begins with the nodes that had varied so far. All copies add to this.
+        self._stored_nodes: list[tuple[NDArray, NDArray]] = []
         self.pooler = Pooler(self.basis, folds, allowed) if keeps_pools else None
         self.partial_sums = self._no_sums()
 
@@ -90,30 +112,41 @@ class Accumulator:
             self.start(effect[0])
         sums, first = self.partial_sums, self.first
         with np.errstate(invalid="ignore", over="ignore"):
-            if self.store is not None:
-                centred = np.subtract(effect, first, dtype=float).compress(self.allowed, axis=1)
-                self.store[scans] = self.whiten(scans, centred)
             if len(sums.nodes) < len(first):
                 sums.include((effect != first).any(axis=0) & np.isfinite(first))
-            if not sums.has_all_in_order:
-                effect, first = effect.take(sums.nodes, axis=1), first[sums.nodes]
-            centred = self.whiten(scans, np.subtract(effect, first, dtype=float))
-            sums.add("squares", np.einsum("ij,ij->j", centred, centred))
-            if self.pooler:
-                self.pooler.add(sums, scans, centred)
-            for fold in np.unique(self.folds[scans]).tolist():
-                is_in = self.folds[scans] == fold
-                self._add_to_fold(fold, scans[is_in], centred if is_in.all() else centred[is_in])
+            products = list(self._products(scans))
+            squares = sums.to_add_to("squares")
+            is_kept = self.pooler or self.store is not None
+            kept = np.empty((len(scans), len(sums.nodes))) if is_kept else None
+            for columns in slices(len(sums.nodes), min(TILE_NODES, TILE_VALUES // len(scans))):
+                nodes = columns if sums.has_all_in_order else sums.nodes[columns]
+                values = effect[:, nodes] if sums.has_all_in_order else effect.take(nodes, axis=1)
+                centred = self.whiten(scans, np.subtract(values, first[nodes], dtype=float))
+                squares[columns] += np.einsum("ij,ij->j", centred, centred)
+                for add_product in products:
+                    add_product(columns, centred)
+                if kept is not None:
+                    kept[:, columns] = centred
+            if kept is not None:
+                self._keep(scans, kept)
 
-    def _add_to_fold(self, fold: int, scans: NDArray, centred: NDArray) -> None:
-        basis, sums, name = self.basis, self.partial_sums, ("fold", fold)
-        products = np.vstack([basis.dense[scans].T, basis.ones[scans]]) @ centred
-        if not basis.levels:
-            sums.add(name, products)
-            return
-        height, (present, levels) = basis.U.shape[1] + 1, basis.levels.among(scans)
-        sums.add_rows(name, height, present, levels.sums(centred))
-        sums.add_rows(name, height, np.arange(basis.levels.count, height), products)
+    def _products(self, scans: NDArray) -> Iterator[Callable[[slice, NDArray], None]]:
+        """Yield for each fold a function that adds its scans' values to some columns of its sum."""
+        for fold in np.unique(self.folds[scans]).tolist():
+            is_in = self.folds[scans] == fold
+            total = self.partial_sums.to_add_to(("fold", fold), (self.basis.U.shape[1] + 1,))
+            yield _FoldProduct(self.basis, scans[is_in], is_in, total)
+
+    def _keep(self, scans: NDArray, centred: NDArray) -> None:
+        """Add to the pools and the store. `centred` has a column for each node that has varied."""
+        sums = self.partial_sums
+        if self.pooler:
+            self.pooler.add(sums, scans, centred)
+        if self.store is not None:
+            if not (is_allowed := self.allowed[sums.nodes]).all():
+                centred = centred.compress(is_allowed, axis=1)
+            self.store[scans, : centred.shape[1]] = centred
+            self._stored_nodes.append((scans, sums.nodes))
 
     @property
     def varies(self) -> NDArray:
@@ -168,7 +201,16 @@ class Accumulator:
     def stored(self, nodes: NDArray, offset: NDArray) -> NDArray:
         """Turn the store, in place, into Y − offset at the nodes that `finish` was given."""
         assert self.store is not None
-        columns, shift = (np.cumsum(self.allowed) - 1)[nodes], self.first[nodes] - offset
-        for row, one in zip(self.store, self.basis.ones, strict=True):
-            row[: len(nodes)] = row[columns] + one * shift
+        shift, last = self.first[nodes] - offset, None
+        for scans, varied in self._stored_nodes:
+            if varied is not last:
+                columns, last = np.full(len(self.allowed), -1), varied
+                own = varied[self.allowed[varied]]
+                columns[own] = np.arange(len(own))
+                columns = columns[nodes]
+                is_first = columns < 0  # These had not yet differed from the first image.
+            for scan in scans.tolist():
+                values = self.store[scan].take(columns)
+                values[is_first] = 0
+                self.store[scan, : len(nodes)] = values + self.basis.ones[scan] * shift
         return self.store[:, : len(nodes)]

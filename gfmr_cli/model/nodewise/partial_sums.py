@@ -27,17 +27,11 @@ class PartialSums:
             self.is_included[new], self.has_all_in_order = True, len(new) == len(mask)
             self.nodes = np.concatenate([self.nodes, new])
 
-    def add(self, name: Hashable, values: NDArray) -> None:
-        """Add `values`, which has every column, to a sum. The array is kept, so do not reuse it."""
-        if name in self._sums:
-            values[..., : self._sums[name].shape[-1]] += self._sums[name]
-        self._sums[name] = values
-
-    def add_rows(self, name: Hashable, height: int, rows: NDArray, values: NDArray) -> None:
-        """Add `values` to some distinct rows of a sum that has `height` rows."""
+    def to_add_to(self, name: Hashable, rows: tuple[int, ...] = ()) -> NDArray:
+        """Return a sum with every column, to be added to in place. A new one is zero."""
         if name not in self._sums:
-            self._sums[name] = np.zeros((height, len(self.nodes)))
-        self.padded(name)[rows] += values
+            self._sums[name] = np.zeros((*rows, len(self.nodes)))
+        return self.padded(name)
 
     def padded(self, name: Hashable) -> NDArray:
         """Return a sum with a column for each of `nodes`."""
@@ -49,26 +43,32 @@ class PartialSums:
     def popper(self, nodes: NDArray) -> Callable[[Hashable], NDArray]:
         """Return a function that removes a sum, to free its memory, and gives it at `nodes`."""
         columns = self._columns(nodes)
+        constant = np.flatnonzero(columns < 0)
 
         def pop(name: Hashable) -> NDArray:
             sums = self.padded(name)
             del self._sums[name]
             if not len(self.nodes):
                 return np.zeros((*sums.shape[:-1], len(nodes)))
-            return np.where(columns >= 0, sums.take(columns, axis=-1), 0.0)
+            found = sums.take(columns, axis=-1)
+            found[..., constant] = 0
+            return found
 
         return pop
 
     def merge(self, other: PartialSums) -> None:
-        """Add the sums over another chunk of scans."""
+        """Add the sums over another chunk of scans, which are used up."""
         self.include(other.is_included)
         is_alike = np.array_equal(other.nodes, self.nodes)
         columns = slice(None) if is_alike else self._columns(other.nodes)
         with np.errstate(invalid="ignore", over="ignore"):
             for name in other._sums:
                 theirs = other.padded(name)
-                self._sums.setdefault(name, np.zeros((*theirs.shape[:-1], 0)))
-                for own, row in zip(*np.atleast_2d(self.padded(name), theirs), strict=True):
+                if is_alike and name not in self._sums:
+                    self._sums[name] = theirs
+                    continue
+                total = self.to_add_to(name, theirs.shape[:-1])
+                for own, row in zip(*np.atleast_2d(total, theirs), strict=True):
                     own[columns] += row
         for name, part in self.parts.items():
             part.merge(other.parts[name])

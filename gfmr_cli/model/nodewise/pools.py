@@ -50,8 +50,8 @@ class Pooler:
         if not (kept := self.allowed[sums.nodes]).all():
             centred = centred[:, kept]
         for scan, image in zip(scans, centred, strict=True):
-            pools.add(("pool", int(self.pool_of[scan])), image.copy())
-            pools.add(("squares", int(self.folds[scan])), image**2)
+            pools.to_add_to(("pool", int(self.pool_of[scan])))[:] += image
+            pools.to_add_to(("squares", int(self.folds[scan])))[:] += image**2
 
     def residuals(self, values: NDArray, S: NDArray) -> NDArray:
         """Return the pools' residuals at once, from all scans' values and from their sums S."""
