@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.solvers.kernels.jit import kernel
-from gfmr_cli.solvers.kernels.simd import SLICE, load_slice, maximum, minimum, store
+from gfmr_cli.solvers.kernels.simd import SLICE, load_slice, maximum, minimum, store, zeros_like
 
 MAPS = SLICE
 NODES_IN_A_BLOCK = 256
+PRODUCTS_AT_ONCE = 12
 Duals = tuple[NDArray, NDArray, NDArray, NDArray]  # values and weights: on edges, then on nodes
 Wavefront = tuple[NDArray, int]
+SparseRows = tuple[NDArray, NDArray, NDArray]  # where each row starts; its columns and entries
 
 
 def sweeping_order(edges: NDArray) -> NDArray:
@@ -80,25 +82,29 @@ def sweep(
 
 @kernel
 def add_chebyshev_series(
-    starts: NDArray,
-    columns: NDArray,
-    entries: NDArray,
-    coefficients: NDArray,
-    now: NDArray,
-    before: NDArray,
-    total: NDArray,
+    matrix: SparseRows, reach: int, coefficients: NDArray, pair: NDArray, total: NDArray
 ) -> None:
-    """total += Σₖ coefficients[k]·Tₖ₊₁(W)·now, for Chebyshev's T and a sparse W in rows.
+    """total += Σₖ coefficients[k]·Tₖ₊₁(W)·x, for Chebyshev's T and a sparse W in rows.
 
-    `before` must be zero. It and `now` are overwritten.
+    `pair` holds x and then zeros, and is overwritten. No row of W has an entry more than `reach`
+    blocks away, so a few products can follow each other as sweeps do.
     """
-    for k in range(len(coefficients)):
-        factor = 2.0 if k else 1.0
-        for u in range(len(now)):
-            product = 0.0 * load_slice(now, u, 0)
-            for i in range(starts[u], starts[u + 1]):
-                product = product + entries[i] * load_slice(now, columns[i], 0)
-            term = factor * product - load_slice(before, u, 0)
-            store(before, u, 0, term)
-            store(total, u, 0, load_slice(total, u, 0) + coefficients[k] * term)
-        now, before = before, now
+    (starts, columns, entries), M = matrix, len(total)
+    n_blocks, lag = -(-M // NODES_IN_A_BLOCK), reach + 1
+    for first in range(0, len(coefficients), PRODUCTS_AT_ONCE):
+        count = min(PRODUCTS_AT_ONCE, len(coefficients) - first)
+        for leading in range(n_blocks + lag * (count - 1)):
+            for k in range(first, first + count):
+                block = leading - (k - first) * lag
+                if block < 0 or block >= n_blocks:
+                    continue
+                now, before = pair[k % 2], pair[1 - k % 2]
+                factor, coefficient = 2.0 if k else 1.0, coefficients[k]
+                low, high = block * NODES_IN_A_BLOCK, min((block + 1) * NODES_IN_A_BLOCK, M)
+                for u in range(np.uint32(low), np.uint32(high)):
+                    product = zeros_like(load_slice(now, u, 0))
+                    for i in range(starts[u], starts[u + np.uint32(1)]):
+                        product = product + entries[i] * load_slice(now, columns[i], 0)
+                    term = factor * product - load_slice(before, u, 0)
+                    store(before, u, 0, term)
+                    store(total, u, 0, load_slice(total, u, 0) + coefficient * term)

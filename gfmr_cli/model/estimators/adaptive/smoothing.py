@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from gfmr_cli.graph import Graph
 from gfmr_cli.solvers.components import average_over_components
-from gfmr_cli.solvers.descent.sweeps import add_chebyshev_series
+from gfmr_cli.solvers.descent.sweeps import add_chebyshev_series, wavefront
+from gfmr_cli.solvers.kernels.sparse_layout import aligned_zeros
 
 TIMES = 0.5 * 3.0 ** np.arange(11)  # in steps of averaging; each is √3 times as wide as the last
 MOST_ON_A_GRID = 8  # Except along curves, the later times give a flat map.
@@ -21,6 +22,7 @@ class Smoother:
     def __init__(self, graph: Graph) -> None:
         self.graph, self.step = graph, graph.averaging()
         self._rows = self.step.indptr.astype(np.uint32), self.step.indices.astype(np.uint32)
+        self._reach = wavefront(graph.edges, graph.n_nodes)[1]
         times = TIMES if graph.n_edges <= graph.n_nodes else TIMES[:MOST_ON_A_GRID]
         self.times = times[times <= graph.n_nodes**2]
 
@@ -41,11 +43,13 @@ class Smoother:
         from scipy.special import ive  # Slow to load, and the default method needs none of it.
 
         yield maps
-        entries = self.step.data.astype(maps.dtype)
+        matrix, (M, width) = (*self._rows, self.step.data.astype(maps.dtype)), maps.shape
+        pair = aligned_zeros(2 * M, width, maps.dtype).reshape(2, M, width)
         for time in np.diff(self.times, prepend=0):
             series = 2 * ive(np.arange(3 + int(3.5 * np.sqrt(time))), time)
             series[0] /= 2
             series = (series / series.sum()).astype(maps.dtype)
-            now, maps = maps.copy(), series[0] * maps
-            add_chebyshev_series(*self._rows, entries, series[1:], now, np.zeros_like(now), maps)
+            pair[0], pair[1] = maps, 0
+            maps = np.multiply(series[0], maps, out=aligned_zeros(M, width, maps.dtype))
+            add_chebyshev_series(matrix, self._reach, series[1:], pair, maps)
             yield maps
