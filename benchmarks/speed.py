@@ -22,6 +22,7 @@ from benchmarks.mixed_speed import mixed, mixed_subjects
 from benchmarks.pairs import pairs
 from benchmarks.public_data import WAGER_EMOREG
 from benchmarks.real_speed import real
+from benchmarks.store import store_against_files, store_memory, store_rates
 from benchmarks.weighted_speed import weighted
 from gfmr_cli import Graph
 from gfmr_cli.runtime.resources import available_threads
@@ -222,6 +223,9 @@ PARTS = {
         small,
         kernel,
         subjects,
+        store_against_files,
+        store_memory,
+        store_rates,
         cluster,
         adaptive,
         lams,

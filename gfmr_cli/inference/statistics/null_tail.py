@@ -40,7 +40,7 @@ def with_fitted_tail(
     """
     n, ordered = len(maxima), np.sort(maxima).astype(float)
     n_positive, p = np.count_nonzero(ordered > 0), counted.copy()  # 0 is for no cluster at all.
-    size = min(int(TAIL_FRACTION * (n + 1)), MOST_IN_TAIL, n_positive - 1)
+    size = min(int(TAIL_FRACTION * (n + 1)), MOST_IN_TAIL, int(n_positive) - 1)
     if size < FEWEST_IN_TAIL or _chance_of_tie(ordered[-size - 1 :]) > 0.5 / size:
         return None
     if not (is_small := counted < (ENOUGH_TO_COUNT + 0.5) / (n + 1)).any():

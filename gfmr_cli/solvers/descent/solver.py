@@ -58,6 +58,7 @@ class DualDescent:
         self.pattern_part = problem.noise.spread(self.scores, dtype)  # the patterns' part of Z
         np.subtract(problem.Z, self.pattern_part, out=self.B)
         self.momentum = np.zeros((len(self.scores), 1))
+        self.maps = self.B  # those of the last `solve`
 
     def solve_approximately(self, lam: float, tol: float, loosest: float = 0.0) -> NDArray:
         """Return uncertified maps, once 50% more sweeps move them by less than `tol`, RMS.
@@ -79,13 +80,13 @@ class DualDescent:
         return last
 
     def solve(self, lam: float, column: int, tol: float, max_iter: int) -> Solution:
-        """Sweep until the certificate of one map is within `tol`."""
+        """Sweep until the certificate of one map is within `tol`. `maps` then has them all."""
         done, target = 0, min(2 * SWEEPS_IN_A_ROUND, max_iter)
         while True:
             if tol < FLOAT32_TOL or done >= FLOAT32_SWEEPS:
                 self._use_float64()
-            maps, done = self._run(lam, done, target), target
-            error, b = self._certify(lam, column, maps[:, column].astype(float))
+            self.maps, done = self._run(lam, done, target), target
+            error, b = self._certify(lam, column, self.maps[:, column].astype(float))
             if error <= tol or done >= max_iter:
                 return Solution(b[None], error, error <= tol, done, NAME)
             target = min(done + _whole_rounds(done * min(0.5, error / tol / 8)), max_iter)

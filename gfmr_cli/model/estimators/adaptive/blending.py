@@ -47,6 +47,8 @@ class Blender:
         penalties, focal, descent = self.focal.choose(splits)
         lam = penalties.sharpened_lam or penalties.lam
         solution = descent.solve(lam, ALL, settings.tol, settings.max_iter)
+        if self.focal.loosest_tol:  # The folds have been solved further along with it.
+            focal[:] = descent.maps
         focal[:, ALL] = solution.B[0]
         del descent
         is_blank = np.abs(focal).max() < VISIBLE

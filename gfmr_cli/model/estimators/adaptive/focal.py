@@ -43,6 +43,7 @@ class Focal:
     def __init__(self, smoother: Smoother, noise: Covariance) -> None:
         graph, self.smoother, self.noise = smoother.graph, smoother, noise
         self.degree = float(2 * graph.weights.sum() / graph.n_nodes) or 1.0
+        self.loosest_tol = LOOSEST_TOL * (graph.n_nodes >= FEWEST_NODES_FOR_LOOSEST)
         self.kappa = float(f"{KAPPA * self.degree:.4g}")
         # A node on the rim has few edges to hold it down, and its noise would show as a speck.
         degrees = np.bincount(graph.edges.ravel(), np.repeat(graph.weights, 2), graph.n_nodes)
@@ -82,8 +83,7 @@ class Focal:
 
     def _try(self, splits: CVSplits, descent: DualDescent, lam: float) -> _Candidate:
         lam = float(f"{lam:.4g}")
-        loosest = LOOSEST_TOL * (len(splits.Z) >= FEWEST_NODES_FOR_LOOSEST)
-        maps = descent.solve_approximately(lam, APPROXIMATE_TOL, loosest)
+        maps = descent.solve_approximately(lam, APPROXIMATE_TOL, self.loosest_tol)
         return _Candidate(lam, maps, splits.whitened_errors(maps, self.noise))
 
     def apply(self, chosen: Penalties, Z: NDArray) -> NDArray:
