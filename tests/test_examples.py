@@ -19,6 +19,7 @@ from stand_ins import write_stand_ins
 from studies import ROOT, Fitted, gfmr
 
 from gfmr_cli.cli.main import main
+from gfmr_cli.inference.statistics.null_tail import FEWEST_SHUFFLES
 from gfmr_cli.workflows.config import read_config
 
 TUTORIAL, SWITCHING = ROOT / "docs/tutorial.md", ROOT / "docs/switching.md"
@@ -70,6 +71,7 @@ def quickly(words):
     words = [x for x in words if x not in ("--scheduler", given.get("scheduler"))]
     if name in FEW:
         flag, few = FEW[name]
+        few = FEWEST_SHUFFLES if "--tail-approximation" in words else few
         words += [flag, str(min(few, int(given[flag[2:].replace("-", "_")] or few)))]
     as_shown(words if named else [*words, "--no-report"])
 

@@ -119,8 +119,8 @@ class Accumulator:
             is_kept = self.pooler or self.store is not None
             kept = np.empty((len(scans), len(sums.nodes))) if is_kept else None
             for columns in slices(len(sums.nodes), min(TILE_NODES, TILE_VALUES // len(scans))):
-                nodes = columns if sums.has_all_in_order else sums.nodes[columns]
-                values = effect[:, nodes] if sums.has_all_in_order else effect.take(nodes, axis=1)
+                nodes = sums.nodes[columns]
+                values = effect[:, columns] if sums.has_all_in_order else effect.take(nodes, axis=1)
                 centred = self.whiten(scans, np.subtract(values, first[nodes], dtype=float))
                 squares[columns] += np.einsum("ij,ij->j", centred, centred)
                 for add_product in products:
