@@ -8,7 +8,7 @@ the smaller λ that the estimator chooses, plus and minus a t multiple of a stan
 refits (see `calibration.py`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -137,9 +137,8 @@ def bootstrap_intervals(
         n_lost[maps], se[maps] = n_boot - n_kept[places[maps]], sds[places[maps]]
     else:
         runner.fill(checkpoint, refitter, n_boot)
-        for j, nodes, n, found in _spreads(
-            runner, checkpoint, places, maps, n_boot, tails, interval
-        ):
+        starts, summarise = {j: M * places[j] for j in maps}, partial(_spread, tails, interval)
+        for j, nodes, n, found in _spreads(runner, checkpoint, starts, n_boot, summarise):
             n_lost[j] = min(n_lost[j], n_boot - n)
             se[j, nodes], lower[j, nodes], upper[j, nodes] = found
     if interval == "percentile":
@@ -193,25 +192,21 @@ def size_intervals(runner: Runner, weights: NDArray, level: float) -> dict[str, 
 def _spreads(
     runner: Runner,
     checkpoint: Checkpoint,
-    places: NDArray,
-    maps: list[int],
+    starts: Mapping[int, int],
     n_boot: int,
-    tails: list[float],
-    interval: str,
+    summarise: Callable[[NDArray], tuple[int, NDArray]],
 ) -> Iterator[tuple[int, slice, int, NDArray]]:
-    """Yield a map's number, some nodes, and their `_spread`. Map j is at `places[j]` in a refit."""
+    """Yield a map's number, some nodes, and their summary. Map j begins at `starts[j]`."""
     M = runner.study.graph.n_nodes
-    blocks = [(j, x) for j in maps for x in slices(M, VALUES_AT_ONCE // n_boot)]
-    starts = M * places
+    blocks = [(j, x) for j in starts for x in slices(M, VALUES_AT_ONCE // n_boot)]
     stored = (checkpoint.read(n_boot, starts[j] + x.start, starts[j] + x.stop) for j, x in blocks)
-    summarise = partial(_spread, tails=tails, interval=interval)
     spreads = ordered_map(summarise, stored, min(runner.workers.threads, 4))
     for done, (block, spread) in enumerate(zip(blocks, spreads, strict=True), 1):
         yield *block, *spread
         runner.monitor.update("Summarising", done, len(blocks))
 
 
-def _spread(refits: NDArray, tails: list[float], interval: str) -> tuple[int, NDArray]:
+def _spread(tails: list[float], interval: str, refits: NDArray) -> tuple[int, NDArray]:
     """Return the number of refits, their standard deviation and, if wanted, their quantiles.
 
     A refit is NaN at a node whose own design it left undetermined.

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from gfmr_cli.model.estimators.base import Blends, Estimator, Fit
 from gfmr_cli.model.estimators.cross_validation import cross_validate
 from gfmr_cli.model.estimators.refitting import Refitter, plain_refitter
-from gfmr_cli.model.estimators.selection import Selection, nears_flat
 from gfmr_cli.model.nodewise.fit import Estimate
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.progress import Monitor
@@ -63,9 +62,10 @@ class GraphFused(Estimator):
         elif lam is None:
             selection = cross_validate(self, workers, monitor)
             lam = selection.lam
-        proved = self._if_flat(selection, settings, workers)
+        is_flat = selection is not None and selection.flat
+        proved = self._if_flat(lam, settings, workers) if is_flat else None
         solution = proved or self.solve(lam, settings, workers, monitor)
-        if selection is not None and selection.flat:
+        if selection is not None and is_flat:
             # The folds only show that flat maps win, not how large a λ makes the full fit flat.
             while solution.converged and _rms(self._from_flat(solution)) > 2 * settings.tol:
                 lam *= 4
@@ -87,15 +87,11 @@ class GraphFused(Estimator):
         """Return the certified B from all scans."""
         return solve(self._whole_problem(lam), settings, workers, monitor)
 
-    def _if_flat(
-        self, selection: Selection | None, settings: SolverSettings, workers: Workers
-    ) -> Solution | None:
-        """Return flat maps, if the folds suggest them and they can be proved at the chosen λ."""
-        if not (selection and self.denoises_Z and settings.solver != "admm"):
+    def _if_flat(self, lam: float, settings: SolverSettings, workers: Workers) -> Solution | None:
+        """Return flat maps, if they can be quickly proved at this λ."""
+        if not self.denoises_Z or settings.solver == "admm":
             return None
-        if not (selection.flat or nears_flat(selection.scores, 1.5 * selection.lam, FLAT**2)):
-            return None
-        problem = self._whole_problem(selection.lam)
+        problem = self._whole_problem(lam)
         return solve_if_flat(problem, settings.tol, settings.max_iter, workers.threads)
 
     def first_lam(self) -> float:

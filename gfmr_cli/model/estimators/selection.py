@@ -66,9 +66,9 @@ def choose_lam(
     return Selection(lam, tuple(scores), ols_error, flat_error, bool(flat))
 
 
-def nears_flat(scores: Sequence[Score], lam: float, detail: float = LITTLE_DETAIL) -> bool:
-    """Return whether the folds' maps kept less than this `Score.detail` at a smaller λ."""
-    return any(tried.detail < detail for tried in scores if tried.lam < lam)
+def nears_flat(scores: Sequence[Score], lam: float) -> bool:
+    """Return whether the folds' maps kept little detail at a smaller λ."""
+    return any(tried.detail < LITTLE_DETAIL for tried in scores if tried.lam < lam)
 
 
 def _largest_tied(scores: list[Score], best: int, slack: float) -> float:

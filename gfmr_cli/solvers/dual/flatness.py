@@ -24,7 +24,7 @@ FALL = 0.6  # Where flat maps are optimal, it shrinks by about this factor from 
 
 
 def electrical_potentials(problem: Problem) -> NDArray | None:
-    """Return p×M potentials, the same for any λ, if the graph is one that is iterated by colours.
+    """Return p×M potentials, the same for any λ; or None, if the graph does not suit them.
 
     The flow along an edge is its weight times their difference, in the units of the rescaled
     problem's standard errors.

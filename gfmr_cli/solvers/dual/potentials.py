@@ -18,7 +18,7 @@ from gfmr_cli.graph import Differences
 from gfmr_cli.solvers.components import label_components
 
 MOST_AGGREGATES = 2000
-MAX_ITER = 100
+MAX_ITER = 150
 
 
 class Laplacian:
@@ -42,14 +42,16 @@ class Laplacian:
         self._coarse = splu(sparse.csc_matrix(coarse + grounds), "MMD_AT_PLUS_A")
         self._matrix, self._members = matrix, members.T
 
-    def potentials(self, demands: NDArray, tol: float) -> NDArray:
+    def potentials(self, demands: NDArray, tol: float) -> NDArray | None:
         """Return φ for each of p×M demands, which must sum to 0 over each component.
 
-        The RMS of the demand that is left unmet is at most `tol`, unless the iterations run out.
+        The RMS of the demand that is left unmet is at most `tol`. The result is None if that is not
+        soon reached, as where the edges' weights differ by many orders of magnitude.
         """
         inverse = LinearOperator(self._matrix.shape, self._preconditioned, dtype=float)
         how = {"atol": tol * np.sqrt(demands.shape[1]), "maxiter": MAX_ITER, "M": inverse}
-        return np.array([cg(self._matrix, x, **how)[0] for x in demands])
+        found, failures = zip(*(cg(self._matrix, x, **how) for x in demands), strict=True)
+        return None if any(failures) else np.array(found)
 
     def _preconditioned(self, residual: NDArray) -> NDArray:
         coarse = self._coarse.solve(self._members @ residual)

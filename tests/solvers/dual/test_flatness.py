@@ -48,6 +48,13 @@ def test_the_potentials_meet_the_demand(graph, monkeypatch):
     assert np.sqrt(np.mean((found @ D @ D.T - demands) ** 2)) < 0.025
 
 
+def test_wild_weights_get_no_potentials():
+    grid = Graph.grid(SHAPE)
+    weights = np.exp(np.random.default_rng(0).normal(0, 8, grid.n_edges))
+    problem = problem_of(Graph.from_edges(grid.edges, grid.n_nodes, weights), smooth_noise(1), 1e9)
+    assert electrical_potentials(problem) is None and not solve_if_flat(problem, 0.01, 1000, 1)
+
+
 @pytest.mark.parametrize("p", [1, 2, 3])
 def test_flat_maps_are_certified_only_where_cvxpy_finds_them(p, monkeypatch):
     monkeypatch.setattr(colouring, "FEWEST_EDGES", 0)
