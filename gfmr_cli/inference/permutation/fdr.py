@@ -3,6 +3,8 @@
 The adjustment is that of Benjamini and Hochberg (1995), JRSS B 57:289.
 """
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -17,12 +19,11 @@ from gfmr_cli.inference.runner import CHECKS, Runner, batch_size, generator
 from gfmr_cli.model.linalg import reciprocal
 from gfmr_cli.model.study import Study
 from gfmr_cli.runtime.limits import slices
+from gfmr_cli.runtime.threads import Result
 
 N_CHECKS = 192  # shuffles on which the parametric p values are checked
 LEVEL = 0.05
-MOST_WITH_DISCOVERY = (
-    18  # of them with a discovery. At a true rate of LEVEL, 1 study in 250 has more.
-)
+MOST_WITH_DISCOVERY = 18  # of those shuffles. At a true rate of LEVEL, 1 study in 250 has more.
 
 
 def ols_statistic(study: Study, hypothesis: Hypothesis, threads: int) -> NDArray:
@@ -55,11 +56,10 @@ def false_discovery(runner: Runner, smith: Smith, t: NDArray) -> tuple[NDArray, 
     if is_whitened or smith.local:
         t = t_or_f(correlations.astype(float), hypothesis.df)
     p = _p_values(t, hypothesis)
-    n_false, ranks = _check_by_shuffling(
-        runner, smith, _unsigned_correlation(correlations, hypothesis)
-    )
-    by_ranks = n_false > MOST_WITH_DISCOVERY or is_whitened or not smith.scheme.assumes_iid
-    p = np.maximum(p, ranks) if by_ranks else p
+    by_ranks = is_whitened or not smith.scheme.assumes_iid
+    by_ranks = by_ranks or _count_discoveries(runner, smith) > MOST_WITH_DISCOVERY
+    if by_ranks:
+        p = np.maximum(p, _ranks(runner, smith, _unsigned_correlation(correlations, hypothesis)))
     return benjamini_hochberg(np.where(smith.norms > 0, p, 1)), by_ranks
 
 
@@ -85,29 +85,48 @@ def _unsigned_correlation(correlations: NDArray, hypothesis: Hypothesis) -> NDAr
     return np.abs(hypothesis.tested_part(correlations[0]), dtype=np.float32)
 
 
-def _check_by_shuffling(runner: Runner, smith: Smith, observed: NDArray) -> tuple[int, NDArray]:
-    """Return how many shuffles have a discovery, and each node's p among all shuffles' nodes."""
-    study, hypothesis, M = runner.study, smith.hypothesis, len(observed)
+def _count_discoveries(runner: Runner, smith: Smith) -> int:
+    """Return how many shuffles have a discovery by the parametric p values."""
+    hypothesis, M = smith.hypothesis, len(smith.norms)
     levels = LEVEL * np.arange(M, 0, -1) / M * (1 if hypothesis.side == "both" else 2)
-    critical = np.sqrt(1 - _quantiles(hypothesis.df / 2, smith.rows / 2, levels))
-    order, size = np.argsort(observed), batch_size(M, smith.rows)
-    reached, seed = observed[order] * np.float32(1 - 1e-5), runner.seed
+    critical = np.sqrt(1 - _quantiles(hypothesis.df / 2, smith.rows / 2, levels)).astype(np.float32)
+    least = critical.min()
 
-    def batch(numbers: slice) -> tuple[int, NDArray]:
+    def count(maps: list[NDArray]) -> int:
+        largest = (np.sort(sizes[sizes >= least]) for sizes in maps)
+        return sum(bool((sizes >= critical[M - len(sizes) :]).any()) for sizes in largest)
+
+    return sum(_over_shuffles(runner, smith, count))
+
+
+def _ranks(runner: Runner, smith: Smith, observed: NDArray) -> NDArray:
+    """Return each node's p among all the nodes of the shuffles."""
+    order, beyond = np.argsort(observed), np.ones(len(observed))
+    reached = observed[order] * np.float32(1 - 1e-5)
+
+    def count(maps: list[NDArray]) -> NDArray:
+        pooled = np.concatenate(maps)
+        pooled.sort()
+        return len(pooled) - np.searchsorted(pooled, reached)
+
+    for counts in _over_shuffles(runner, smith, count):
+        beyond[order] += counts
+    return beyond / (1 + N_CHECKS * (np.count_nonzero(smith.norms) or 1))
+
+
+def _over_shuffles(
+    runner: Runner, smith: Smith, function: Callable[[list[NDArray]], Result]
+) -> Iterator[Result]:
+    """Yield what a function makes of the unsigned correlations of each batch of shuffles."""
+    study, seed = runner.study, runner.seed
+
+    def of_batch(numbers: slice) -> Result:
         rngs = [generator(seed, r, CHECKS) for r in range(N_CHECKS)[numbers]]
         maps = smith.fit(study, rngs).correlations
-        sizes = np.sort([_unsigned_correlation(x, hypothesis) for x in maps])
-        n_false = np.count_nonzero((sizes >= critical.astype(np.float32)).any(axis=1))
-        pooled = sizes.ravel()
-        pooled.sort()
-        return int(n_false), len(pooled) - np.searchsorted(pooled, reached)
+        return function([_unsigned_correlation(x, smith.hypothesis) for x in maps])
 
-    n_false, beyond = 0, np.ones(M)
-    batches, threads = slices(N_CHECKS, size), runner.workers.threads
-    for more, counts in study.images.runner.map(batch, batches, threads):
-        n_false += more
-        beyond[order] += counts
-    return n_false, beyond / (1 + N_CHECKS * (np.count_nonzero(smith.norms) or 1))
+    batches = slices(N_CHECKS, batch_size(study.graph.n_nodes, smith.rows))
+    return study.images.runner.map(of_batch, batches, runner.workers.threads)
 
 
 def _quantiles(a: float, b: float, levels: NDArray) -> NDArray:
