@@ -98,6 +98,9 @@ class PackedFiles(FileNames):
             if len(hits) < len(self.files):
                 moved = _rows_by_path(name, table, self.store.moved_files())
                 hits = max(hits, moved, _rows_by_path(name, table, self.files, True), key=len)
+                cells = table.column(name, "--image-column")
+                for i, row in ((file, x) for file, rows in hits.items() for x in rows):
+                    self.store.require_copy(i, main_file(locate(cells[row], table.path.parent)))
             self._by_path[name] = hits
         return self._by_path[name]
 

@@ -25,6 +25,7 @@ FORMAT = 1
 METADATA, STAGED, LOCK = "zarr.json", ".zarr.json.new", ".lock"
 GEOMETRY, PARTS = "geometry", "parts"
 UNSCALED = 1.0, 0.0, 1.0
+N_STRETCHES, STRETCH = 7, 8192  # in a fingerprint, and the bytes of each
 READING_OPTIONS = "volume", "downsample", "zero_is_missing"  # They change the values that are read.
 
 
@@ -32,6 +33,7 @@ class ScanEntry(NamedTuple):
     name: str  # the absolute path of its file, with any selector
     partner: str  # that of its other hemisphere, or ""
     stamp: str  # of those files; see `stamp_of`
+    fingerprint: str  # of the first; see `fingerprint_of`
     checksum: str  # of the values that the files give, as fit.json has it
     dtype: str  # of those values
     total: float  # of the finite ones, on the whole grid
@@ -45,6 +47,12 @@ class ScanEntry(NamedTuple):
     @property
     def scaling(self) -> tuple[float, float, float]:
         return self.slope, self.intercept, self.divisor
+
+    def is_other_file(self, name: str) -> bool:
+        """Return whether there is a file by this name, and it is no copy of the packed one."""
+        if stamp_of(name) in ("", self.stamp.partition(" ")[0]):
+            return False
+        return fingerprint_of(name) != self.fingerprint
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,7 @@ class Manifest:
     notices: Sequence[str] = ()  # about the files' headers
     order: Sequence[int] = ()  # the scans' numbers, as their files were listed
     n_ordered: int = 0  # One pack listed so many. Any others came later, and follow them.
+    has_other_order: bool = False  # The last pack to list them all had them in another order.
     parts: Sequence[PartEntry] = ()
 
     @cached_property
@@ -188,6 +197,23 @@ def flush(files: Iterable[Path]) -> None:
 
 def crc_of_json(entries: Mapping[str, Any]) -> int:
     return isal_zlib.crc32(json.dumps(entries, sort_keys=True).encode())
+
+
+def fingerprint_of(name: str) -> str:
+    """Return the CRC-32 of a few stretches of a file, or "" if it is gone.
+
+    It tells a copy, which has another time of change, from another scan's file. The last stretch
+    of a gzipped file has the checksum of its whole content.
+    """
+    try:
+        with open(split_volume(Path(name))[0], "rb") as file:
+            crc, last = 0, max(os.fstat(file.fileno()).st_size - STRETCH, 0)
+            for i in range(N_STRETCHES):
+                file.seek(last * i // (N_STRETCHES - 1))
+                crc = isal_zlib.crc32(file.read(STRETCH), crc)
+    except OSError:
+        return ""
+    return f"{crc:08x}"
 
 
 def stamp_of(*names: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -67,6 +68,11 @@ class Store:
     def open(cls, path: Path) -> Store:
         """The path may end in [:N], for the first N scans that were packed."""
         folder, selector = split_volume(path)
+        if selector and not folder.exists():
+            raise InputError(
+                f"There is no store {folder}.\nIf it was moved, give the fit's options again, with "
+                f"--images 'NEW.zarr[{selector}]' for the scans that the fit had."
+            )
         if not (manifest := read_manifest(folder)).parts:
             raise InputError(
                 f"The store {folder} is unfinished: its packing was interrupted, or is still "
@@ -120,8 +126,29 @@ class Store:
     def moved_files(self) -> list[Path]:
         return [Path(self.manifest.moved(scan.entry.name, self.folder)) for scan in self.scans]
 
+    def require_copy(self, i: int, file: Path) -> None:
+        """Refuse to take a file elsewhere for scan i's, unless it is a copy of that or is gone."""
+        scan = self.scans[i].entry
+        if os.path.realpath(file) != os.path.realpath(scan.name) and scan.is_other_file(str(file)):
+            raise InputError(
+                f"The table names {file}, but the store {self.folder} was packed from {scan.name}, "
+                "which is a different file.\nGive the store of this table's images. If they are "
+                "the same scans, run gfmr pack on them again, which compares their values."
+            )
+
+    def check_values(self) -> None:
+        """Read every chunk, and refuse any damage."""
+        for part, entry in zip(self.parts, self.manifest.parts, strict=True):
+            part.check_values(list(entry.scans))
+
     def require_order(self) -> None:
         """Refuse pairing by order, unless one pack listed all of these scans."""
+        if self.manifest.has_other_order:
+            raise InputError(
+                f"The scans of the store {self.folder} have been listed in two different orders, "
+                "so they cannot be paired by order.\nAdd a column of IDs or paths, or run gfmr "
+                "pack on the files in their first order, or with --force in the order of the rows."
+            )
         if len(self.numbers) > self.manifest.n_ordered:
             raise InputError(
                 f"The store {self.folder} gained scans later, so their order is not that of any "
@@ -160,7 +187,9 @@ class Store:
         manifest, changed = self.manifest, []
         for scan in (x.entry for x in self.scans[: 1 if manifest.stack else None]):
             name = manifest.stack or scan.name
-            if stamp_of(name, scan.partner) not in ("", scan.stamp):
+            if (moved := manifest.moved(name, self.folder)) != name and scan.is_other_file(moved):
+                changed.append(moved)
+            elif stamp_of(name, scan.partner) not in ("", scan.stamp):
                 changed.append(name)
         if changed:
             monitor.notice(

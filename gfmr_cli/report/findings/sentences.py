@@ -10,7 +10,7 @@ from gfmr_cli.errors import count, listing
 from gfmr_cli.report.clusters import ClusterFinder, Row
 from gfmr_cli.report.findings.claims import claim_of
 from gfmr_cli.report.findings.outcome import meaning_of, position_name, split_conditions
-from gfmr_cli.report.findings.wording import number, p_value, part_name, place
+from gfmr_cli.report.findings.wording import how_fitted, number, part_name, place, smallest_p
 from gfmr_cli.report.sections import Section
 from gfmr_cli.results.record import FamilyTest, Record, TermTest
 
@@ -76,7 +76,8 @@ def _finding(section: Section, finder: ClusterFinder) -> Finding:
     record, test, label = finder.stored.record, section.test, section.term.label
     assert test and record.permutation
     alpha, families = record.permutation.alpha, list(_families(section, test, record))
-    p = f"FWE-corrected p = {p_value(test.smallest_p, alpha)}{', one-sided' * bool(test.sign)}"
+    p = f"FWE-corrected p = {smallest_p(test, alpha)}".replace("= at most", "≤")
+    p += how_fitted(test) + ", one-sided" * bool(test.sign)
     if not test.n_significant:
         if (test.n_perm + 1) * alpha < 1:
             families.insert(0, f"With {count(test.n_perm, 'shuffle')}, no p can reach {alpha}.")
@@ -148,7 +149,9 @@ def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]
     alpha, nodes = record.permutation.alpha, record.space.count_nodes
 
     def result(family: FamilyTest, significant: str) -> str:
-        text = f"the smallest p is {p_value(family.smallest_p, alpha)}"
+        is_counted = bool(how_fitted(test)) and not family.tail_approximation
+        text = f"the smallest p is {smallest_p(family, alpha)}{how_fitted(family)}"
+        text += " without the tail approximation" * is_counted
         text += f", with {significant} at p ≤ {alpha}" * bool(family.n_significant)
         is_earlier = family.n_perm != test.n_perm
         return text + f" (from an earlier run of {family.n_perm:,} shuffles)" * is_earlier + "."

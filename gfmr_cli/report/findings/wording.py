@@ -3,7 +3,9 @@
 import math
 
 from gfmr_cli.errors import count
+from gfmr_cli.inference.statistics.null_tail import ENOUGH_TO_COUNT, FARTHEST
 from gfmr_cli.report.clusters import Row
+from gfmr_cli.results.record import FamilyTest, TermTest
 
 _SIDES = {"L": "left", "R": "right"}
 
@@ -20,6 +22,18 @@ def p_value(p: float, alpha: float) -> str:
     """Format a p to two digits, or to as many as show that it is above alpha."""
     texts = (f"{p:.{digits}g}" for digits in range(2, 7))
     return next((x for x in texts if p <= alpha or float(x) > alpha), f"{p:g}").replace("-", "−")
+
+
+def smallest_p(test: TermTest | FamilyTest, alpha: float) -> str:
+    """Format a test's smallest p, which is only a bound if a fitted tail could go no lower."""
+    is_bound = test.smallest_p * FARTHEST * (test.n_perm + 1) < 1.001
+    return "at most " * is_bound + p_value(test.smallest_p, alpha)
+
+
+def how_fitted(test: TermTest | FamilyTest) -> str:
+    """Return the words that follow the smallest p, if it is from the tail approximation."""
+    is_small = test.smallest_p * (test.n_perm + 1) < ENOUGH_TO_COUNT + 0.5
+    return " by the tail approximation" * bool(test.tail_approximation and is_small)
 
 
 def part_name(cluster: Row) -> str:

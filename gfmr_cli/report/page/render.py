@@ -16,7 +16,7 @@ from gfmr_cli.options import as_paths
 from gfmr_cli.report.clusters import N_LISTED, PART_COLUMNS
 from gfmr_cli.report.findings.outcome import meaning_of, outcome_files, outcome_name
 from gfmr_cli.report.findings.sentences import Finding, f_test_option
-from gfmr_cli.report.findings.wording import number, p_value
+from gfmr_cli.report.findings.wording import how_fitted, number, p_value, smallest_p
 from gfmr_cli.report.fitted_curves import CurveSection
 from gfmr_cli.report.page.methods import methods_paragraph
 from gfmr_cli.report.page.notices import is_routine
@@ -55,6 +55,8 @@ def render_page(stored: StoredResults, sections: Sequence[Section], content: Pag
     templates.filters.update(
         number=number,
         p=lambda p: p_value(p, record.permutation.alpha if record.permutation else 1),
+        smallest_p=smallest_p,
+        how_fitted=how_fitted,
         names=lambda paths: " and ".join(path.name for path in as_paths(paths)),
         percent="{:.0%}".format,
         count=count,

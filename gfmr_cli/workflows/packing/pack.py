@@ -13,7 +13,13 @@ from gfmr_cli.errors import InputError, InputErrors, count, listing
 from gfmr_cli.intake.loading.domain import read_mask
 from gfmr_cli.intake.store import manifest as stored
 from gfmr_cli.intake.store.geometry import StoreGeometry, as_option, write_geometry
-from gfmr_cli.intake.store.manifest import Manifest, ScanEntry, read_manifest, stamp_of
+from gfmr_cli.intake.store.manifest import (
+    Manifest,
+    ScanEntry,
+    fingerprint_of,
+    read_manifest,
+    stamp_of,
+)
 from gfmr_cli.intake.store.options import PackOptions
 from gfmr_cli.intake.store.reading import Store
 from gfmr_cli.intake.store.writing import discard_parts
@@ -22,7 +28,7 @@ from gfmr_cli.results import lock
 from gfmr_cli.runtime.limits import format_bytes
 from gfmr_cli.runtime.progress import SILENT, Monitor, NoticeRecorder
 from gfmr_cli.runtime.resources import available_threads
-from gfmr_cli.spaces.base import Source, Space
+from gfmr_cli.spaces.base import Source, Space, shape_text
 from gfmr_cli.spaces.kinds import refuse_other_kinds_options
 from gfmr_cli.workflows.packing.listing import Listing
 from gfmr_cli.workflows.packing.recognition import as_listed, followed, in_order, packed_numbers
@@ -82,6 +88,12 @@ def _make(options: PackOptions, earlier: Manifest, monitor: Monitor) -> Manifest
     refuse_other_kinds_options(space.kind, {**DEFAULTS, **vars(options)})
     if len(source.names) < 2:
         raise InputError(f"{given.files[0]} holds one scan. A store begins with two or more.")
+    if is_stack and space.has_lines and len(space.shape) < 3:
+        monitor.notice(
+            f"{given.files[0]} is taken as a stack of {len(source.names):,} scans, each "
+            f"{shape_text(space.shape)}. If it is one scan, pack it again with a second one, and "
+            "with --force."
+        )
     if space.graph_warning:
         monitor.notice(space.graph_warning.replace("\n", " "))
     mask = _mask(options, space, monitor)
@@ -103,7 +115,8 @@ def _make(options: PackOptions, earlier: Manifest, monitor: Monitor) -> Manifest
 
 
 def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest:
-    folder, geometry = options.out, Store.open(options.out).geometry
+    store = Store.open(options.out)
+    folder, geometry = options.out, store.geometry
     geometry.require_options({name: getattr(options, name) for name in stored.READING_OPTIONS})
     if manifest.has_given_meshes and not options.mesh:
         options = replace(options, mesh=as_option(geometry.meshes))
@@ -117,6 +130,7 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
             "Leave it out, or use another --out."
         )
     if manifest.stack:
+        store.check_values()
         return _compare_stack(options, geometry, given, monitor)
     numbers, recorder = packed_numbers(given, manifest, folder), NoticeRecorder(monitor)
     was, every = manifest.scans, range(len(given.files))
@@ -130,6 +144,9 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
         source = given.open_for(geometry, new, recorder)
         packer = _packer(options, manifest, given, source, mask, monitor)
         manifest = packer.pack(new, resumes=True, unlisted=list(unlisted.values()))
+    else:
+        monitor.status("There is no new scan, so the store is checked.")
+        store.check_values()
     discard_parts(folder, len(manifest.parts))
     notices = list(dict.fromkeys([*manifest.notices, *recorder.notices]))
     return in_order(replace(manifest, notices=notices), list(map(given.name, every)), monitor)
@@ -150,8 +167,9 @@ def _compare_stack(
     _require_unchanged(packer, dict(enumerate(manifest.scans)))
     if given.name(0) != manifest.stack:
         return manifest
-    stamp = stamp_of(manifest.stack, given.partner(0))
-    return manifest.with_scans([scan._replace(stamp=stamp) for scan in manifest.scans])
+    stamp, fingerprint = stamp_of(manifest.stack, given.partner(0)), fingerprint_of(manifest.stack)
+    now = (scan._replace(stamp=stamp, fingerprint=fingerprint) for scan in manifest.scans)
+    return manifest.with_scans(list(now))
 
 
 def _require_unchanged(packer: ScanPacker, packed: dict[int, ScanEntry]) -> None:

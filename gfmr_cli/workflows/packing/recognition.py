@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from gfmr_cli.intake.store.manifest import Manifest, ScanEntry, stamp_of
+from gfmr_cli.intake.store.manifest import Manifest, ScanEntry, fingerprint_of, stamp_of
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.workflows.packing.listing import Listing
 
@@ -26,8 +26,10 @@ def packed_numbers(given: Listing, manifest: Manifest, folder: Path) -> dict[int
 def as_listed(scan: ScanEntry, given: Listing, i: int) -> ScanEntry:
     """Return the entry with the path and the stamp of a listed file, unless that is gone."""
     name, partner = given.name(i), given.partner(i)
-    stamp = stamp_of(name, partner)
-    return scan._replace(name=name, partner=partner, stamp=stamp) if stamp else scan
+    if not (stamp := stamp_of(name, partner)):
+        return scan
+    fingerprint = scan.fingerprint if stamp == scan.stamp else fingerprint_of(name)
+    return scan._replace(name=name, partner=partner, stamp=stamp, fingerprint=fingerprint)
 
 
 def followed(scan: ScanEntry, manifest: Manifest, folder: Path) -> ScanEntry:
@@ -40,14 +42,26 @@ def followed(scan: ScanEntry, manifest: Manifest, folder: Path) -> ScanEntry:
 
 
 def in_order(manifest: Manifest, listed: Sequence[str], monitor: Monitor) -> Manifest:
-    """Order the scans as they are listed, if all are. Otherwise any new ones come last."""
+    """Order the scans as they are listed, if all are. Otherwise any new ones come last.
+
+    Scans that were ordered before never change places, since a fit may have paired them by that.
+    """
     numbers, n = {scan.name: j for j, scan in enumerate(manifest.scans)}, len(manifest.scans)
-    if len(order := [numbers[name] for name in listed if name in numbers]) < n:
-        return replace(manifest, order=[*manifest.order, *range(len(manifest.order), n)])
+    order = [numbers[name] for name in listed if name in numbers]
+    kept = replace(manifest, order=[*manifest.order, *range(len(manifest.order), n)])
+    if len(order) < n:
+        return kept
     earlier = list(manifest.order[: manifest.n_ordered])
+    was_ordered = set(earlier)
+    if [j for j in order if j in was_ordered] != earlier:
+        monitor.notice(
+            "This list has the packed scans in another order than before. They keep their order, "
+            "and can no longer be paired with a table by it. Pairing by ID or path is not affected."
+        )
+        return replace(kept, has_other_order=True)
     if order[: len(earlier)] != earlier:
         monitor.notice(
-            "The scans are now in the order of this list of files, which moves some that were "
-            "packed before. That matters only to a table that is paired with them by order."
+            "The scans are now in the order of this list, which puts later ones among the earlier. "
+            "That matters only to a table that is paired with them by order."
         )
-    return replace(manifest, order=order, n_ordered=n)
+    return replace(manifest, order=order, n_ordered=n, has_other_order=False)

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError
 from gfmr_cli.intake.loading.chunk_results import load
 from gfmr_cli.intake.loading.chunks import MOST_THREADS, refuse_faults
-from gfmr_cli.intake.store.manifest import Manifest, ScanEntry, crc_of_json, stamp_of
+from gfmr_cli.intake.store.manifest import (
+    Manifest,
+    ScanEntry,
+    crc_of_json,
+    fingerprint_of,
+    stamp_of,
+)
 from gfmr_cli.intake.store.writing import PartWriter, SparseScan, discard_parts
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.threads import ordered_map
@@ -50,6 +56,11 @@ class ScanPacker:
         for part in writer.finished(len(parts)) if resumes else ():
             files = [(scan.name, scan.partner, scan.stamp) for scan in part.scans]
             if not all(x in left for x in files):
+                self.monitor.notice(
+                    "An interrupted pack had written scans that have since changed, or that are "
+                    f"not listed now, such as {next(x for x in files if x not in left)[0]}. Only "
+                    "the files that are listed now are packed."
+                )
                 break
             parts.append(part)
             for file in files:
@@ -66,12 +77,13 @@ class ScanPacker:
 
         def read_one(task: tuple[int, Loader]) -> SparseScan | InputError:
             files = self._files(task[0])  # first, so that a change during the reading shows
+            fingerprint = fingerprint_of(files["name"])
             if isinstance(image := load(task[1]), InputError):
                 return image
             slope, intercept = self.source.scalings.get(task[0], (1.0, 0.0))
             divisor = float(self.source.space.values_per_node)  # A block's sum may be an integer.
             scaling = {"slope": slope, "intercept": intercept, "divisor": divisor}
-            known = {**files, "checksum": image[1], **scaling}
+            known = {**files, "fingerprint": fingerprint, "checksum": image[1], **scaling}
             return SparseScan.of(known, image[0], mask)
 
         tasks = zip(wanted, self.source.loaders(wanted), strict=True) if wanted else ()

@@ -76,5 +76,6 @@ def test_the_command_reuses_the_shuffles_and_says_what_it_did(tmp_path):
     assert entry["tail_approximation"] and entry["smallest_p"] < 0.01
     np.testing.assert_array_equal(tail.map("age", "logpcfwe"), before["logpcfwe"])
     assert (tail.folder / "checkpoints/permute-age.ckpt").read_bytes() == stored
-    assert "by the tail approximation, from 99" in (text := page.read_text())
+    assert "</b> by the tail approximation" in (text := page.read_text())
+    assert all(f"{x} the tail approximation" in tail.said for x in ("by", "without"))
     assert "generalised Pareto" in text and "Faster permutation inference" in text

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from stores import assert_same, fit_from, pack, refusal_of
-from studies import AFFINE, SHAPE, contents, gfmr, save, spy
+from studies import AFFINE, SHAPE, Study, contents, gfmr, save, spy
 
 from gfmr_cli.intake.store import manifest, writing
 from gfmr_cli.results import lock
@@ -92,6 +92,57 @@ def test_pairing_by_order_needs_one_list_of_all_the_files(study):
     shutil.rmtree(study.folder / "named")
     said = gfmr("pack", "--images", *study.images, "--out", store)
     assert "now in the order of this list" in said and study.check(fit_from(store, study))
+
+
+def test_another_order_moves_no_scan_of_an_earlier_fit(study):
+    study.write_table(study.table.drop(columns="participant_id"))
+    fitted = fit_from(pack(study), study, "--match", "order")
+    again = "bootstrap", "--out", fitted.folder, "--n-boot", 2, "--force", "--no-report"
+    pack(study, images=study.images[::-1])
+    assert "listed in two different orders" in gfmr(*again, status=2)
+    pack(study)
+    gfmr(*again)
+    study.check(fitted)
+
+
+@pytest.mark.parametrize("keeps_the_first", [True, False])
+def test_a_store_that_is_copied_to_another_sites_files_does_not_take_their_rows(
+    tmp_path_factory, keeps_the_first
+):
+    first, second = (Study(tmp_path_factory.mktemp(name)) for name in "AB")
+    second.Y += 1
+    for site in first, second:
+        site.write_images("imgs/sub-{:02}.nii")
+        paths = [f"imgs/{x.name}" for x in site.images]
+        site.write_table(site.table.drop(columns="participant_id").assign(image=paths))
+    copied = shutil.copytree(pack(first), second.folder / "study.zarr")
+    if not keeps_the_first:
+        shutil.rmtree(first.folder)
+    assert "which is a different file" in refusal_of(copied, second)
+    second.Y[:] = first.Y
+    second.write_images("imgs/sub-{:02}.nii")
+    assert "Modified" not in second.check(fit_from(copied, second)).said
+
+
+def test_a_file_that_changed_is_named_after_the_project_has_moved(tmp_path):
+    (tmp_path / "before").mkdir()
+    pack(study := Study(tmp_path / "before"))
+    save(study.images[3], study.Y[4])
+    moved = study.folder.rename(tmp_path / "after")
+    inputs = "--images", moved / "study.zarr", "--covariates", next(moved.glob("*.csv"))
+    said = gfmr("fit", *inputs, "--lam", 0, "--no-report", "--out", moved / "out")
+    assert f"Modified since study.zarr was packed: {moved}/imgs/{study.images[3].name}." in said
+
+
+def test_a_pack_with_nothing_to_add_checks_the_store(study):
+    file = pack(study) / "parts/0/by_node/c.0.0"
+    file.write_bytes(file.read_bytes()[::-1])
+    assert "is damaged: parts/0/by_node/c.0.0" in pack(study, status=2)
+
+
+def test_a_single_volume_gets_a_notice(study):
+    said = gfmr("pack", "--images", study.images[0], "--out", study.folder / "one.zarr")
+    assert "is taken as a stack of 4 scans, each 6×5" in said
 
 
 def test_a_project_that_moved_takes_new_scans_and_pairs_by_path(study):
