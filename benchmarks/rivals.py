@@ -1,6 +1,7 @@
 """What gfmr is timed against. Each runs as its own process: python rivals.py NAME FOLDER."""
 
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -84,7 +85,9 @@ def mrclusterstats(folder, out):
     first = nib.load(folder / f"{ids[0]}.nii.gz")
     mask = nib.Nifti1Image((np.asarray(first.dataobj) != 0).astype(np.uint8), first.affine)
     mask.to_filename(out / "mask.nii")
-    (out / "files.txt").write_text("".join(f"{folder / x}.nii.gz\n" for x in ids))
+    (out / "files.txt").write_text(
+        "".join(f"{os.path.relpath(folder, out)}/{x}.nii.gz\n" for x in ids)
+    )
     np.savetxt(out / "design.txt", X)
     np.savetxt(out / "contrast.txt", [np.equal(names, "group")], "%d")
     files = "files.txt", "design.txt", "contrast.txt", "mask.nii", "group_"

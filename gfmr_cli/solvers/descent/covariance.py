@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.runtime.limits import slices
 from gfmr_cli.runtime.threads import ordered_map
-from gfmr_cli.solvers.kernels.thin_products import times, transposed_times
+from gfmr_cli.solvers.kernels.thin_products import column_products, times, transposed_times
 
 NODES_AT_ONCE = 1024
 
@@ -80,11 +80,11 @@ class Covariance:
         return self.variances * maps + self.spread(self.scores(maps), maps.dtype)
 
     def expected_scores(self, noise: NDArray) -> NDArray:
-        """Return the expected scores of the patterns, given this noise."""
-        return self.scores(noise / self.variances) / (self.strengths + 1)
+        """Return the expected scores of the patterns, given this noise, which is used up."""
+        return self.scores(np.divide(noise, self.variances, out=noise)) / (self.strengths + 1)
 
     def squared_norms(self, maps: NDArray) -> NDArray:
         """Return mapᵀ·Σ⁻¹·map for each column, by Woodbury's identity."""
         scaled = maps / self.variances
         explained = np.sum(self.scores(scaled) ** 2 / (self.strengths + 1), axis=1)
-        return np.maximum(np.einsum("ij,ij->j", maps, scaled, dtype=float) - explained, 0)
+        return np.maximum(column_products(maps, scaled) - explained, 0)

@@ -54,7 +54,7 @@ class DualDescent:
         (M, maps), m, dtype = problem.Z.shape, len(problem.edges), problem.Z.dtype
         self.B, self.node_duals = aligned_zeros(M, maps, dtype), aligned_zeros(M, maps, dtype)
         self.flows = aligned_zeros(m, maps, dtype)
-        self.scores = self.ahead = problem.noise.expected_scores(problem.Z)
+        self.scores = self.ahead = problem.noise.expected_scores(problem.Z.copy())
         self.pattern_part = problem.noise.spread(self.scores, dtype)  # the patterns' part of Z
         np.subtract(problem.Z, self.pattern_part, out=self.B)
         self.momentum = np.zeros((len(self.scores), 1))

@@ -54,6 +54,15 @@ def transposed_times(tall: NDArray, columns: NDArray) -> NDArray:
     return total
 
 
+def column_products(first: NDArray, second: NDArray) -> NDArray:
+    """Return the inner product of each column with its like, in float64."""
+    if first.shape[1] != SLICE or first.dtype != second.dtype:
+        return np.einsum("ij,ij->j", first, second, dtype=float)
+    total = np.zeros((1, SLICE))
+    _add_column_products(np.ascontiguousarray(first), np.ascontiguousarray(second), total)
+    return total[0]
+
+
 def _tiled(tall: NDArray, columns: NDArray) -> int:
     """Return the number of rows that the kernels take."""
     fits = columns.shape[1] == SLICE and tall.shape[1] >= LANES and tall.flags.c_contiguous
@@ -92,6 +101,14 @@ def _transposed_times_vector(tall: NDArray, vector: NDArray) -> NDArray:
         for j in range(len(total)):
             total[j] += tall[i, j] * vector[i]
     return total
+
+
+@kernel
+def _add_column_products(first: NDArray, second: NDArray, total: NDArray) -> None:
+    sums = load_slice(total, 0, 0)
+    for i in range(len(first)):
+        sums = sums + (zeros_like(sums) + load_slice(first, i, 0)) * load_slice(second, i, 0)
+    store(total, 0, 0, sums)
 
 
 @kernel

@@ -11,7 +11,7 @@ from gfmr_cli.solvers.descent import solver
 from gfmr_cli.solvers.descent.covariance import Covariance
 from gfmr_cli.solvers.descent.solver import DualDescent, SparseFusedLasso
 from gfmr_cli.solvers.descent.sweeps import MAPS, sweep, sweeping_order, wavefront
-from gfmr_cli.solvers.kernels.thin_products import times, transposed_times
+from gfmr_cli.solvers.kernels.thin_products import column_products, times, transposed_times
 
 GRAPHS = {
     "chain": Graph.chain(40),
@@ -114,6 +114,9 @@ def test_thin_products_are_numpys(M, rank, width, dtype):
     atol, exact = 1000 * np.finfo(dtype).eps, tall.astype(float)
     np.testing.assert_allclose(times(tall, few), exact @ few, atol=atol)
     np.testing.assert_allclose(transposed_times(tall, many), exact.T @ many, atol=atol)
+    np.testing.assert_allclose(
+        column_products(many, many[::-1]), np.sum(many.astype(float) * many[::-1], 0)
+    )
 
 
 def test_sweeps_that_follow_each_other_give_the_bits_of_whole_ones():

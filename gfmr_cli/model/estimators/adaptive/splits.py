@@ -16,6 +16,7 @@ from gfmr_cli.model.estimators.adaptive.noise import residual_scale, row_space, 
 from gfmr_cli.model.study import Study
 from gfmr_cli.solvers.descent.covariance import Covariance
 from gfmr_cli.solvers.descent.sweeps import MAPS
+from gfmr_cli.solvers.kernels.thin_products import column_products
 
 LARGEST_IN_FLOAT32 = 1e3  # standard errors
 NEGLIGIBLE = 0.02  # A smaller weight in a blend is taken as 0.
@@ -60,7 +61,7 @@ class CVSplits:
     def errors(self, maps: NDArray) -> NDArray:
         """Return each fold's squared error."""
         apart = maps - self.targets
-        return self._by_fold(_products(apart, apart))
+        return self._by_fold(column_products(apart, apart))
 
     def whitened_errors(self, maps: NDArray, noise: Covariance) -> NDArray:
         """Return the errors in the norm of Σ⁻¹: far less noisy, but nearly blind to broad ones."""
@@ -72,8 +73,8 @@ class CVSplits:
         The least-squares weight is taken as normal, with its standard error across folds.
         """
         change = second - first
-        sizes = self._by_fold(_products(change, change))
-        gains = self._by_fold(_products(change, self.targets - first))
+        sizes = self._by_fold(column_products(change, change))
+        gains = self._by_fold(column_products(change, self.targets - first))
         if not sizes.any():
             return 0.0
         from scipy.special import betaincinv  # Slow to load; only this method needs it.
@@ -146,7 +147,3 @@ def candidate_weights(errors: list[NDArray]) -> NDArray:
 
 def _error_of_sum(by_fold: NDArray) -> float:
     return float(by_fold.std(ddof=1) * np.sqrt(len(by_fold)))
-
-
-def _products(first: NDArray, second: NDArray) -> NDArray:
-    return np.einsum("ij,ij->j", first, second, dtype=float)
