@@ -14,7 +14,11 @@ from benchmarks.real_brain import real_brain
 
 PEERS = {  # by their names in rivals.py
     "tfce": ("A script on the package tfce", importlib.util.find_spec("tfce"), 3),
-    "mrclusterstats": ("MRtrix's mrclusterstats", shutil.which("mrclusterstats"), 1),
+    "mrclusterstats": (
+        "MRtrix's mrclusterstats, for only 50 shuffles",
+        shutil.which("mrclusterstats"),
+        1,
+    ),
 }
 
 

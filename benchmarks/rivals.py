@@ -80,7 +80,7 @@ def tfce(folder, out):
 
 
 def mrclusterstats(folder, out):
-    """The same test by MRtrix, whose TFCE is a sum over steps of height, and has one side."""
+    """A twentieth of that test by MRtrix, whose TFCE is a sum over steps, and has one side."""
     ids, names, X = design(folder)
     first = nib.load(folder / f"{ids[0]}.nii.gz")
     mask = nib.Nifti1Image((np.asarray(first.dataobj) != 0).astype(np.uint8), first.affine)
@@ -91,7 +91,7 @@ def mrclusterstats(folder, out):
     np.savetxt(out / "design.txt", X)
     np.savetxt(out / "contrast.txt", [np.equal(names, "group")], "%d")
     files = "files.txt", "design.txt", "contrast.txt", "mask.nii", "group_"
-    options = "-nshuffles", "1000", "-nthreads", "2", "-force", "-quiet"
+    options = "-nshuffles", "50", "-nthreads", "2", "-force", "-quiet"
     subprocess.run(["mrclusterstats", *files, *options], cwd=out, check=True)
 
 
