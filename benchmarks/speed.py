@@ -42,7 +42,7 @@ def main(bench: Bench) -> None:
     fixed = [*case.inputs, "--lam", 0.05]
     bench.gfmr(*fixed)
     heading("Main case: 770 × 30×36×30, p = 10", *COLUMNS)
-    ours = show("gfmr, λ = 0.05", bench.gfmr(*fixed, repeats=5))
+    ours = bench.gfmr(*fixed, repeats=5)
     show("nilearn, from a stack", bench.rival("nilearn", case), ours, "gfmr")
     show("gfmr --lam auto", bench.gfmr(*case.inputs, repeats=3), ours, "gfmr")
     show("gfmr --solver admm", bench.gfmr(*fixed, "--solver", "admm", repeats=3), ours, "gfmr")
@@ -151,18 +151,7 @@ def solvers(bench: Bench) -> None:
 
 
 def inference(bench: Bench) -> None:
-    case = cases.main_case(bench.scratch)
-    fixed = [*case.inputs, "--lam", 0.05]
-    heading("Inference on the main case, with the fit", *COLUMNS)
-    base = show("fit", bench.gfmr(*fixed, repeats=3))
-    for command, *options in [
-        ("bootstrap", "--n-boot", 100),
-        ("bootstrap", "--n-boot", 100, "--interval", "percentile"),
-    ]:
-        shutil.rmtree(bench.out)
-        cost = bench.gfmr(*fixed, *options, command=command)
-        show(" ".join(map(str, [command, *options])), cost, base, "fit")
-    replicates.compare(case, 0.05)
+    replicates.compare(cases.main_case(bench.scratch), 0.05)
 
 
 def tests(bench: Bench) -> None:
