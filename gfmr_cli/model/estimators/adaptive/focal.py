@@ -28,7 +28,7 @@ SHARPENED = 2.2, 1.5  # λ for the second solve, over the first's
 STEP_HALVING, HEIGHT_HALVING = 0.4, 0.5  # Sharpening halves the penalty on these, in units of σ.
 APPROXIMATE_TOL = 0.02
 # Large maps of a large graph are slow to solve, and their folds rank λ as well at this tolerance.
-LOOSEST_TOL, FEWEST_NODES_FOR_LOOSEST = 0.06, 50_000
+LOOSEST_TOL, FEWEST_NODES_FOR_LOOSEST = 0.06, 100_000
 CLEARLY_WORSE = 2.5  # standard errors
 
 
