@@ -79,7 +79,8 @@ def _plus_products(sums: Sums, block: NDArray, j: int, x: Any) -> Sums:
 
 
 @inlined_fast_sums
-def _dot(row: NDArray, vector: NDArray) -> float:
+def dot(row: NDArray, vector: NDArray) -> float:
+    """The inner product of two vectors, for use inside a kernel."""
     total = 0.0
     for j in range(len(row)):
         total += row[j] * vector[j]
@@ -90,7 +91,7 @@ def _dot(row: NDArray, vector: NDArray) -> float:
 def _times_vector(tall: NDArray, vector: NDArray) -> NDArray:
     product = np.empty(len(tall))
     for i in range(len(tall)):
-        product[i] = _dot(tall[i], vector)
+        product[i] = dot(tall[i], vector)
     return product
 
 

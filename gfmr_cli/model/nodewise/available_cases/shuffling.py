@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.solvers.kernels.jit import inlined, inlined_fast_sums, kernel
+from gfmr_cli.solvers.kernels.jit import inlined, kernel
+from gfmr_cli.solvers.kernels.thin_products import dot
 
 
 @kernel
@@ -41,7 +42,7 @@ def shuffle_observed(
             _demean(own[j], blocks, seen_weights, totals, sums)
             _along(Z, roots[g], own[j], crossed, along[j])
             for c in range(k):
-                weight = _dot(roots[g, c], along[j])
+                weight = dot(roots[g, c], along[j])
                 for i in range(n):
                     own[j, i] -= weight * Z[c, i]
             _demean(own[j], blocks, seen_weights, totals, sums)
@@ -56,10 +57,10 @@ def shuffle_observed(
                     _demean(shuffled[j], blocks, seen_weights, totals, sums)
                 _along(Z, roots[g], shuffled[j], crossed, along[j])
                 for h in range(j + 1):
-                    left = _dot(shuffled[j], shuffled[h]) - _dot(along[j], along[h])
+                    left = dot(shuffled[j], shuffled[h]) - dot(along[j], along[h])
                     grams[g, b, j, h] = grams[g, b, h, j] = left
                 for v in range(starts[g], starts[g + 1]):
-                    products[b, j, v] = _dot(shuffled[j], residuals[v])
+                    products[b, j, v] = dot(shuffled[j], residuals[v])
 
 
 @inlined
@@ -95,14 +96,6 @@ def _demean(
 def _along(Z: NDArray, root: NDArray, values: NDArray, crossed: NDArray, along: NDArray) -> None:
     """Put into `along` the values' coordinates in an orthonormal basis of Z's observed rows."""
     for c in range(len(Z)):
-        crossed[c] = _dot(Z[c], values)
+        crossed[c] = dot(Z[c], values)
     for c in range(len(Z)):
-        along[c] = _dot(root[c], crossed)
-
-
-@inlined_fast_sums
-def _dot(one: NDArray, other: NDArray) -> float:
-    total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
-    return total
+        along[c] = dot(root[c], crossed)
