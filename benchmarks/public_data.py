@@ -1,7 +1,7 @@
 """The public studies that the benchmarks read: each one's files, and its usual options.
 
-docs/development.md credits the data. A benchmark that needs another formula or resolution says so
-where it reads the study.
+docs/contributing/development.md credits the data. A benchmark that needs another formula or
+resolution says so where it reads the study.
 """
 
 from __future__ import annotations

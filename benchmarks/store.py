@@ -1,4 +1,4 @@
-"""A store against its files, its memory as scans are added, and the rates behind docs/hpc.md."""
+"""A store against its files, its memory as scans are added, and the rates for a biobank."""
 
 from __future__ import annotations
 

@@ -58,7 +58,7 @@ def study(tmp_path):
 
 @pytest.fixture
 def real():
-    """The folder of public data sets that docs/development.md describes."""
+    """The folder of public data sets that docs/contributing/development.md describes."""
     if not os.environ.get("GFMR_REAL_DATA"):
         pytest.skip("GFMR_REAL_DATA is not set")
     return Path(os.environ["GFMR_REAL_DATA"]).resolve()

@@ -1,4 +1,4 @@
-"""The classes that docs/architecture.md shows, run through the commands."""
+"""The classes that docs/contributing/architecture.md shows, run through the commands."""
 
 import re
 
@@ -16,7 +16,7 @@ from gfmr_cli.model.nodewise.base import LeastSquares
 
 @pytest.fixture(scope="module")
 def shown():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    text = (ROOT / "docs/contributing/architecture.md").read_text("utf-8")
     names = vars(denoised) | vars(base) | {"LeastSquares": LeastSquares}
     exec(re.search(r"```py\n(.*?)```", text, re.S)[1], names)
     return names

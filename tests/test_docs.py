@@ -5,7 +5,7 @@ from studies import ROOT
 
 from gfmr_cli.cli.main import main
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -28,4 +28,8 @@ def test_links_and_flags_exist(page):
 
 def test_the_readme_lists_every_page():
     _, table = (ROOT / "README.md").read_text(encoding="utf-8").split("## Manual")
-    assert not [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in table]
+    assert not [
+        page.name
+        for page in ROOT.glob("docs/**/*.md")
+        if f"({page.relative_to(ROOT)})" not in table
+    ]

@@ -22,8 +22,8 @@ from gfmr_cli.cli.main import main
 from gfmr_cli.inference.statistics.null_tail import FEWEST_SHUFFLES
 from gfmr_cli.workflows.config import read_config
 
-TUTORIAL, SWITCHING = ROOT / "docs/tutorial.md", ROOT / "docs/switching.md"
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+TUTORIAL, SWITCHING = ROOT / "docs/tutorial.md", ROOT / "docs/how-to/switching.md"
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 FEW = {"bootstrap": ("--n-boot", 5), "permute": ("--n-perm", 19)}
 
 

@@ -1,8 +1,8 @@
 """Whether a scan matches the mean of the other scans better when it is flipped or shifted.
 
 Each scan is compared with a template, which is the mean log magnitude of some reference scans, and
-with flipped and shifted copies of that template. The rule is gfmr's own; docs/screening.md gives
-its detection rates.
+with flipped and shifted copies of that template. The rule is gfmr's own;
+docs/reference/screening.md gives its detection rates.
 """
 
 import math

@@ -3,7 +3,7 @@
 A scan is an outlier if it has another scale than the rest, fits better when flipped or shifted,
 lacks their spatial pattern, or has large least-squares residuals. Each measure is judged by a
 robust z-score, and a departure that the design explains is not counted. The rules and their
-thresholds are gfmr's own; docs/screening.md gives their detection rates.
+thresholds are gfmr's own; docs/reference/screening.md gives their detection rates.
 """
 
 from dataclasses import dataclass, replace

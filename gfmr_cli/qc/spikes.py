@@ -4,7 +4,7 @@ A wild value of s SDs among n scans raises its node's residual variance by about
 pooled variance, and that ratio also decides how far it moves the cross-validated λ. So the sums
 that a fit keeps anyway show every node that has a harmful one. Only if there is such a node are the
 scans' values there needed, to tell one wild value from a node that is noisy in all scans. The rules
-and their thresholds are gfmr's own; docs/screening.md gives the sizes that do harm.
+and their thresholds are gfmr's own; docs/reference/screening.md gives the sizes that do harm.
 """
 
 from dataclasses import dataclass

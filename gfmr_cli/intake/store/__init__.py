@@ -1,1 +1,1 @@
-"""The store that `gfmr pack` writes: a study's scans as Zarr arrays. See docs/store.md."""
+"""The store that `gfmr pack` writes: scans as Zarr arrays. See docs/reference/store.md."""
