@@ -37,35 +37,46 @@ if TYPE_CHECKING:
 
 
 def fit(**options: Any) -> Result:
-    """Fit a study and write its results folder, as `gfmr fit` does.
+    """Fit a study, write its results folder, and return the `Result` that reads that folder.
 
-    Tables may be DataFrames, and images may be nibabel's. Those are saved under `out`/inputs, so
-    that intervals and tests can be added later. Images that come from no file are paired with the
-    rows by order. Notices go to stderr. Given only `out` and `contrast`, it adds those contrasts to
-    the fit in that folder.
+    This is `gfmr fit` as a function. Wherever the command takes the path of a table or an image,
+    the function also takes a DataFrame or a nibabel image. Such objects are saved in the folder's
+    `inputs` subfolder, so that intervals and tests can be added later. A list of images that were
+    made in memory is paired with the table's rows by order. Notices are printed to stderr.
+
+    If only `out` and `contrast` are given, nothing is fitted again: the contrasts are added to the
+    fit that is already in `out`.
 
     Parameters
     ----------
     **options
-        The command's options by name: `min_coverage=0.8` is `--min-coverage 0.8`.
+        The options of `gfmr fit`, with underscores for hyphens: `min_coverage=0.8` means
+        `--min-coverage 0.8`. Give a list for an option that can be repeated. Most studies need
+        `images` (a glob, or one path or image per scan), `covariates` (a table with one row per
+        scan), `formula` (the terms to map) and `out` (the results folder).
 
     Returns
     -------
     Result
-        The folder that was written.
+        The fit in the folder that was written. Its `map` method loads the coefficient maps.
 
     Raises
     ------
     InputError
-        If the input is bad. The message names the cause.
+        If a file, a table or an option cannot be used. The message names the cause.
     OSError
-        If the report could not be drawn, as on a full disk. The message says so if the results are
-        saved; `load` then opens them.
+        If the report could not be drawn, for example because the disk is full. If the message says
+        that the results are saved, `load` can open them.
 
     Warns
     -----
     ConvergenceWarning
-        If the solver stopped at `max_iter`.
+        If the solver reached `max_iter` iterations before it converged.
+
+    References
+    ----------
+    Liu, Yan, Merikangas and Shou (2020). Graph-Fused Multivariate Regression via Total Variation
+    Regularization. arXiv:2001.04968.
     """
     if options.get("dry_run"):
         raise InputError("A dry run has no result. Call gfmr_cli.plan(...) to see the plan.")
@@ -88,80 +99,107 @@ def fit(**options: Any) -> Result:
 
 
 def plan(**options: Any) -> str:
-    """Check a study without fitting it, as `gfmr fit --dry-run` does. Nothing is written.
+    """Check a study's inputs, and return a description of what `fit` would do with them.
+
+    This is `gfmr fit --dry-run` as a function. Nothing is fitted or written.
 
     Parameters
     ----------
     **options
-        Those of `fit`.
+        The same options as for `fit`.
 
     Returns
     -------
     str
-        The columns' roles, the pairing of scans with rows, and the design.
+        The plan, ready to print. It gives the role of each column of the table, the pairing of
+        scans with rows, and the terms of the design.
+
+    Raises
+    ------
+    InputError
+        If a file, a table or an option cannot be used. The message names the cause.
     """
     with as_files(with_config(options), keep=False) as given:
         return describe_plan(Options(**all_checked(given)), PrintedNotices())
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a results folder of any release.
+    """Open an existing results folder, and return its `Result`.
 
     Parameters
     ----------
     path : str or path-like
-        The `out` of a fit. Its inputs are not needed, and it may be read-only.
+        A folder that `fit` or `gfmr fit` wrote, in this release or an earlier one. It may be
+        read-only, and the study's images and tables are not needed.
 
     Returns
     -------
     Result
+        The fit in that folder, with any intervals and tests that were added to it.
+
+    Raises
+    ------
+    InputError
+        If the folder has no `fit.json`, or if that file is damaged.
     """
     return Result(checked("out", path, "The folder"))
 
 
 def plot(folder: str | os.PathLike[str] | Result, **options: Any) -> Figure:
-    """Draw a figure for a journal, as `gfmr plot` does.
+    """Draw a figure for a journal from a results folder, and return the matplotlib figure.
+
+    This is `gfmr plot` as a function.
 
     Parameters
     ----------
     folder : str, path-like or Result
-        The `out` of a fit.
+        The results folder of a fit.
     **options
-        The command's options by name, such as `term`, `map`, `view`, `cuts` and `threshold`. The
-        figure is also saved if `out` is given.
+        The options of `gfmr plot`, with underscores for hyphens, such as `term`, `map`, `view`,
+        `cuts` and `threshold`. If `out` is given, the figure is also saved to that file.
 
     Returns
     -------
     matplotlib.figure.Figure
-        It does not belong to pyplot, and need not be closed. Its `savefig` keeps labels as text.
+        The figure. It is not managed by pyplot, so it need not be closed. Its `savefig` method
+        keeps labels as editable text in SVG and PDF files.
+
+    Raises
+    ------
+    InputError
+        If the folder has no such term or map, or if an option cannot be used.
     """
     return (folder if isinstance(folder, Result) else load(folder)).plot(**options)
 
 
 class Result:
-    """A fit in its results folder, as `fit` and `load` return it.
+    """A fit in its results folder, with methods that load its maps and add intervals and tests.
 
-    Maps are read when they are asked for, with any intervals and tests that were added since. If
-    another fit has replaced this one in the folder, the methods raise `InputError`, and the
-    attributes still describe this fit.
+    Get a `Result` from `fit` or `load`. It reads each map from the folder when you ask for it, so
+    it also sees intervals and tests that were added after it was opened.
+
+    If a different fit has since been written to the same folder, the methods raise `InputError`,
+    and the attributes still describe the original fit.
 
     Parameters
     ----------
     path : Path
-        The folder.
+        The results folder.
 
     Attributes
     ----------
     path : Path
-        The folder, as an absolute path.
+        The results folder, as an absolute path.
     record : Record
-        Its fit.json, with the same keys as attributes.
+        The contents of the folder's `fit.json`. Each key of that file is an attribute, such as
+        `record.formula` or `record.converged`.
     labels : list of str
-        The labels of the terms, the contrasts and the F tests.
+        The labels of the terms, contrasts and F tests. A label is the form of a name that appears
+        in file names, such as `groupPatient` for the term `group[T.patient]`.
     lam : float
-        The λ that was used.
+        The penalty weight λ that was used.
     notices : tuple of str
-        What the commands had to say about the study.
+        The notices about the study that were printed during the fit and the later steps.
     """
 
     _record_digest = b""  # of fit.json, when it was last found to describe this fit
@@ -172,7 +210,7 @@ class Result:
 
     def _stored_record(self) -> Record:
         if (record := ResultsFolder(self.path).record()) is None:
-            raise InputError(f"{self.path} holds no {RECORD}. Give the out of a fit.")
+            raise InputError(f"{self.path} holds no {RECORD}. Give a fit's results folder.")
         return record
 
     def _adopt(self, record: Record) -> None:
@@ -185,15 +223,16 @@ class Result:
             digest = hashlib.sha256((self.path / RECORD).read_bytes()).digest()
         except FileNotFoundError:
             raise InputError(
-                f"{self.path} no longer holds a {RECORD}, so its maps may not be this result's.\n"
+                f"{self.path} no longer holds a {RECORD}, so this result cannot be read.\n"
                 "If the folder was moved, open it with gfmr_cli.load(folder)."
             ) from None
         if digest == self._record_digest:  # The record of a large study is slow to parse.
             return
         if not is_same_fit(self.record, record := self._stored_record()):
             raise InputError(
-                f"Another fit has replaced this result's in {self.path}, so its maps are gone.\n"
-                "gfmr_cli.load(result.path) opens the new fit. To keep both, give each its own out."
+                f"Another fit has replaced this one in {self.path}, so this fit's maps are gone.\n"
+                "Open the new fit with gfmr_cli.load(result.path). To keep two fits, give each a "
+                "different out= folder."
             )
         self.record, self._record_digest = record, digest
 
@@ -224,34 +263,50 @@ class Result:
 
     @property
     def labels(self) -> list[str]:
+        """The labels of the terms, contrasts and F tests, as `map` takes them."""
         return [term.label for term in (*self.record.mapped_terms, *self.record.f_tests)]
 
     @property
     def lam(self) -> float:
+        """The penalty weight λ that was used."""
         return self.record.lam
 
     @property
     def notices(self) -> tuple[str, ...]:
+        """The notices about the study that were printed during the fit and the later steps."""
         return self.record.notices
 
     def map(self, term: str, stat: str = "effect") -> Any:
-        """Load one map.
+        """Load and return one map, such as a term's coefficients or its p values.
 
         Parameters
         ----------
         term : str
-            The label or the name of a term, a contrast or an F test.
+            The label or the name of a term, a contrast or an F test. See `labels`.
         stat : str, default="effect"
-            Which of its maps, such as "logpfwe", "se", "d", "tail5" or, for an ROI named insula,
-            "roi-insula_logpfwe". A mixed model's "varcomp", "corr", "icc" and "convergence" have
-            their own labels, which `record.mixed.maps` lists. So have τ², which is
-            ("tau2", "varcomp"), and the variance groups' maps; see `record.components`.
+            Which of the term's maps to load. The default is the coefficient map. Others include
+            "se" (standard errors), "logpfwe" (−log10 of the FWE-corrected p), "d" (Cohen's d) and
+            "tail5" (the largest 5% of the coefficients). For a test within a region of interest
+            named insula, use "roi-insula_logpfwe".
 
         Returns
         -------
         nibabel image, dict, DataFrame or ndarray
-            An image of the inputs' kind; for both hemispheres a dictionary of two, under "L" and
-            "R"; for curves and regions a DataFrame; and for FreeSurfer's curv format an array.
+            The map, in the same form as the scans. Volumes, surfaces and CIFTI files give a nibabel
+            image, except that FreeSurfer's curv format gives an array. Two hemispheres give a
+            dictionary with the keys "L" and "R". Curves and regions give a DataFrame.
+
+        Raises
+        ------
+        InputError
+            If the fit has no such term, or the term has no such map.
+
+        Notes
+        -----
+        Maps of variance components belong to no term, and have labels of their own to give as
+        `term`. For a mixed model, `record.mixed.maps` lists the (label, stat) pairs of the
+        "varcomp", "corr", "icc" and "convergence" maps. For a weighted fit, `record.components`
+        lists the maps of the variance groups, or that of τ², which is `map("tau2", "varcomp")`.
         """
         with self._own_fit():
             return self._map(term, stat)
@@ -294,15 +349,38 @@ class Result:
         return all((self.path / x).is_file() for x in self._space.file_names(name))
 
     def mask(self) -> Any:
-        """Load the mask of the fitted nodes, in the form that `map` returns."""
+        """Load and return the mask of the nodes (voxels, vertices or points) that were fitted.
+
+        Returns
+        -------
+        nibabel image, dict, DataFrame or ndarray
+            The mask, in the same form as `map` returns.
+        """
         return self._base(MASK)
 
     def mean(self) -> Any:
-        """Load the mean of the scans, in the form that `map` returns."""
+        """Load and return the mean of the scans.
+
+        Returns
+        -------
+        nibabel image, dict, DataFrame or ndarray
+            The mean at each node, in the same form as `map` returns.
+        """
         return self._base(MEAN)
 
     def count(self) -> Any:
-        """Load the number of scans that have a value at each node, after a `min_coverage` fit."""
+        """Load and return the number of scans that have a value at each node.
+
+        Returns
+        -------
+        nibabel image, dict, DataFrame or ndarray
+            The counts, in the same form as `map` returns.
+
+        Raises
+        ------
+        InputError
+            If the folder has no such map. A fit writes it when `min_coverage` is given.
+        """
         return self._base(COUNT)
 
     def _base(self, stem: str) -> Any:
@@ -312,65 +390,81 @@ class Result:
             return self._space.load_named(self.path, name)
 
     def bootstrap(self, **options: Any) -> Result:
-        """Add confidence intervals to the folder, as `gfmr bootstrap` does.
+        """Add bootstrap confidence intervals to the results folder, and return this result.
+
+        This is `gfmr bootstrap` as a method. It reads the study's inputs again.
 
         Parameters
         ----------
         **options
-            The command's options by name, such as `n_boot` and `level`.
+            The options of `gfmr bootstrap`, with underscores for hyphens, such as `n_boot` (the
+            number of resamples), `level` and `interval`.
 
         Returns
         -------
         Result
-            This result, which now has maps such as "cilower", "ciupper", "se" and "rlower".
+            This result. Its `map` method can now load "cilower" and "ciupper" (the confidence
+            limits), "se", and the limits of the effect sizes, such as "rlower".
         """
         return self._add(BOOTSTRAP, options)
 
     def permute(self, **options: Any) -> Result:
-        """Add permutation tests to the folder, as `gfmr permute` does.
+        """Add permutation tests to the results folder, and return this result.
+
+        This is `gfmr permute` as a method. It reads the study's inputs again.
 
         Parameters
         ----------
         **options
-            The command's options by name, such as `term`, `n_perm` and `statistic`. `roi` may be a
-            dictionary of paths or images, by name.
+            The options of `gfmr permute`, with underscores for hyphens, such as `term`, `n_perm`
+            and `statistic`. `roi` may be a dictionary from the name of each region of interest to
+            its path or image.
 
         Returns
         -------
         Result
-            This result, which now has maps such as "logpfwe", "logpfdr", "z" and "r".
+            This result. Its `map` method can now load maps such as "logpfwe" and "logpfdr" (−log10
+            of the FWE-corrected and FDR-adjusted p), "z" and "r" (the partial correlation).
         """
         return self._add(PERMUTE, options)
 
     def report(self, **options: Any) -> Path:
-        """Draw the report, its figures and its cluster tables, as `gfmr report` does.
+        """Write the report, with its figures and cluster tables, and return the report's path.
+
+        This is `gfmr report` as a method.
 
         Parameters
         ----------
         **options
-            The command's options by name, such as `atlas` and `background`.
+            The options of `gfmr report`, with underscores for hyphens, such as `atlas` and
+            `background`.
 
         Returns
         -------
         Path
-            The report's HTML page.
+            The file `report.html` in the results folder.
         """
         with self._own_fit(), as_files({**options, "out": self.path}) as given:
             return run_report(Options(**all_checked(given)), PrintedNotices())
 
     def plot(self, term: str | None = None, **options: Any) -> Figure:
-        """Draw a figure for a journal, as `gfmr plot` does. See `gfmr_cli.plot`.
+        """Draw a figure of this fit for a journal, and return the matplotlib figure.
+
+        This is `gfmr plot` as a method.
 
         Parameters
         ----------
         term : str, optional
-            The label or the name of a term. By default it is that of the strongest finding.
+            The label or the name of the term, contrast or F test to draw. The default is the one
+            with the strongest finding.
         **options
-            The command's other options by name.
+            The other options of `gfmr plot`, with underscores for hyphens, such as `map`, `view`
+            and `threshold`. If `out` is given, the figure is also saved to that file.
 
         Returns
         -------
         matplotlib.figure.Figure
+            The figure, as the function `plot` returns it.
         """
         from gfmr_cli.workflows.reporting.plot import run_plot
 

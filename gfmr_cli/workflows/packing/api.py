@@ -14,15 +14,17 @@ from gfmr_cli.workflows.packing.pack import run_pack
 
 
 def pack(**options: Any) -> Path:
-    """Read the images once into a Zarr store, as `gfmr pack` does.
+    """Read a study's images once into a Zarr store, and return the store's path.
 
-    Give the store as `images` to `fit`. Calling this again finishes an interrupted store, or adds
-    new scans to one. Images that come from no file must be in a dictionary by ID.
+    This is `gfmr pack` as a function. Give the store to `fit` as `images`, in place of the image
+    files. Calling `pack` again finishes a store that was interrupted, or adds new scans to it.
 
     Parameters
     ----------
     **options
-        The command's options by name, such as `images`, `mask`, `mesh` and `out`.
+        The options of `gfmr pack`, with underscores for hyphens, such as `images`, `mask`, `mesh`
+        and `out` (the store to write). A store identifies its scans by name, so images that were
+        made in memory must be in a dictionary whose keys are the scans' IDs.
 
     Returns
     -------
@@ -32,7 +34,8 @@ def pack(**options: Any) -> Path:
     Raises
     ------
     InputError
-        If the input is bad, or does not suit the store in `out`. The message names the cause.
+        If a file or an option cannot be used, or if the images do not match the store that is
+        already in `out`. The message names the cause.
     """
     with as_files(
         {"out": PackOptions.out, **with_config(options, PACK_SPECS)}, keep=False
