@@ -21,7 +21,7 @@ SIMULTANEOUS = "simultaneous"  # the value of --interval that gives a band
 
 OptionValues = Mapping[str, Any]  # checked values, by the names of their options
 Settings = TypeVar("Settings")
-Paths = Path | tuple[Path, ...]  # one file, or one for each hemisphere
+Paths = Path | tuple[Path, ...]  # one file or several, such as one for each hemisphere
 Exponents = float | tuple[float, ...]  # one for all nodes, or one for each part of a CIFTI file
 
 
@@ -204,7 +204,9 @@ def path(metavar: str = "FILE") -> ValueType:
 
 SWITCH = ValueType("", "true or false", lambda value: _of_type(value, bool), is_text=False)
 PATHS = ValueType("FILE...", "paths", _paths, repeats=True, is_path=True)
-HEMI_PATHS = ValueType("FILE", "a path, or several", _path_or_paths, repeats=True, is_path=True)
+ONE_OR_MORE_PATHS = ValueType(
+    "FILE", "a path, or several", _path_or_paths, repeats=True, is_path=True
+)
 NAMED_PATHS = ValueType("NAME=FILE", "of the form NAME=FILE", _named_paths, True, is_path=True)
 COLUMNS = ValueType("COLUMN", "names of columns", _texts, repeats=True)
 COLUMNS_OR_FILES = ValueType("COLUMN|GLOB", "a column of paths, or a glob", _columns_or_files, True)
@@ -264,8 +266,11 @@ class Options:
         path(),
         "A table with one row per scan and one column per region, as FreeSurfer writes it.",
     )
-    covariates: Path | None = _input(
-        None, path(), "A table with one row per scan: CSV, TSV, xlsx, FSL's design.mat or FSGD."
+    covariates: Paths | None = _input(
+        None,
+        ONE_OR_MORE_PATHS,
+        "A table with one row per scan (CSV, TSV or xlsx), a BIDS folder, FSL's design.mat, or an "
+        "FSGD file. Repeat it to join tables by subject and session.",
     )
     points: str | None = _input(None, text("FIRST:LAST"), "In a wide table: the curve's columns.")
     value: str | None = _input(None, text("COLUMN"), "In a long table: the column to fit.")
@@ -320,7 +325,7 @@ class Options:
         "each subject's repeated scans.",
     )
     mask: Paths | None = _input(
-        None, HEMI_PATHS, "Where to fit. Default: where the values are all finite, and vary."
+        None, ONE_OR_MORE_PATHS, "Where to fit. Default: where the values are all finite, and vary."
     )
     mask_threshold: float | None = _input(None, NUMBER, "Fit only where --mask is above X.")
     resample_mask: bool = _input(
@@ -386,7 +391,9 @@ class Options:
         False, SWITCH, "Weigh an edge less the longer it is in mm, as for thick slices."
     )
     mesh: Paths | None = _graph(
-        None, HEMI_PATHS, "The GIFTI or FreeSurfer mesh. Repeat it for both hemispheres or CIFTI."
+        None,
+        ONE_OR_MORE_PATHS,
+        "The GIFTI or FreeSurfer mesh. Repeat it for both hemispheres or CIFTI.",
     )
     period: int | None = _graph(None, integer(2), "Also join curve points that are N apart.")
     circular: bool = _graph(False, SWITCH, "Join a curve's last point to its first.")
@@ -469,7 +476,9 @@ class Options:
         None, path(), f"An image to draw on, or {MNI} for that template. Default: the mean image."
     )
     atlas: Paths | None = _report(
-        None, HEMI_PATHS, "An atlas, to name clusters and peaks. permute also tests its regions."
+        None,
+        ONE_OR_MORE_PATHS,
+        "An atlas, to name clusters and peaks. permute also tests its regions.",
     )
     atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or XML.")
 

@@ -39,6 +39,7 @@ class Column:
         as_category: bool,
         na_values: NaValues,
     ) -> None:
+        table = table.source_of(name)
         as_category |= name in table.categories
         self.table, self.name, self.as_category = table, name, as_category
         all_cells = table.column(name)
@@ -100,13 +101,16 @@ class Column:
         distinct = sorted(first, key=first.__getitem__)
         more = f"; {count(len(bad), 'cell')} in all" * (len(bad) > len(distinct))
         flag = na_option(self.name, distinct[:8])
-        leave_out = f"give {flag} --drop-missing to leave those rows out"
+        leave_out = f"use {flag} --drop-missing to leave those rows out"
         if all(map(_BOUND.fullmatch, distinct)):
-            advice = f"A bound is not a value. Write a number for it, or {leave_out}."
+            advice = (
+                f"A limit such as '{distinct[0]}' cannot be fitted. Replace it with a number, or "
+                f"{leave_out}."
+            )
         else:
             advice = (
-                f"Correct it; {leave_out}; or write C({quote(self.name)}) if the column is a set "
-                "of categories."
+                f"Correct the table; {leave_out}; or write C({quote(self.name)}) in the formula if "
+                "the column is a set of categories."
             )
         return InputError(
             f"Column '{self.name}' of {self.table.path} holds numbers, but also "
@@ -163,14 +167,14 @@ class Column:
         if not self.as_category and many and are_dates(cells):
             raise InputError(
                 f"Column '{self.name}' of {self.table.path} holds dates ({listing(levels, 3)}).\n"
-                f"{date_advice(self.name, cells)} Or leave the column out with --formula."
+                f"{date_advice(self.name, cells)} Or write a --formula without the column."
             )
         if not self.as_category and (many or all(map(_QUANTITY.fullmatch, cells))):
             raise InputError(
                 f"Column '{self.name}' of {self.table.path} is text with {len(levels)} different "
-                f"values ({listing(levels, 3)}).\nWrite quantities as plain numbers, leave "
-                f"the column out with --formula, or write C({quote(self.name)}) if these are "
-                "categories."
+                f"values ({listing(levels, 3)}).\nIf they are quantities, write them as plain "
+                f"numbers. If they are categories, write C({quote(self.name)}) in the formula. Or "
+                "write a --formula without the column."
             )
         level_of = {form: level for level, seen in levels.items() for form in seen}
         values = np.array([level_of[cell] for cell in cells])

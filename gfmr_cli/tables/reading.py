@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gfmr_cli.errors import InputError, listing, nearest
+from gfmr_cli.errors import InputError, count, listing, nearest
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.tables.cells import Row, is_missing, looks_numeric
 from gfmr_cli.tables.separators import SAMPLE_ROWS, text_rows
@@ -53,6 +53,15 @@ class Table:
     def names(self) -> list[str]:
         return [name for name in self.header if name]
 
+    @property
+    def title(self) -> str:
+        """What messages about the whole table call it."""
+        return str(self.path)
+
+    def source_of(self, name: str) -> "Table":
+        """Return the table that a column was read from, which differs if tables were joined."""
+        return self
+
     def column(self, name: str, option: str = "") -> list[str]:
         position = self.position(name, option)
         return [row[position] for row in self.rows]
@@ -63,7 +72,7 @@ class Table:
         if name not in self.names:
             asked = f", which {option} names" if option else ""
             raise InputError(
-                f"{self.path} has no column '{name}'{asked}. {nearest(name, self.names)}"
+                f"{self.title} has no column '{name}'{asked}. {nearest(name, self.names)}"
             )
         if self.header.count(name) > 1:
             raise InputError(f"{self.path} has two columns named '{name}'. Rename one.")
@@ -202,11 +211,15 @@ def _body(rows: Iterator[Row], header: list[str], path: Path, monitor: Monitor) 
             continue
         is_remark = cells[0].startswith("#") or (len(cells) == 1 and not looks_numeric(cells[0]))
         if len(cells) < named and is_remark:
-            monitor.notice(f"{path.name}: line {line} is not a row, and was skipped: {cells[0]!r}.")
+            monitor.notice(
+                f"{path.name}: line {line} is not a row of the table, and was skipped: "
+                f"{cells[0]!r}."
+            )
             continue
         if len(cells) < named or any(cell.strip() for cell in cells[width:]):
             raise InputError(
-                f"{path}, line {line} has {len(cells)} cells, but the header has {width}.\n"
-                "Give each row one cell per column, and quote any cell that holds the separator."
+                f"{path}, line {line} has {count(len(cells), 'cell')}, but the header has "
+                f"{width}.\nEach row needs one cell per column. Put quotes round any cell that "
+                "holds the separator."
             )
         yield line, (cells + [""] * width)[:width]

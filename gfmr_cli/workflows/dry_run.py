@@ -25,7 +25,7 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     plan, _ = checked_plan(options, results, monitor, recorded_roles(record, options))
     if results.own_files() and not (options.force or analysis):
         monitor.notice(f"{options.out} already holds results; replacing them takes --force.")
-    lines = _roles(options.covariates, plan.roles.columns)
+    lines = _roles(plan.table and plan.table.title, plan.roles.columns)
     lines += _roles(options.curves or options.regions, plan.roles.curve_columns)
     header, rows = design_rows(plan, absolute=False)
     lines += [f"Pairing and design, by {plan.roles.paired_by}", *_aligned([header, *rows]), ""]
@@ -53,7 +53,7 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     return "\n".join(lines)
 
 
-def _roles(file: Path | None, columns: Sequence[ColumnRole]) -> list[str]:
+def _roles(file: Path | str | None, columns: Sequence[ColumnRole]) -> list[str]:
     """Return a line for each column, but one for a whole run of points."""
     rows = []
     for (role, reason), run in itertools.groupby(columns, lambda x: (x.role, x.reason)):

@@ -11,6 +11,7 @@ from gfmr_cli.intake.columns.evidence import LabelledCurves
 from gfmr_cli.intake.columns.roles import ColumnOptions
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
 from gfmr_cli.intake.covariates import EVERY_POINT, CovariateReader, CovariateSpec
+from gfmr_cli.intake.joining.join import join_tables, read_tables
 from gfmr_cli.intake.layers.partners import LayerOptions, PartnerFinder
 from gfmr_cli.intake.layers.reading import OpenLayer
 from gfmr_cli.intake.loading.domain import Domain, DomainSettings, read_domain
@@ -23,13 +24,13 @@ from gfmr_cli.intake.pairing.roster import Roster, RosterBuilder
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.intake.repeated_measures import random_effects
 from gfmr_cli.intake.variance_groups import check_variance_groups
-from gfmr_cli.options import Options, flag
+from gfmr_cli.options import Options, as_paths, flag
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.runtime.resources import available_threads
 from gfmr_cli.runtime.threads import Workers
 from gfmr_cli.spaces.base import Source
 from gfmr_cli.spaces.kinds import KINDS, refuse_other_kinds_options
-from gfmr_cli.tables.covariates import compare_with_model, read_covariates, with_categories
+from gfmr_cli.tables.covariates import compare_with_model, with_categories
 from gfmr_cli.tables.missing import NaValues
 from gfmr_cli.tables.outcomes.long_rows import LongColumns, read_long
 from gfmr_cli.tables.outcomes.wide import read_wide
@@ -122,13 +123,17 @@ def _read_and_pair(
 ) -> tuple[Table | None, Outcomes | None, Roster, NaValues, list[OpenLayer | None]]:
     column_options, na = pick_options(options, ColumnOptions), NaValues()
     table = wide = long = outcomes = None
+    tables: list[Table] = []
     file, given = options.curves or options.regions, pick_options(options, TableOptions)
     # A long table may hold the covariates too. They are then what its curves have in common.
-    has_both = bool(options.value) and _are_same_file(file, options.covariates)
+    # A table that holds the curves comes first, since its rows are the scans.
+    paths = sorted(as_paths(options.covariates), key=lambda x: not _are_same_file(file, x))
+    has_both = bool(options.value and paths) and _are_same_file(file, paths[0])
     with errors.collect():
-        if options.covariates and not has_both:
-            has_contrasts = bool(options.contrast_file)
-            table = read_covariates(options.covariates, options.encoding, monitor, has_contrasts)
+        has_contrasts = bool(options.contrast_file)
+        tables = read_tables(paths[has_both:], options.encoding, has_contrasts, monitor)
+        if tables and not has_both:
+            table = join_tables(tables, options.id_column, monitor)
     with errors.collect():
         if file and options.value:
             named = pick_options(options, LongColumns)
@@ -148,7 +153,7 @@ def _read_and_pair(
             long, column_options = filter_long_rows(long, table, column_options, na, monitor)
             outcomes = opener.long_table(long, table, column_options, given)
             if has_both and outcomes and isinstance(outcomes.evidence, LabelledCurves):
-                table = outcomes.evidence.labels
+                table = join_tables([outcomes.evidence.labels, *tables], options.id_column, monitor)
         elif not file:
             outcomes = opener.images(pick_options(options, ImageOptions), table, column_options)
     with errors.collect():

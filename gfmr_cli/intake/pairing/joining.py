@@ -17,12 +17,12 @@ def join_curves(table: Table, labels: Table, keys: Sequence[Key]) -> Hits:
     """Return the rows that match each curve. `labels` holds the curves' label columns."""
     in_table = [table.cells(key.name) for key in keys]
     in_curves: list[Sequence[str]] = [labels.cells(key.among_curves or "") for key in keys]
-    in_curves[1:] = map(_spelled_as, in_table[1:], in_curves[1:])
+    in_curves[1:] = map(spelled_as, in_table[1:], in_curves[1:])
     exact = needs_exact(in_table[0]) or needs_exact(in_curves[0])
 
     def join_on(form: Callable[[str], object]) -> Hits:
         row_keys, curve_keys = (
-            [(form(first), *map(_session_key, rest)) for first, *rest in zip(*columns, strict=True)]
+            [(form(first), *map(session_key, rest)) for first, *rest in zip(*columns, strict=True)]
             for columns in (in_table, in_curves)
         )
         if row_keys == curve_keys:  # The keys agree row by row, so repeats are unambiguous.
@@ -49,20 +49,20 @@ def found_in_paths(ids: Sequence[str], cells: Sequence[str]) -> Hits:
     return {} if match.rival else match.hits
 
 
-def _spelled_as(known: Sequence[str], cells: Sequence[str]) -> list[str]:
+def spelled_as(known: Sequence[str], cells: Sequence[str]) -> list[str]:
     """Return the cells, with each that is another spelling of a `known` session replaced by it."""
-    by_key = {_session_key(x): x for x in set(known)}
+    by_key = {session_key(x): x for x in set(known)}
     by_spelling = defaultdict(set)
     for session in set(known):
         for spelling in session_spellings(session):
-            by_spelling[spelling].add(_session_key(session))
+            by_spelling[spelling].add(session_key(session))
     replaced = {}
     for cell in set(cells):
         keys = {key for x in session_spellings(cell) for key in by_spelling.get(x, ())}
-        if len(keys) == 1 and _session_key(cell) not in by_key:
+        if len(keys) == 1 and session_key(cell) not in by_key:
             replaced[cell] = by_key[keys.pop()]
     return [replaced.get(cell, cell) for cell in cells]
 
 
-def _session_key(cell: str) -> tuple[str, ...]:
+def session_key(cell: str) -> tuple[str, ...]:
     return tuple(token.text for token in session_tokens(cell))

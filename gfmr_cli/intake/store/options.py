@@ -18,18 +18,24 @@ class PackOptions:
     images: tuple[Path, ...] = _as_in_fit(
         "images", "One file per scan, a quoted glob, a .txt list of files, or one stack of scans."
     )
-    covariates: Path | None = _as_in_fit(
-        "covariates", "In place of --images: a table with a column of the images' paths."
+    covariates: Paths | None = _as_in_fit(
+        "covariates", "A table with a column of the images' paths, in place of --images."
     )
     image_column: str | None = _as_in_fit("image_column")
-    curves: Path | None = _as_in_fit("curves", "Refused: a table is one file already.")
-    regions: Path | None = _as_in_fit("regions", "Refused likewise.")
+    curves: Path | None = _as_in_fit("curves", "Not accepted: a table of curves needs no packing.")
+    regions: Path | None = _as_in_fit(
+        "regions", "Not accepted: a table of regions needs no packing."
+    )
     encoding: str | None = _as_in_fit("encoding")
     mesh: Paths | None = _as_in_fit("mesh")
     mask: Paths | None = _as_in_fit(
-        "mask", "Keep only these nodes. Default: all but the background, so that nothing is lost."
+        "mask",
+        "Store only the nodes in this mask. Default: all but the background, so that nothing is "
+        "lost.",
     )
-    mask_threshold: float | None = _as_in_fit("mask_threshold", "Keep where --mask is above X.")
+    mask_threshold: float | None = _as_in_fit(
+        "mask_threshold", "Store only the nodes where --mask is above X."
+    )
     resample_mask: bool = _as_in_fit(
         "resample_mask", "Resample a --mask on another grid, by nearest neighbour."
     )
@@ -41,7 +47,7 @@ class PackOptions:
     out: Path = section("Run", "pack")(
         Path("study.zarr"), path("DIR"), "The store to make, finish or add to."
     )
-    force: bool = _as_in_fit("force", "Discard the store in --out, and pack afresh.")
+    force: bool = _as_in_fit("force", "Discard the store in --out, and pack all the images again.")
     threads: int | None = _as_in_fit("threads")
     quiet: bool = _as_in_fit("quiet")
 

@@ -46,9 +46,11 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
                 given["roi"] = {name: _roi_files(x, Path(elsewhere)) for name, x in rois.items()}
             if "images" in held and len(given["images"]) > 1:
                 given["match"] = inspection.match_option(held["images"], given.get("match", "auto"))
-            if isinstance(table := held.get("covariates"), pd.DataFrame):
-                named = checked("categories", given.get("categories", ()))
-                given["categories"] = (*named, *_numbered_levels(table))
+            tables = held.get("covariates")
+            for table in tables if isinstance(tables, list) else [tables]:
+                if isinstance(table, pd.DataFrame):
+                    named = checked("categories", given.get("categories", ()))
+                    given["categories"] = (*named, *_numbered_levels(table))
             yield given
         finally:
             _remove_unused(out)
@@ -64,6 +66,8 @@ def _roi_files(value: Any, folder: Path) -> Any:
 
 def _save(name: str, value: Any, out: Path) -> Any:
     """Save one option's files, and return their paths. The folder is named once it is whole."""
+    if name == "covariates" and isinstance(value, list):
+        return [x if inspection.is_path(x) else _save(name, x, out) for x in value]
     parent = writable_path(out, f"{INPUTS}/{name}").parent
     digest, names = hashlib.sha256(), []
     with tempfile.TemporaryDirectory(dir=parent, prefix=".") as staging:

@@ -9,16 +9,16 @@ from pathlib import Path
 
 from gfmr_cli.errors import InputError, InputErrors, count
 from gfmr_cli.intake.columns.roles import ColumnOptions
+from gfmr_cli.intake.joining.join import join_tables, read_tables
 from gfmr_cli.intake.loading.outcomes import ImageOptions, OutcomeOpener, reindexed
 from gfmr_cli.intake.loading.paths import expand
 from gfmr_cli.intake.store.geometry import StoreGeometry
 from gfmr_cli.intake.store.manifest import is_store
 from gfmr_cli.intake.store.options import PackOptions
-from gfmr_cli.options import pick
+from gfmr_cli.options import as_paths, pick
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.spaces.base import OutcomeInput, OutcomeKind, Source, shape_text
 from gfmr_cli.spaces.kinds import KINDS, kind_for
-from gfmr_cli.tables.covariates import read_covariates
 from gfmr_cli.tables.missing import NaValues
 
 _TABLES = ".csv", ".tsv", ".xlsx", ".xls"
@@ -47,7 +47,8 @@ class Listing:
         values, table = {**vars(options), "images": images}, None
         if not options.images:
             assert options.covariates
-            table = read_covariates(options.covariates, options.encoding, monitor, False)
+            tables = read_tables(as_paths(options.covariates), options.encoding, False, monitor)
+            table = join_tables(tables, None, monitor)
         kinds = [pick(kind, values) for kind in KINDS]
         opener = OutcomeOpener(kinds, None, NaValues(), InputErrors(), monitor)
         found = opener.image_files(pick(ImageOptions, values), table, pick(ColumnOptions, values))

@@ -12,7 +12,7 @@ from gfmr_cli.design.transforms import Category
 from gfmr_cli.errors import InputError
 from gfmr_cli.intake.loading.means import read_means
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.options import Options
+from gfmr_cli.options import Options, as_paths
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.subjects import ClusterMeans, ClusterRequest, Column
 from gfmr_cli.runtime.progress import SILENT, Monitor
@@ -70,8 +70,8 @@ def read_values_again(
     """Read cluster means from the inputs of a stored fit, if they are still there and unchanged."""
     options = Options(**inherited_options(record.options, folder), out=folder)
     try:
-        for table in filter(None, (options.covariates, options.curves, options.regions)):
-            if not table.is_file():  # It may have been a pipe, which would now be waited for.
+        for table in filter(None, (*as_paths(options.covariates), options.curves, options.regions)):
+            if not (table.is_file() or table.is_dir()):  # A pipe would now be waited for.
                 raise InputError(f"{table.name} is gone.")
         plan = make_plan(options, SILENT, recorded_roles(record, options))
     except OSError as error:
