@@ -30,18 +30,30 @@ class Differences:
 
     Difference e of a map x is `sum(signs[e] * x[nodes[e]])`, and its absolute value is multiplied
     by `weights[e]` in the penalty.
+
+    Attributes
+    ----------
+    n_nodes : int
+        The number of nodes of the graph.
+    nodes : ndarray of shape (m, 2) or (m, 3)
+        The nodes in each difference. There are three columns if any is a second difference.
+    signs : ndarray of the same shape as `nodes`
+        The integer that multiplies each of those nodes' values.
+    weights : ndarray of shape (m,)
+        The weight of each difference in the penalty.
     """
 
     n_nodes: int
-    nodes: NDArray  # m×2, or m×3 with second differences
-    signs: NDArray  # like nodes; small integers
-    weights: NDArray  # m
+    nodes: NDArray
+    signs: NDArray
+    weights: NDArray
 
     def __len__(self) -> int:
         return len(self.nodes)
 
     @property
     def order(self) -> int:
+        """1 for first differences, or 2 for second differences."""
         return self.nodes.shape[1] - 1
 
     @cached_property
@@ -63,10 +75,13 @@ class Differences:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """An undirected, weighted graph whose edges join the nodes that the penalty fuses.
+    """An undirected, weighted graph that says which nodes are neighbours.
 
-    A node is one column of the outcomes: a voxel, a vertex or a point of a curve. Build a graph
-    with `grid`, `chain`, `mesh` or `from_edges`; the constructor does not check its arguments.
+    A node is one column of the outcomes: a voxel, a vertex or a point of a curve. `GFMR` penalises
+    the difference between the two nodes of each edge, so that neighbours are smoothed together.
+
+    Build a graph with `Graph.grid`, `Graph.chain`, `Graph.mesh` or `Graph.from_edges`. Do not call
+    the constructor, which does not check its arguments.
 
     Attributes
     ----------
@@ -75,16 +90,17 @@ class Graph:
     n_edges : int
         The number of edges.
     edges : ndarray of shape (n_edges, 2)
-        The two nodes of each edge, the smaller first.
+        The two nodes of each edge, with the smaller number first.
     weights : ndarray of shape (n_edges,)
         The factor by which each edge's penalty is multiplied.
     lines : ndarray of shape (n_lines, 3) or None
-        Every three consecutive nodes along an axis, over which second differences are taken.
-        Only chains and grids have them.
+        Each run of three consecutive nodes along an axis. With `order=2`, the penalty takes a
+        second difference over each run. It is None unless the graph is a chain or a grid.
     on_line : ndarray of bool of shape (n_edges,) or None
-        Which edges run along an axis. At order 2, `lines` replace them.
+        Whether each edge runs along an axis. With `order=2`, the second differences over `lines`
+        replace the first differences over these edges.
     line_weights : ndarray of shape (n_lines,) or None
-        The factor by which each second difference's penalty is multiplied. None means 1.
+        The factor by which each second difference's penalty is multiplied, or None if all are 1.
 
     Examples
     --------
@@ -125,8 +141,8 @@ class Graph:
         Returns
         -------
         Graph
-            Its edges may be in another order than the pairs. The weights of a repeated pair are
-            added, and pairs of weight 0 are dropped.
+            The graph with these edges, which it may list in a different order. The weights of a
+            repeated pair are added, and pairs of weight 0 are dropped.
 
         Raises
         ------
@@ -176,27 +192,28 @@ class Graph:
         Parameters
         ----------
         mask_or_shape : array_like or sequence of int
-            A mask, whose finite, non-zero elements become the nodes; or the shape of a full grid.
+            Either a mask, whose finite, non-zero elements become the nodes, or a full grid's shape.
             A list of integers is read as a shape, so give a 1-D mask as booleans.
-        connectivity : {6, 18, 26}, default 6
+        connectivity : {6, 18, 26}, default=6
             6 joins voxels that share a face, 18 also those that share an edge, and 26 also those
             that share a corner. Diagonal edges lie within the first three axes, and have a weight
             of 1 over their length in voxels.
         spacing : array_like, optional
-            The size of a voxel along each of the first three axes, or as many as there are, in any
-            one unit. An edge's weight is then the voxel's shortest side over the edge's length,
-            and a second difference has the square of its edges' weight. Edges along a later axis
-            have a weight of 1. Cubic voxels give the same graph as no spacing does.
+            The size of a voxel along each spatial axis, in any one unit. The spatial axes are the
+            first three, or all of them if there are fewer. Give it for thick slices: an edge's
+            weight is then the voxel's shortest side divided by the edge's length. A second
+            difference is weighted by the square of its edges' weight. Edges along any further axis
+            have a weight of 1. For cubic voxels, `spacing` makes no difference.
 
         Returns
         -------
         Graph
-            Its nodes are numbered in C order, as the values of `image[mask]` are.
+            The grid's graph. Its nodes are numbered in C order, as the values of `image[mask]` are.
 
         Raises
         ------
         InputError
-            If the mask is empty, a length is less than 1, the connectivity is another number, or
+            If the mask is empty, a length is less than 1, the connectivity is not 6, 18 or 26, or
             the spacing is not one positive number for each spatial axis.
 
         Examples
@@ -236,13 +253,13 @@ class Graph:
         period : int, optional
             Also join the points that are this far apart, such as the same hour on successive
             days. It must be from 2 to `n_nodes` − 1.
-        circular : bool, default False
+        circular : bool, default=False
             Also join the last point to the first. This needs at least three points.
 
         Returns
         -------
         Graph
-            Every edge has a weight of 1.
+            The chain, in which every edge has a weight of 1.
 
         Raises
         ------
@@ -255,7 +272,9 @@ class Graph:
         [[0, 1], [1, 2], [2, 3], [0, 2], [1, 3]]
         """
         if n_nodes < (3 if circular else 1):
-            raise InputError(f"{n_nodes} points are too few for this chain.")
+            raise InputError(
+                f"{n_nodes} points are too few. A chain needs one, and a circular chain three."
+            )
         line = np.arange(n_nodes)[:, None] + np.arange(3)
         edges = np.sort(line[:, :2] % n_nodes, axis=1) if circular else line[:-1, :2]
         lines = line % n_nodes if circular else line[:-2]
@@ -283,7 +302,8 @@ class Graph:
         Returns
         -------
         Graph
-            Each side is one edge of weight 1, however many triangles share it.
+            The mesh's graph. Each side of a triangle is one edge of weight 1, however many
+            triangles share it.
 
         Raises
         ------
@@ -314,8 +334,8 @@ class Graph:
         Returns
         -------
         Graph
-            The first graph's nodes come first, then the second's, and so on. It allows second
-            differences only if every part does.
+            The combined graph. The first part's nodes come first, then the second's, and so on. It
+            can be used with `order=2` only if every part can.
 
         Examples
         --------
@@ -334,7 +354,7 @@ class Graph:
         return cls(n_nodes, edges, weights, np.vstack(lines), np.concatenate(on_line), {}, of_lines)
 
     def union(self, other: Graph) -> Graph:
-        """Add the edges of another graph on the same nodes.
+        """Return a graph with the edges of both this graph and another on the same nodes.
 
         Parameters
         ----------
@@ -344,8 +364,8 @@ class Graph:
         Returns
         -------
         Graph
-            A new graph with the edges of both. An edge that is in both counts twice. The added
-            edges stay first differences at order 2.
+            A new graph with the edges of both. An edge that is in both counts twice. The edges of
+            `other` are penalised by first differences, even with `order=2`.
 
         Raises
         ------
@@ -358,14 +378,17 @@ class Graph:
         [[0, 1], [1, 2], [0, 2]]
         """
         if other.n_nodes != self.n_nodes:
-            raise InputError(f"The graphs have {self.n_nodes} and {other.n_nodes} nodes.")
+            raise InputError(
+                f"The graphs have {self.n_nodes} and {other.n_nodes} nodes, but a union needs the "
+                "same nodes in both."
+            )
         edges = np.vstack([self.edges, other.edges])
         weights = np.concatenate([self.weights, other.weights])
         on_line = None if self.on_line is None else np.pad(self.on_line, (0, other.n_edges))
         return Graph(self.n_nodes, edges, weights, self.lines, on_line, {}, self.line_weights)
 
     def subgraph(self, keep: ArrayLike) -> Graph:
-        """Keep some of the nodes, and the edges among them.
+        """Return the graph of some of the nodes, with the edges among them.
 
         Parameters
         ----------
@@ -399,8 +422,9 @@ class Graph:
         Returns
         -------
         scipy.sparse.csr_array of shape (n_nodes, n_nodes)
-            Each row sums to 1. Before that scaling, the node itself has a weight of 1, and each
-            neighbour has its edge's weight over the mean weight of all edges.
+            The weights of the means, scaled so that each row sums to 1. Before that scaling, the
+            node itself has a weight of 1, and each neighbour has its edge's weight divided by the
+            mean weight of all edges.
 
         Examples
         --------
@@ -419,15 +443,15 @@ class Graph:
 
         Parameters
         ----------
-        order : {1, 2}, default 1
+        order : {1, 2}, default=1
             1 gives a first difference for each edge. 2 gives second differences along the axes of
-            a chain or a grid; any other edges stay first differences.
+            a chain or a grid, and first differences for any other edges.
 
         Returns
         -------
         Differences
-            Its arrays `nodes`, `signs` and `weights` have a row for each difference. Difference e
-            of a map x is `sum(signs[e] * x[nodes[e]])`. It is built once and then cached.
+            The differences, whose arrays `nodes`, `signs` and `weights` have a row for each.
+            Difference e of a map x is `sum(signs[e] * x[nodes[e]])`. The result is cached.
 
         Raises
         ------

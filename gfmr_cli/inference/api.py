@@ -56,52 +56,64 @@ def bootstrap(
     variances: ArrayLike | None = None,
     image_confounds: ArrayLike | None = None,
 ) -> Intervals:
-    """Compute bootstrap confidence intervals for a model's coefficient maps.
+    """Return bootstrap confidence intervals for a model's coefficient maps.
+
+    For pointwise intervals, scans or whole groups of scans are drawn with replacement, and the
+    model is refitted to each resample. Give the same data that the model was fitted to, including
+    any `groups`, `confounds`, `random`, `variance_groups`, `variances` and `image_confounds`.
 
     Parameters
     ----------
     model : GFMR
-        If it is not fitted yet, a copy of it is. Its `threads` and `scheduler` say where the
-        replicates run.
+        The model. If it is not fitted yet, a copy is fitted, and the model itself is unchanged.
+        Its `threads` and `scheduler` say where the resamples are computed.
     X : array_like of shape (n, p)
-        The covariates.
+        The covariates, with one row for each scan, as given to `GFMR.fit`.
     Y : array_like of shape (n, M)
-        The images.
+        The outcomes, with one row for each scan and one column for each node of the graph.
     n_boot : int, default=200
         The number of resamples.
     seed : int, default=0
         The random seed of the resamples.
     level : float, default=0.95
-        The nominal coverage.
+        The confidence level.
     interval : {"calibrated", "percentile", "simultaneous"}, default="calibrated"
-        "calibrated" allows for the bias of smoothing. "percentile", as published, does not. Both
-        are pointwise. "simultaneous" is a band around the unpenalised estimate, which holds at all
-        nodes at once.
+        The kind of interval. "calibrated" allows for the bias that the penalty causes.
+        "percentile" is the interval of Liu et al. (2020), and does not allow for that bias. Both
+        are pointwise. "simultaneous" is a band around the unpenalised estimate that covers the
+        true map at all nodes at once (Telschow and Schwartzman, 2022).
     groups : array_like of shape (n,), optional
-        The groups that the model was fitted with. Each is resampled whole.
+        Each scan's group, as given to `GFMR.fit`. The scans of a group are resampled together.
     confounds : array_like of shape (n, q), optional
-        The confounds that the model was fitted with.
+        The confounds, as given to `GFMR.fit`.
     contrasts : array_like of shape (n_maps, p), optional
-        Give intervals for `contrasts @ model.coef_` instead of `model.coef_`.
+        Weights on the columns of X, with one row for each contrast. If given, the intervals are
+        for `contrasts @ model.coef_`. By default they are for `model.coef_`.
     random : array_like of shape (n, r), optional
-        The random effects that the model was fitted with.
+        The design of the random effects, as given to `GFMR.fit`.
     variance_groups : array_like of shape (n,), optional
-        The variance groups that the model was fitted with.
+        Each scan's variance group, as given to `GFMR.fit`.
     variances : array_like of shape (n, M), optional
-        The first-level variances that the model was fitted with.
+        The first-level variances, as given to `GFMR.fit`.
     image_confounds : array_like of shape (n, M) or (c, n, M), optional
-        The confound images that the model was fitted with.
+        The confound images, as given to `GFMR.fit`.
 
     Returns
     -------
     Intervals
-        Its `lower`, `upper` and `se` have a row for each map, and a column for each node. So
-        have the limits of the effect sizes r and d.
+        Its `lower` and `upper` are the confidence limits, and `se` the standard errors. It also
+        has limits for the partial correlation r and for Cohen's d. Each is an array with one row
+        for each column of X, or each contrast, and one column for each node.
 
     Raises
     ------
     InputError
-        If the arguments are not those of the fit, or the study is too small to resample.
+        If the arguments do not match those of the fit, or the study is too small to resample.
+
+    References
+    ----------
+    Liu, Yan, Merikangas and Shou (2020). Graph-Fused Multivariate Regression via Total Variation
+    Regularization. arXiv:2001.04968.
     """
     n_boot, level = checked("n_boot", n_boot), checked("level", level)
     interval = checked("interval", interval)
@@ -156,63 +168,83 @@ def permutation_test(
     image_confounds: ArrayLike | None = None,
     tail_approximation: bool = DEFAULTS["tail_approximation"],
 ) -> PermutationTest:
-    """Test an effect at every node by permutation, controlling the family-wise error.
+    """Test an effect at every node by permutation, and return its corrected p values.
+
+    The p values are corrected for the family-wise error (FWE) over all nodes. The null
+    distribution comes from shuffles of the data, where a shuffle is a permutation or a sign flip.
+    If the model is fitted, give the same data that it was fitted to, including any `groups`,
+    `confounds`, `random`, `variance_groups`, `variances` and `image_confounds`.
 
     Parameters
     ----------
     model : GFMR
-        It need not be fitted. Its `threads` and `scheduler` say where the shuffles run.
+        The model, which need not be fitted. Its `threads` and `scheduler` say where the shuffles
+        are computed.
     X : array_like of shape (n, p)
-        The covariates.
+        The covariates, with one row for each scan, as given to `GFMR.fit`.
     Y : array_like of shape (n, M)
-        The images.
-    term : int or array_like, default=0
-        A column of X, or a contrast with a weight for each column. Several rows of weights get one
-        F test.
+        The outcomes, with one row for each scan and one column for each node of the graph.
+    term : int or array_like of shape (p,) or (k, p), default=0
+        The effect to test. An integer is the index of a column of X. A row of p weights is a
+        contrast of the columns. Several rows of weights are tested together, by one F test.
     n_perm : int, default=999
-        The number of permutations or sign flips.
+        The number of shuffles.
     seed : int, default=0
         The random seed of the shuffles.
     statistic : {"max", "cluster-mass", "tfce", "focal", "combined"}, default="max"
-        "combined" finds the most: it joins "tfce", for broad effects, and "focal", for local ones.
-        "max" and "cluster-mass" test a denoised t map.
+        The test statistic. "max" and "cluster-mass" are the height and the cluster mass of a
+        denoised t map. "tfce" is threshold-free cluster enhancement (Smith and Nichols, 2009),
+        which suits widespread effects. "focal" first discounts the broad patterns in which scans
+        differ, and suits local effects. "combined" runs those two together, and has the most
+        power overall.
     cluster_p : float, default=0.01
-        For "cluster-mass", the uncorrected p that forms clusters.
+        For "cluster-mass", the cluster-forming threshold, as an uncorrected p.
     scheme : {"auto", "permute", "flip"}, default="auto"
-        Permute scans, or flip their signs. "auto" flips for a mean, with groups, where the
-        blocks hold repeated scans, and where each node has weights or confounds of its own.
+        Whether to permute the scans or to flip their signs. "auto" flips signs to test a mean, if
+        there are groups, if the blocks hold repeated scans of a subject, or if each node has its
+        own weights or confounds. Otherwise it permutes.
     groups : array_like of shape (n,), optional
-        The groups that the model was fitted with. Each has one sign in a flip.
+        Each scan's group, as given to `GFMR.fit`. The scans of a group have their signs flipped
+        together.
     confounds : array_like of shape (n, q), optional
-        The confounds that the model was fitted with.
+        The confounds, as given to `GFMR.fit`.
     side : {"both", "positive", "negative"}, default="both"
-        The sign of the effect to look for.
+        The alternative hypothesis: an effect of either sign, or of that sign only.
     blocks : array_like of shape (n,), optional
-        Exchangeability blocks: a scan is compared only with those that have the same label.
+        Each scan's exchangeability block, such as its site. A scan is compared only with the
+        other scans in its block.
     tfce_e : float, default=0.5
-        For TFCE, the power E of a cluster's extent.
+        For threshold-free cluster enhancement, the exponent E of a cluster's extent.
     random : array_like of shape (n, r), optional
-        The random effects that the model was fitted with. The test then flips the signs of whole
-        groups' scores in that mixed model, and takes no `blocks` other than the groups.
+        The design of the random effects, as given to `GFMR.fit`. The test then flips the sign of
+        each group's score in the mixed model, and takes no `blocks` other than the groups.
     variance_groups : array_like of shape (n,), optional
-        The variance groups that the model was fitted with.
+        Each scan's variance group, as given to `GFMR.fit`.
     variances : array_like of shape (n, M), optional
-        The first-level variances that the model was fitted with.
+        The first-level variances, as given to `GFMR.fit`.
     image_confounds : array_like of shape (n, M) or (c, n, M), optional
-        The confound images that the model was fitted with.
+        The confound images, as given to `GFMR.fit`.
     tail_approximation : bool, default=False
-        Take the smallest FWE-corrected p values from a distribution that is fitted to the largest
-        null maxima. They can then be below 1 / (n_perm + 1).
+        Whether to take the smallest FWE-corrected p values from a generalised Pareto distribution
+        that is fitted to the tail of the null distribution (Winkler et al., 2016). They can then
+        be below 1 / (n_perm + 1).
 
     Returns
     -------
     PermutationTest
-        Its `p_fwe` holds the FWE-corrected p values, and its `p_fdr` the FDR-adjusted ones.
+        Its `p_fwe` holds the FWE-corrected p value of each node, and its `p_fdr` the p values
+        that are adjusted for the false discovery rate. It also has the t or F map and the effect
+        sizes.
 
     Raises
     ------
     InputError
-        If the arguments are not those of the fit, or no shuffling is valid for the term.
+        If the arguments do not match those of the fit, or if neither permutations nor sign flips
+        are valid for the term.
+
+    References
+    ----------
+    Winkler et al. (2014), NeuroImage 92:381, for permutations and sign flips in the linear model.
     """
     n_perm, side, M = checked("n_perm", n_perm), checked("side", side), model.graph.n_nodes
     scheme, cluster_p = checked("scheme", scheme), checked("cluster_p", cluster_p)
@@ -221,7 +253,7 @@ def permutation_test(
         require_enough_shuffles(n_perm)
     method = kind(model.recipe().lam, cluster_p, checked("tfce_e", tfce_e), None, fits_tail)
     if isinstance(method.tfce_e, tuple):
-        raise InputError("tfce_e must be one number here. Two are for the parts of CIFTI files.")
+        raise InputError("tfce_e must be one number for arrays. Only CIFTI files can take two.")
     more = given_extensions(variance_groups, variances, image_confounds)
     study = _study(model, X, Y, confounds, groups, random, more, may_round=not kind.needs_float64)
     p, name = study.basis.n_penalised, " ".join(f"term {term!s}".split())

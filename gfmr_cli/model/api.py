@@ -34,63 +34,78 @@ from gfmr_cli.runtime.workers import open_workers
 
 @dataclass(eq=False)
 class GFMR:
-    """Graph-fused multivariate regression, on arrays.
+    """Graph-fused multivariate regression on arrays, which gives one denoised map per covariate.
 
-    It minimises ½‖Y − XΓ‖² + lam · ‖XΓD‖₁, where D takes differences along the graph's edges. The
-    parameters mean what the command line's options of the same names do.
+    The data are n scans, each with a value at the M nodes of a graph. A node is a voxel, a vertex
+    or a point of a curve. Given the outcomes Y (n × M) and p covariates X (n × p), the default
+    method finds the coefficient maps Γ (p × M) that minimise ½‖Y − XΓ‖² + λ‖XΓD‖₁. The matrix D
+    takes the differences between neighbouring nodes, so the second term is a total-variation
+    penalty. Apart from `graph`, the parameters mean what the options of `gfmr fit` with the same
+    names do.
 
     Parameters
     ----------
     graph : Graph
-        The M nodes, and which of them are neighbours.
+        The M nodes, and the edges that say which nodes are neighbours.
     lam : float or "auto", default="auto"
-        The strength of the smoothing. "auto" cross-validates, and 0 is least squares.
+        The weight λ of the penalty. "auto" chooses it by cross-validation, and 0 gives least
+        squares.
     center : bool, default=True
-        Add an intercept that is not smoothed. If False, X is used as given.
+        Whether to add an intercept, which is not penalised. If False, X is used as given.
     order : {1, 2}, default=1
-        Penalise first differences (steps) or second differences (bends).
+        Whether to penalise first differences, which favours piecewise constant maps, or second
+        differences, which favours piecewise linear ones.
     solver : {"auto", "dual", "admm"}, default="auto"
-        "auto" takes the fastest.
+        The algorithm: dual averaging, or the paper's alternating direction method of multipliers
+        (ADMM). "auto" picks the faster one.
     tol : float, default=0.01
-        The certified error to reach, in standard errors.
+        The solver stops when `error_bound_` is at most this many standard errors.
     max_iter : int, default=100000
-        Stop after this many iterations, with a `ConvergenceWarning`.
+        The most iterations that the solver may take. If it has not converged by then, there is a
+        `ConvergenceWarning`.
     rho : float, optional
-        The ADMM's ρ. By default it adapts.
+        The ADMM's penalty parameter ρ. By default the solver adapts it as it runs.
     batch_size : int, optional
-        The number of scans in one ADMM task.
+        The number of scans in one task of the ADMM.
     method : {"gfmr", "adaptive", "ols", "tv-ols", "ols-tv"}, default="gfmr"
-        The estimator.
+        The estimator. "gfmr" is that of Liu et al. (2020). "adaptive" is this package's own, and
+        allows for spatially correlated noise. "ols" is least squares. "tv-ols" denoises each scan
+        before least squares, and "ols-tv" denoises each least-squares map.
     threads : int, optional
-        By default, all that the system allows.
+        The number of threads. The default is as many as the system allows.
     seed : int, default=0
-        The random seed of the cross-validation folds.
+        The random seed that assigns scans to cross-validation folds.
     scheduler : str, optional
         The address of a Dask scheduler to spread the work over.
     min_coverage : float, optional
-        Take NaN in Y as missing, and fit each node that this fraction of the scans have on those
-        scans. Other nodes get NaN coefficients. By default no value may be missing.
+        If given, NaN in Y is a missing value. A node is fitted, on its available cases, if at
+        least this fraction of the scans have a value there. The other nodes get NaN coefficients.
+        By default no value may be missing.
 
     Attributes
     ----------
     coef_ : ndarray of shape (p, M)
-        One map for each column of X, in that column's own units.
+        The coefficient map of each column of X, per unit of that column.
     intercept_ : ndarray of shape (M,)
-        Zero with `center=False`.
+        The intercept's map. It is zero if `center=False`.
     confound_coef_ : ndarray of shape (q, M)
-        One map for each confound.
+        The coefficient map of each of the q confounds.
     lam_ : float
-        The λ that was used. With the adaptive method, the median of the terms' λ.
+        The λ that was used. The adaptive method has a λ for each column of X, and this is their
+        median.
     selection_ : Selection or None
-        The cross-validation curve, if there was one.
+        The cross-validation curve: its `scores` give each `lam` that was tried, and its held-out
+        `error`. It is None if there is no such curve, as when `lam` is a number.
     blends_ : tuple
-        With the adaptive method, what was chosen for each column of X. Otherwise empty.
+        For each column of X, the penalties and weights that the adaptive method chose. It is empty
+        for the other methods.
     error_bound_ : float
-        A proven bound on the RMS distance to the exact optimum, in standard errors.
+        A proven upper bound on the root-mean-square distance between the fitted maps and the exact
+        optimum, in standard errors.
     converged_ : bool
-        Whether that bound is at most `tol`.
+        Whether `error_bound_` is at most `tol`.
     n_iter_ : int
-        The solver's iterations.
+        The number of iterations that the solver took.
     solver_ : str
         The solver that was used.
     sigma_ : float
@@ -98,25 +113,37 @@ class GFMR:
     count_ : ndarray of shape (M,)
         The number of scans that were fitted at each node.
     grouped_ : bool
-        Whether some scans shared a group.
-    variance_, dof_ : ndarray of shape (p, M) or None
-        The squared standard errors of the unpenalised estimates, and their degrees of freedom. They
-        are None unless the fit has random effects, variance groups, variances or image confounds.
+        Whether `groups` put two or more scans in one group.
+    variance_ : ndarray of shape (p, M) or None
+        The squared standard errors of the unpenalised estimates. It is None unless `fit` was given
+        `random`, `variance_groups`, `variances` or `image_confounds`.
+    dof_ : ndarray of shape (p, M) or None
+        The degrees of freedom of `variance_`, or None if that is None.
     tau2_ : ndarray of shape (M,) or None
-        With `variances`, the variance τ² between scans, beyond their own.
+        The between-scan variance τ², which adds to each scan's first-level variance. It is None
+        unless `fit` was given `variances`.
     group_variances_ : ndarray of shape (n_groups, M) or None
-        With `variance_groups`, each one's noise variance, in the order in which they first occur.
+        The noise variance of each variance group, in the order in which the groups first occur. It
+        is None unless `fit` was given `variance_groups`.
     extensions_ : tuple of str
-        Those of "variance_groups", "variances" and "image_confounds" that were given.
+        Which of "variance_groups", "variances" and "image_confounds" were given to `fit`.
     random_covariance_ : ndarray of shape (r, r, M) or None
-        The covariance of the random effects. Any outer factors' intercepts follow the r columns.
-        Without random effects, this and the next three are None.
+        The covariance matrix of the random effects at each node. With nested factors, each outer
+        factor's intercept adds a row and a column after those of `random`. It is None unless `fit`
+        was given `random`.
     residual_variance_ : ndarray of shape (M,) or None
-        The variance that the random effects leave.
+        The residual variance of the mixed model, or None without `random`.
     singular_ : ndarray of shape (M,) or None
-        Whether a variance was estimated as 0, or a correlation as ±1.
+        Whether the mixed model is singular at each node, with a variance of 0 or a correlation of
+        ±1. It is None without `random`.
     reml_converged_ : ndarray of shape (M,) or None
-        Whether the search for the variances converged. If not, there is a `ConvergenceWarning`.
+        Whether restricted maximum likelihood (REML) converged at each node, or None without
+        `random`. If it failed at any node, there is a `ConvergenceWarning`.
+
+    See Also
+    --------
+    bootstrap : Confidence intervals for the coefficient maps.
+    permutation_test : Tests that are corrected for family-wise error.
 
     References
     ----------
@@ -160,32 +187,36 @@ class GFMR:
         variances: ArrayLike | None = None,
         image_confounds: ArrayLike | None = None,
     ) -> GFMR:
-        """Fit the model.
+        """Estimate the coefficient maps, and return this model with its fitted attributes set.
 
         Parameters
         ----------
         X : array_like of shape (n, p)
-            The covariates whose maps are smoothed, with one row a scan.
+            The covariates whose maps are denoised, with one row for each scan.
         Y : array_like of shape (n, M)
-            The images, with one column for each node of the graph.
+            The outcomes, with one row for each scan and one column for each node of the graph.
         confounds : array_like of shape (n, q), optional
-            Covariates that are adjusted for, without a penalty.
-        groups : array_like of shape (n,), optional
-            A label for each scan, such as its subject. Folds keep each group whole. With
-            `random`, it may have a column for each of some nested factors, outermost first, such as
-            the family and the subject. A label counts only within the columns before it.
+            Covariates to adjust for. Their maps are not penalised.
+        groups : array_like of shape (n,) or (n, n_factors), optional
+            A label for each scan, such as its subject. Cross-validation keeps the scans of a group
+            in the same fold. With `random`, it may have one column for each of several nested
+            factors, outermost first, such as family and then subject. An inner label need only be
+            unique within the outer ones, so each family may have a subject 1.
         random : array_like of shape (n, r), optional
-            Fit a linear mixed model in which each group has correlated random effects on these
-            columns: ones for an intercept, and any slopes' covariates. Of nested factors, the
-            innermost has these, and the others have an intercept.
+            The design of the random effects: a column of ones for a random intercept, and the
+            covariate of each random slope. If given, the model is a linear mixed model in which
+            each of the `groups` has correlated random effects on these columns. With nested
+            factors, the innermost has these effects, and each outer one has a random intercept.
         variance_groups : array_like of shape (n,), optional
-            A label for each scan, such as its site. Each group has its own noise variance at each
-            node. Differences between the groups' means belong in X or the confounds.
+            A label for each scan, such as its site. Each variance group has its own noise variance
+            at each node. To give each its own mean too, put their indicators in X or `confounds`.
         variances : array_like of shape (n, M), optional
-            The first-level variances of Y. Each scan is weighted by 1 / (variance + τ²). A
-            variance of 0 or NaN makes the value missing.
+            The first-level variance of each value of Y. Each value is weighted by
+            1 / (variance + τ²), where τ² is the estimated between-scan variance. A variance of 0
+            or NaN makes the value missing.
         image_confounds : array_like of shape (n, M) or (c, n, M), optional
-            Images that are adjusted for at each node, without a penalty.
+            One or c confounds that have their own value at each node, such as grey matter. They
+            are adjusted for without a penalty.
 
         Returns
         -------
@@ -195,8 +226,14 @@ class GFMR:
         Raises
         ------
         InputError
-            If the arrays do not match or are not finite, a label in `groups` is missing, the
-            design's columns are dependent, or the random effects cannot be estimated.
+            If the arrays' shapes do not match, a value is not finite, a label in `groups` is
+            missing, the design's columns are linearly dependent, or the random effects cannot be
+            estimated.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the solver reached `max_iter` before it converged, or if REML failed at some nodes.
         """
         spec, M = self.recipe(), self.graph.n_nodes
         extensions = given_extensions(variance_groups, variances, image_confounds)
@@ -251,19 +288,25 @@ class GFMR:
             warnings.warn(message, ConvergenceWarning, 3)
 
     def predict(self, X: ArrayLike, confounds: ArrayLike | None = None) -> NDArray:
-        """Predict images.
+        """Return the outcomes that the fitted model predicts for the given covariates.
 
         Parameters
         ----------
         X : array_like of shape (n, p)
-            The covariates.
+            The covariates, with the same columns as in `fit`.
         confounds : array_like of shape (n, q), optional
-            The confounds. If left out, they count as zero.
+            The confounds, with the same columns as in `fit`. If omitted, they are taken as zero.
 
         Returns
         -------
         ndarray of shape (n, M)
-            The fitted images.
+            The predicted value at each node, for each row of X. Random effects and
+            `image_confounds` do not contribute to it.
+
+        Raises
+        ------
+        InputError
+            If the model is not fitted, or an array has the wrong number of columns.
         """
         if not hasattr(self, "coef_"):
             raise InputError("This model is not fitted yet: call fit(X, Y) first.")
@@ -274,7 +317,7 @@ class GFMR:
         return fitted + as_matrix(confounds, "confounds", len(maps)) @ maps
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Get the parameters, as scikit-learn asks for them.
+        """Return the model's parameters, as a scikit-learn estimator does.
 
         Parameters
         ----------
@@ -284,22 +327,27 @@ class GFMR:
         Returns
         -------
         dict
-            The parameters by name.
+            The value of each parameter, by name.
         """
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def set_params(self, **params: Any) -> GFMR:
-        """Set some parameters, as scikit-learn does.
+        """Change some parameters and return this model, as a scikit-learn estimator does.
 
         Parameters
         ----------
         **params
-            New values by name.
+            The new values, by name. They take effect at the next `fit`.
 
         Returns
         -------
         GFMR
             This model.
+
+        Raises
+        ------
+        InputError
+            If a name is not that of a parameter.
         """
         for name in params.keys() - (known := self.get_params()):
             raise InputError(f"GFMR has no argument '{name}'. {nearest(name, known)}")
@@ -314,7 +362,15 @@ class GFMR:
         return Tags("regressor", targets, regressor_tags=RegressorTags())
 
     def recipe(self) -> FitSpec:
-        """Return the parameters, checked, as the specification of a fit."""
+        """Check the parameters, and return them as the specification of a fit.
+
+        `fit`, `bootstrap` and `permutation_test` call this method. An analysis does not need it.
+
+        Returns
+        -------
+        FitSpec
+            The estimator, the penalty and the solver's settings.
+        """
         given = {x: checked(x, value) for x, value in self.get_params().items() if x in DEFAULTS}
         return FitSpec.of(given)
 
@@ -333,10 +389,30 @@ class GFMR:
         variances: ArrayLike | None = None,
         image_confounds: ArrayLike | None = None,
     ) -> Study:
-        """Check the arrays and fit the node model to them, as `fit` does first.
+        """Check the arrays, and return the unpenalised fit at each node from which `fit` starts.
 
-        The design's order is X, the intercept, the confounds. `keep_images` keeps Y for resampling,
-        and `may_round` lets it be kept as float32.
+        `fit`, `bootstrap` and `permutation_test` call this method. An analysis does not need it.
+
+        Parameters
+        ----------
+        X, Y, confounds, groups : array_like
+            As for `fit`. The last two may be None.
+        keep_images : bool
+            Whether to keep Y in the result, as resampling requires.
+        may_round : bool, default=False
+            Whether the kept Y may be rounded to float32.
+        random : array_like, optional
+            As for `fit`.
+        workers : Workers, optional
+            Where the work runs. The default is this model's `threads`.
+        variance_groups, variances, image_confounds : array_like, optional
+            As for `fit`.
+
+        Returns
+        -------
+        Study
+            The design and its fit. The design's columns are X, the intercept and the confounds, in
+            that order.
         """
         spec, X = self.recipe(), as_matrix(X, "X")
         Y = as_matrix(Y, "Y", self.graph.n_nodes, spec.node_model.takes_missing_values)
@@ -346,13 +422,15 @@ class GFMR:
         if groups is not None:
             factors = numbered_factors(groups, may_be_nested=random is not None)
         elif random is not None:
-            raise InputError("random needs groups, which say whose effects they are.")
+            raise InputError("random needs groups: give each scan's subject or family as groups.")
         group = factors[0] if factors else np.arange(n)
         for name, rows in ("Y", Y), ("confounds", others), ("groups", group), ("random", Z):
             if len(rows) != n:
                 raise InputError(f"X has {n} rows, but {name} has {len(rows)}.")
         if p == 0:
-            raise InputError("X has no columns. For a mean image, give ones and center=False.")
+            raise InputError(
+                "X has no columns. To estimate the mean, give a column of ones and center=False."
+            )
         design = np.hstack([X, np.ones((n, int(self.center))), others])
         names = [f"X[:, {j}]" for j in range(p)] + ["intercept"] * self.center
         names += [f"confounds[:, {j}]" for j in range(others.shape[1])]
