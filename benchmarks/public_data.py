@@ -58,7 +58,7 @@ REFUND_DTI = PublicStudy(
     {"curves": "cca_all_visits.csv", "covariates": "covariates_all_visits.csv"},
     {"formula": "case + sex", "groups": "ID", "drop_missing": True},
 )
-SOOP_LESIONS = PublicStudy(  # as in the README's command
+SOOP_LESIONS = PublicStudy(
     "soop_lesions",
     {"images": "maps/*.nii.gz", "covariates": "participants.tsv"},
     {
