@@ -41,9 +41,9 @@ def notice_collinearity(design: Design, monitor: Monitor) -> None:
             n_notices += 1
             names = listing(f"'{design.terms[main[k]].name}'" for k in involved)
             monitor.notice(
-                f"{names} are nearly collinear: only {max(unexplained, 1e-4):.2%} of the variance "
-                "of one is not explained by the rest. Their separate maps are very uncertain; "
-                "consider leaving one out."
+                f"{names} are nearly collinear: the others explain all but "
+                f"{max(unexplained, 1e-4):.2%} of the variance of '{design.terms[main[i]].name}'. "
+                "Their separate maps are very uncertain, so consider leaving one of them out."
             )
 
 

@@ -19,7 +19,7 @@ from gfmr_cli.errors import InputError, listing
 from gfmr_cli.runtime.limits import MAX_FORMULA
 from gfmr_cli.runtime.progress import SILENT, Monitor
 
-_NO_WEIGHT = "It must give some term a finite weight that is not zero."
+_NO_WEIGHT = "The contrast must give some term a finite weight that is not zero."
 
 
 def contrast_name(text: str) -> str:
@@ -35,14 +35,16 @@ def parse_contrasts(
     for i, (name, text) in enumerate(zip(names, texts, strict=True)):
         try:
             if not name or name in names[:i] or any(name in (x.name, x.label) for x in terms):
-                raise InputError("Give it a name that no term or other contrast has.")
+                raise InputError("The contrast needs a name that no term or other contrast has.")
             if len(text) > MAX_FORMULA:
-                raise InputError(f"It is longer than the limit of {MAX_FORMULA:,} characters.")
+                raise InputError(
+                    f"The contrast is longer than the limit of {MAX_FORMULA:,} characters."
+                )
             contrasts.append(_contrast(name, text.partition("=")[2], known, margins))
         except (InputError, SyntaxError, RecursionError, MemoryError, OverflowError) as error:
-            cause = error if isinstance(error, InputError) else "It cannot be read."
+            cause = error if isinstance(error, InputError) else "The contrast cannot be read."
             if name.count("(") > name.count(")"):
-                cause = f'It needs a name, as in "myName={text[:200]}".'
+                cause = f'The contrast needs a name, as in "myName={text[:200]}".'
             labels = listing((term.label for term in terms), 40)
             raise InputError(f"In --contrast {text[:200]!r}:\n{cause}\nTerms: {labels}.") from None
     new_labels = make_labels(names, [*reserved, *(term.label for term in terms)])

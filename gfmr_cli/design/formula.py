@@ -89,11 +89,11 @@ def _formula(
     parsed = formulaic.Formula(code, _parser=parser)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(
-            "Give the right-hand side alone, such as 'age + sex', without ~. A random term needs "
-            "brackets of its own, as in 'age + (1 | id)'."
+            "Write only the right-hand side of the formula, such as 'age + sex', without ~. A "
+            "random term needs brackets of its own, as in 'age + (1 | id)'."
         )
     if len(parsed) > MAX_TERMS:
-        raise InputError(f"It has {len(parsed):,} terms; the limit is {MAX_TERMS}.")
+        raise InputError(f"The formula has {len(parsed):,} terms; the limit is {MAX_TERMS}.")
     products = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
     fixed = [product for product in products if not (random and product == [PLACEHOLDER])]
     if random and (fixed == products or any(PLACEHOLDER in "".join(x) for x in fixed)):

@@ -179,7 +179,9 @@ def _refuse_overlap(terms: list[tuple[Expression, ...]]) -> None:
     keys = [":".join(sorted(factor.name for factor in term)) for term in terms]
     if repeated := sorted({key for key in keys if keys.count(key) > 1}):
         raise InputError(
-            f"{listing(repeated)} is in both --formula and --confounds.\nKeep each term in one."
+            f"{listing(repeated)} {'is' if len(repeated) == 1 else 'are'} in both --formula and "
+            "--confounds.\n"
+            "Keep each term in only one of the two."
         )
 
 

@@ -81,7 +81,7 @@ class Aliases:
         return f"_v{self.names.index(name)}_"
 
     def _unknown(self, name: str) -> InputError:
-        advice = nearest(name, self.names) if self.names else "Give --covariates."
+        advice = nearest(name, self.names) if self.names else "Name a table with --covariates."
         return InputError(f"There is no {self.noun} '{name}'. {advice}")
 
 

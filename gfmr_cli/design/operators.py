@@ -47,7 +47,7 @@ class BoundedOperators(DefaultOperatorResolver):
             raise InputError("One side of a product has no terms.")
         self._n_products += len(left) * len(right)
         if self._n_products > MAX_PRODUCTS or len(terms := expand(left, right)) > MAX_INTERIM_TERMS:
-            raise InputError(f"It expands to more than the limit of {MAX_TERMS} terms.")
+            raise InputError(f"The formula expands to more than the limit of {MAX_TERMS} terms.")
         return terms
 
     def _power(self, base: Terms, exponent: Terms) -> Terms:

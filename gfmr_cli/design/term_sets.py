@@ -90,7 +90,7 @@ class TermSetFinder:
             if known and not known.is_single_term and known.parts == parts:
                 return known
             if not name or (known and not earlier):
-                raise InputError("Give it a name that no term, factor or other test has.")
+                raise InputError("The F test needs a name that no term, factor or other test has.")
         except InputError as error:
             raise InputError(f"In --f-test {text[:200]!r}:\n{error}") from None
         term_set = TermSet(name, earlier.label if earlier else self._new_label(name), parts)

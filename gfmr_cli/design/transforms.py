@@ -100,7 +100,7 @@ def _cut(
 ) -> Category:
     """Cut x into bins that include their lower end. `ref` is a bin's name, or a value in it."""
     if not breaks or any(low >= high for low, high in pairwise(breaks)):
-        raise InputError("The breaks must be a rising list, such as [18, 40, 60].")
+        raise InputError("The breaks must be a list in increasing order, such as [18, 40, 60].")
     middle = [f"{low:g}to{high:g}" for low, high in pairwise(breaks)]
     names = np.array([f"under{breaks[0]:g}", *middle, f"{breaks[-1]:g}up"])
     bins = np.searchsorted(breaks, _one_column(x), side="right")
@@ -160,11 +160,14 @@ def _between(x: NDArray, subjects: NDArray | None) -> NDArray:
     """Return each scan's subject's mean of x."""
     if subjects is None:
         raise InputError(
-            "within() and between() need subjects who have several scans. Name their column in a "
-            "random term such as (1 | id), or with --groups."
+            "within() and between() need subjects who have several scans. Name the column of "
+            "subjects in a random term such as (1 | id), or with --groups."
         )
     if not varies_within(x, subjects):
-        raise InputError("Its argument never varies within a subject, so fit that as it is.")
+        raise InputError(
+            "Its argument never varies within a subject, so fit the argument without within() or "
+            "between()."
+        )
     return level_means(x, subjects)
 
 

@@ -23,7 +23,10 @@ def blocks_column(plan: Plan, given: str | None) -> str | None:
     if given is None or (given.casefold() == NO_BLOCKS and given not in names):
         return None
     if plan.table is None:
-        raise InputError("--blocks names a column of --covariates, which is not given.")
+        raise InputError(
+            "--blocks names a column, but there is no table of covariates. Name one with "
+            "--covariates."
+        )
     is_file = given.endswith(_SUFFIXES) or locate(given, plan.table.path.parent).is_file()
     if is_file and given not in names:
         return given
@@ -41,6 +44,7 @@ def read_blocks(plan: Plan, name: str, monitor: Monitor) -> NDArray:
     if incomplete := list(itertools.compress(scans, column.missing)):
         raise InputError(
             f"--blocks '{name}' is missing for {count(len(incomplete), 'subject')}: "
-            f"{listing(incomplete)}.\nFill it in, or fit without them."
+            f"{listing(incomplete)}.\n"
+            "Fill in the column, or fit again without those subjects."
         )
     return number_groups([normalise(x) for x in column.as_groups(range(len(rows)), monitor)])

@@ -28,8 +28,8 @@ EVERY_POINT = "every point"  # where an entirely empty curve is said to be missi
 DEMEANED_TOLERANCE = 0.05  # the mean, in SDs, that rounding may leave in a demeaned column
 MANY_INCOMPLETE = 0.05  # the fraction of curves above which --min-coverage is suggested
 _MIN_COVERAGE_HINT = (
-    " To keep incomplete {0}s, give --min-coverage, such as --min-coverage 0.5: each {1} is "
-    "then fitted on the {0}s that have a value there."
+    " To keep incomplete {0}s, use --min-coverage, such as --min-coverage 0.5: each {1} is "
+    "then fitted to the {0}s that have a value there."
 )
 
 
@@ -127,7 +127,10 @@ class CovariateReader:
         with errors.collect():
             if group is not None:
                 if self.table is None:
-                    raise InputError("--groups names a column of --covariates, which is not given.")
+                    raise InputError(
+                        "--groups names a column, but there is no table of covariates. Name one "
+                        "with --covariates."
+                    )
                 self.table.position(group, "--groups")
         of_variances: list[Column] = []
         with errors.collect():
@@ -145,8 +148,9 @@ class CovariateReader:
         with errors.collect():
             if random and spec.groups and not group:
                 raise InputError(
-                    "--groups none takes the scans as independent, but the formula has a random "
-                    "term.\nLeave one of them out."
+                    "--groups none treats the scans as independent, but the formula has a random "
+                    "term.\n"
+                    "Leave out either --groups none or the random term."
                 )
             columns = [self._column(name, only) for name, only in used.items()]
             named = [*filter(None, [group]), *(name for x in random for name in x.grouping)]
@@ -170,7 +174,8 @@ class CovariateReader:
         """Return the column or columns that --variance-groups names. A .grp is the design's."""
         if self.table is None:
             raise InputError(
-                "--variance-groups names a column of --covariates, which is not given."
+                "--variance-groups names a column, but there is no table of covariates. Name one "
+                "with --covariates."
             )
         grp = self.table.path.with_suffix(".grp")
         if self.table.is_design and Path(name).name in (BLOCKS, grp.name):
@@ -230,15 +235,15 @@ class CovariateReader:
             return " + ".join(terms) or "1"
         if spec.center and (np.abs(X.mean(axis=0)) <= DEMEANED_TOLERANCE * X.std(axis=0)).all():
             monitor.notice(
-                f"Every column of {self.table.path.name} has a mean of 0, so the images' mean is "
-                "removed too, as by randomise -D. --no-center leaves it in."
+                f"Every column of {self.table.path.name} has a mean of 0, so gfmr removes the "
+                "images' mean too, as randomise -D does. To leave the mean in, use --no-center."
             )
             return " + ".join(terms) or "1"
         if spec.center and not np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)), None)[0], 1):
             monitor.notice(
                 f"No columns of {self.table.path.name} add up to a constant, so the model has no "
-                "intercept, and the images' mean will pass for an effect. Unless the images are "
-                "demeaned already, give --demean, which repeats randomise -D."
+                "intercept, and the images' mean will be mistaken for an effect. Unless the images "
+                "are demeaned already, use --demean, which does what randomise -D does."
             )
         return " + ".join(["0", *terms])
 
@@ -257,8 +262,8 @@ class CovariateReader:
             notice_spellings(column.name, spellings(column.present()), monitor)
         if constant := [f"'{column.name}'" for column in columns if column not in varying]:
             monitor.notice(
-                "Left out of the model for being constant or empty among these subjects: "
-                f"{listing(constant, 20)}."
+                "These columns are left out of the model for being constant or empty among the "
+                f"fitted subjects: {listing(constant, 20)}."
             )
         if not varying:
             monitor.notice("The table has no covariates, so only the mean is fitted.")
@@ -306,13 +311,16 @@ class CovariateReader:
             problems += f"{how_many} missing values: {names}.\n"
         hint = _MIN_COVERAGE_HINT.format(*self.nouns) * bool(set(curves.values()) - {EVERY_POINT})
         if len(reasons) == len(scans):
-            advice = hint or " Choose columns with --formula."
+            advice = hint or " Use --formula to choose columns with fewer missing values."
             raise InputError(f"{problems}No subject is left.{advice}")
         dropped = tuple(
             Exclusion(scans[i].name, f"missing {', '.join(reasons[i])}") for i in sorted(reasons)
         )
         if dropped and not may_drop:
-            errors.add(f"{problems}Fill them in, or give --drop-missing to leave them out.{hint}")
+            errors.add(
+                f"{problems}Fill in the values, or use --drop-missing to leave out the incomplete "
+                f"{noun}s.{hint}"
+            )
         elif dropped:
             left = listing((f"{x.subject} ({x.reason})" for x in dropped), 10)
             monitor.notice(
@@ -330,7 +338,7 @@ class CovariateReader:
     def _notice_repeats(self, names: Sequence[str], monitor: Monitor) -> None:
         n_subjects = _numbered(names).max() + 1
         monitor.notice(
-            f"Subjects repeat: these {len(names):,} scans are of {n_subjects:,} people, by "
-            f"{self.roster.roles.persons}. They are grouped so, and folds and resampling keep each "
-            "person's scans together. --groups none treats them as independent."
+            f"Subjects repeat: these {len(names):,} scans are of {n_subjects:,} people, according "
+            f"to {self.roster.roles.persons}. Cross-validation and resampling keep each person's "
+            "scans together. To treat the scans as independent, use --groups none."
         )

@@ -25,7 +25,7 @@ def contrasts_from(
     if not (table and table.is_design):
         raise InputError(
             "--contrast-file needs an FSL design.mat, but --covariates is not one.\n"
-            "Give the design.mat, or write the contrasts with --contrast."
+            "Name the design.mat with --covariates, or write the contrasts with --contrast."
         )
     columns, known = [x for x in table.header if x != BLOCKS], Coefficients(design)
     names = [term.name for term in (*design.terms, *(x.term for x in design.absorbed))]
@@ -39,7 +39,8 @@ def contrasts_from(
         by_name = dict(zip(columns, weights.tolist(), strict=True))
         if absent := [x for x, weight in by_name.items() if weight and x not in names]:
             raise InputError(
-                f"The contrast '{name}' of {path} needs {absent[0]}, which --formula lacks."
+                f"The contrast '{name}' of {path} needs {absent[0]}, which --formula lacks.\n"
+                f"Add {absent[0]} to --formula."
             )
         term_weights = tuple(by_name.get(x, 0.0) for x in names)
         if known.inestimable(np.array(term_weights)):

@@ -36,7 +36,7 @@ def filter_long_rows(
         raise InputError(f"--where {options.where!r:.200} keeps no row of {rows.path}.")
     if undecided := int(np.count_nonzero(np.isin(numbers, list(result.undecided))[combination])):
         monitor.notice(
-            f"Left out, since a cell that --where needs is missing: {count(undecided, 'row')} of "
-            f"{rows.path.name}."
+            f"{count(undecided, 'row')} of {rows.path.name} {'is' if undecided == 1 else 'are'} "
+            "left out, because a cell that --where needs is missing."
         )
     return rows.subset(kept), replace(options, where=rest or None)

@@ -85,16 +85,17 @@ class TermSpec:
         if self.demean and not is_given:
             raise InputError(
                 "--demean is for a design matrix such as FSL's design.mat, but --covariates is not "
-                "one.\nLeave it out: a formula has an intercept, which removes the mean. To centre "
-                "a covariate, write center(age)."
+                "one.\nLeave --demean out: a formula has an intercept, which removes the mean. To "
+                "centre a covariate, write center(age)."
             )
         if self.demean and not self.center:
             raise InputError(
-                "--demean removes the images' mean, and --no-center leaves it in.\nGive either."
+                "--demean removes the images' mean, and --no-center leaves it in.\n"
+                "Use only one of the two."
             )
         if self.demean and not covariates.formula.terms:
             raise InputError(
-                "--demean removes the mean, which is all that the formula has.\nLeave it out."
+                "--demean removes the mean, and the formula has no other term.\nLeave --demean out."
             )
 
     def _wanted(
@@ -133,9 +134,10 @@ def _notice_means_beside_summaries(
         return
     if means := [label for label, x in wanted.items() if abs(x @ constant) > 1e-6 * abs(x).max()]:
         monitor.notice(
-            f"The p values and intervals of {listing(means)} hold only for scans with these very "
-            f"values of {used[0]}, which comes from the images themselves. As a test of the "
-            f"population's mean they give false positives. For that, fit without {used[0]}."
+            f"The p values and intervals of {listing(means)} are conditional on the observed "
+            f"values of {used[0]}, which come from the images themselves. As a test of the "
+            "population's mean, they give false positives. To test that mean, fit without "
+            f"{used[0]}."
         )
 
 
@@ -145,12 +147,16 @@ def _notice_absorbed(design: Design, monitor: Monitor) -> None:
     names = listing((f"'{x.term.name}'" for x in design.absorbed), 20)
     if subjects := design.subjects:
         text = (
-            f"{subjects.name} absorbs what differs only between its levels, so these terms are "
-            f"left out: {names}. The others are estimated within each {subjects.short_name}."
+            f"{subjects.name} absorbs the terms that vary only between its levels, so these terms "
+            f"are left out: {names}. The other terms are estimated within each level of "
+            f"{subjects.short_name}."
         )
         changed = [any(part.baseline is not None for part in x) for x in design.products]
     else:
-        text = f"The design models the mean, which --demean removes, so {names} is left out."
+        text = (
+            f"--demean removes the mean, which the design also models, so {names} is redundant and "
+            "is left out."
+        )
         changed = (design.absorbed[0].weights != 0).tolist()
     if any(changed):
         meanings = describe_terms(design)

@@ -36,8 +36,9 @@ def random_effects(
     outermost = random.outermost
     if not is_nested(outermost.levels, covariates.groups):
         raise InputError(
-            f"--groups {roles.group} splits some levels of '{outermost.name}', whose scans share "
-            f"a random effect.\nLeave --groups out: the groups are then those of {outermost.name}."
+            f"--groups {roles.group} splits some levels of '{outermost.name}' across groups, "
+            "although their scans share a random effect.\n"
+            f"Leave --groups out, and gfmr will group the scans by {outermost.name}."
         )
     if outermost.n_levels < FEW_LEVELS:
         monitor.notice(
@@ -50,9 +51,9 @@ def random_effects(
         grouping, advice = _grouping(covariates, replace(roles, group=None))
         risk = "" if is_nested(subjects, covariates.groups) else ", and so may the p values"
         monitor.notice(
-            f"Subjects repeat, by {roles.subjects}, but no random term groups the scans by "
-            f"subject. The standard errors may be too small{risk}. To allow for that, {advice}add "
-            f"(1 | {grouping}) to the formula."
+            f"Subjects repeat, according to {roles.subjects}, but no random term groups the scans "
+            f"by subject. The standard errors may be too small{risk}. To allow for the repeats, "
+            f"{advice}add (1 | {grouping}) to the formula."
         )
     return random
 
@@ -80,11 +81,15 @@ def _notice_pooled(covariates: Covariates, design: Design, roles: Roles, monitor
     units = "subjects" if roles.subjects else "groups"
     text = (
         f"{listing(varying)} {'varies' if len(varying) == 1 else 'vary'} within {units}, but the "
-        f"model has no random term. Its maps mix changes within {units} with differences between "
-        f"them, and may disagree with its tests. For a mixed model, {advice}give --formula "
-        f"{in_shell(formula)}."
+        f"model has no random term. The maps therefore mix changes within {units} with differences "
+        f"between {units}, and may disagree with the permutation tests. For a mixed model, "
+        f"{advice}use --formula {in_shell(formula)}."
     )
-    monitor.notice(text + " within() and between() separate those two slopes." * bool(parts))
+    monitor.notice(
+        text
+        + " In that formula, within() and between() estimate the two slopes separately."
+        * bool(parts)
+    )
 
 
 def _varies(value: Category | NDArray, subjects: NDArray) -> bool:

@@ -33,7 +33,10 @@ def read_rois(given: Sequence[tuple[str, Path]], space: Space, mask: NDArray | N
         with errors.collect():
             try:
                 if label.lower() in rois:
-                    raise InputError(f"In file names it is {label}, as another is. Rename it.")
+                    raise InputError(
+                        f"In file names this ROI would be called {label}, and so would another "
+                        "ROI. Rename one of them."
+                    )
                 recorder = NoticeRecorder(SILENT)
                 inside = space.read_roi(files, partial(_select, name, recorder))
                 roi = Roi(label, files, inside, recorder.notices)
@@ -49,8 +52,9 @@ def _select(name: str, monitor: Monitor, values: NDArray) -> NDArray:
     inside = np.isfinite(values) & (values != 0)
     if is_probability_map(values, inside):
         monitor.notice(
-            f"The ROI {name} runs from {values[inside].min():.3g} to {values[inside].max():.3g}, "
-            "as a probability map does, and every nonzero value is used. Threshold it first."
+            f"The values of the ROI {name} run from {values[inside].min():.3g} to "
+            f"{values[inside].max():.3g}, like those of a probability map. Every nonzero value "
+            "counts as inside the ROI. If you did not intend that, threshold the ROI first."
         )
     return inside
 
@@ -70,6 +74,6 @@ def _check_overlap(roi: Roi, space: Space, mask: NDArray | None, monitor: Monito
         )
     if kept < MOSTLY_INSIDE * size:
         monitor.notice(
-            f"The fit's mask holds only {kept:,} of the {nodes} of the ROI {roi.name}. The test is "
-            "of that part."
+            f"The fit's mask holds only {kept:,} of the {nodes} of the ROI {roi.name}. Only that "
+            "part of the ROI is tested."
         )

@@ -51,15 +51,18 @@ class SubjectColumns:
                 continue
             n_values, category = len(np.unique(values)), f"C({quote(name)})"
             if n_values > 2 and (name in self._declared or self._is_numbering(name, values)):
-                advice = f"To give each its own mean, write {category}."
+                advice = f"To fit a separate mean for each, write {category}."
                 if name in self.covariates.grouping.levels:
                     advice = "Leave it out of the fixed terms: its random term is enough."
                 elif n_values == len(values):
-                    advice = f"Leave it out: {category} is only for subjects with several scans."
+                    advice = (
+                        f"Leave it out of the formula: {category} is useful only if subjects have "
+                        "several scans."
+                    )
                 noun = "groups" if name == self.roles.group else "subjects"
                 monitor.notice(
-                    f"'{name}' seems to number the {noun}, but is fitted as a quantity, with one "
-                    f"slope across its {n_values:,} values. {advice}"
+                    f"'{name}' seems to number the {noun}, but it is fitted as a continuous "
+                    f"covariate, with one slope across its {n_values:,} values. {advice}"
                 )
 
     @cached_property

@@ -37,7 +37,7 @@ def check_variance_groups(
     is_fixed = BlockMeans.of(groups, design.basis.ones).are_spanned_by(design.basis.U)
     if len(sizes) > 1 and "," not in column and not (is_fixed or is_random):
         how = (
-            "add a column for each to the design"
+            "add a column for each level to the design"
             if design.is_given
             else f"fit with {as_confound(column)}"
         )

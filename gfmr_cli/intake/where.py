@@ -49,7 +49,7 @@ _TEXT = r"""('[^']*'|"[^"]*")"""
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ t].*)?")
 _ALLOWED = (
     "A condition may use columns, numbers, quoted text, + - * /, comparisons, `in [...]`, "
-    "missing(column), and, or, not."
+    "missing(column), `and`, `or` and `not`."
 )
 
 
@@ -72,7 +72,7 @@ def filter_rows(
         with np.errstate(all="ignore"):
             truth = condition.evaluate(_parse(text, condition.aliases))
         if not condition.columns:
-            raise InputError("It uses no column.")
+            raise InputError("The condition uses no column of the table.")
     except InputError as error:
         raise InputError(f"In --where {text[:200]!r}:\n{error}") from None
     truth = np.broadcast_to(truth, len(table.rows))
@@ -97,7 +97,8 @@ def split_condition(text: str, names: Sequence[str], long_only: Collection[str])
         if (used_long := used.intersection(long_only)) and used - used_long:
             raise InputError(
                 f"In --where, '{min(used_long)}' chooses rows of the long table, and "
-                f"'{min(used - used_long)}' chooses subjects.\nJoin the two conditions by `and`."
+                f"'{min(used - used_long)}' chooses subjects. One comparison cannot mix the two.\n"
+                "Write a condition for each, and join the two conditions by `and`."
             )
         parts[not used_long].append(f"({written})")
     return " and ".join(parts[0]), " and ".join(parts[1])
@@ -109,13 +110,15 @@ def _parse(text: str, aliases: Aliases) -> ast.expr:
     for pattern, word in _SYNONYMS.items():
         segments[::2] = [re.sub(pattern, word, segment) for segment in segments[::2]]
     steps = ((char in "([{") - (char in ")]}") for char in "".join(segments[::2]))
-    too_deep = InputError(f"It is nested more deeply than the limit of {MAX_NESTING} levels.")
+    too_deep = InputError(
+        f"The condition is nested more deeply than the limit of {MAX_NESTING} levels."
+    )
     if max(itertools.accumulate(steps), default=0) > MAX_NESTING:
         raise too_deep
     try:
         tree = ast.parse("".join(segments).strip(), mode="eval").body
     except (SyntaxError, ValueError):
-        raise InputError(f"It cannot be read. {_ALLOWED}") from None
+        raise InputError(f"The condition cannot be read. {_ALLOWED}") from None
     except (RecursionError, MemoryError):
         raise too_deep from None
     level: list[ast.AST] = [tree]
@@ -169,7 +172,10 @@ class _Condition:
             a, b = self._text(left, right), self._text(right, left)
             is_equality = isinstance(op, ast.Eq | ast.NotEq)
             if not is_equality and not all(_DATE.fullmatch(x) for x in {*a, *b} - {""}):
-                raise InputError("Only numbers, and dates such as '2020-01-31', have an order.")
+                raise InputError(
+                    "Text has no order: <, <=, > and >= compare only numbers, and dates such as "
+                    "'2020-01-31'."
+                )
             if not is_equality:  # A spreadsheet's dates have a time of day.
                 a, b = (np.array([x.removesuffix(" 00:00:00") for x in side]) for side in (a, b))
             return np.where((a == "") | (b == ""), UNDECIDED, compare(a, b))
@@ -230,7 +236,7 @@ class _Condition:
     def _notice_absent(self, value: str, column: Column) -> None:
         if _level(value) not in self._levels_of(column):
             advice = nearest(value, sorted(set(column.cells) - {""})[:1000])
-            self.monitor.notice(f"--where: '{column.name}' is never '{value}'. {advice}")
+            self.monitor.notice(f"In --where, column '{column.name}' is never '{value}'. {advice}")
 
     def _not_allowed(self, node: ast.expr) -> InputError:
         shown = self.aliases.decode(ast.unparse(node))

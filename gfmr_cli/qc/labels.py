@@ -65,9 +65,9 @@ def notice_odd_labels(scans: Sequence[object], labels: Sequence[str], monitor: M
         by_label[labels[i]].append(files[i].name if are_distinct else files[i])
     found = [f"'{label}' in {listing(names, 10)}" for label, names in by_label.items()]
     monitor.notice(
-        f"The headers of {count(len(odd), 'scan')} name another contrast or measure than the "
-        f"others', which have '{labels[usual]}': {listing(found)}. They are kept. Check that all "
-        "the files hold the same thing."
+        f"The headers of {count(len(odd), 'scan')} name a different contrast or measure: "
+        f"{listing(found)}. The other scans have '{labels[usual]}'. All are kept in the fit. Check "
+        "that all the files hold the same contrast or measure."
     )
 
 

@@ -164,7 +164,7 @@ def _spatial_faults(sample: NodeSample, scaling: _Scaling, U: NDArray) -> tuple[
     z = _z_scores(mean, is_whole & (mean > -loss / 2) & (loss > Z_CLEAR * _robust_sd(mean)), U)
     clear = _above_jump(mean + loss, z > Z_CLEAR)
     unlike = {
-        i: _Fault("shares little of the others' pattern", i in clear)
+        i: _Fault("shares little of the others' spatial pattern", i in clear)
         for i in np.flatnonzero(z > Z_LISTED).tolist()
     }
     is_better = is_whole[:, None] & (gains > Z_LISTED * errors)

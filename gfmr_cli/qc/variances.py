@@ -33,7 +33,10 @@ def suspect_name(files: Sequence[str]) -> str:
         named = [x for x in files if pattern.search(Path(x).name)]
         # A site called SE or SD is in the name of a true variance map too.
         if named := [x for x in named if "var" not in Path(x).name.casefold()]:
-            return f"The name of {named[0]} suggests {meaning}, but it is used as a variance map."
+            return (
+                f"The name of {named[0]} suggests {meaning}, but the file is used as a variance "
+                "map. Check that it holds variances."
+            )
     return ""
 
 
@@ -48,8 +51,8 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
         return ""
     if np.median(_correlations(values.effects, variances)) > FOLLOWS_EFFECT:
         return (
-            "The variances rise and fall with the effects, as t or z maps do. If that is what they "
-            "are, give (effect / t)² instead."
+            "The variance maps rise and fall with the effects, as t or z maps do. If they are t or "
+            "z maps, replace them with (effect / t)²."
         )
     weights = values.normalised(reciprocal(variances))
     block = WeightedBlock.fitted(SharedColumns(U, k), values, weights)
@@ -61,8 +64,8 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     if scatter < LEAST_SCATTER:
         return (
             "The scans differ far less than their variance maps imply: the squared residuals are "
-            f"{scatter:.2g} times the variances, and should be at least as large. {_SQUARE_THEM} "
-            "Otherwise check the units."
+            f"{scatter:.2g} times the variances, but should be at least as large as the variances. "
+            f"{_SQUARE_THEM} Otherwise check their units."
         )
     scans = np.nonzero(is_known)[0]
     x, y = np.log(variances[is_known]), np.log(squares[is_known] / kept[is_known])
@@ -73,7 +76,7 @@ def suspect_values(values: ScanValues, U: NDArray) -> str:
     error = np.linalg.norm(np.bincount(scans, x * (y - slope * x))) / spread  # clustered by scan
     if slope > max(STEEPEST, 1 + BEYOND_CHANCE * error):
         return (
-            f"The squared residuals grow as the variances to the power {slope:.1f}, but true "
+            f"The squared residuals grow with the variance maps to the power {slope:.1f}. True "
             f"variances give a power of at most 1, and standard errors give 2. {_SQUARE_THEM}"
         )
     return ""

@@ -64,14 +64,14 @@ def _parse_edge(
         if by_name and (node is None or not size):
             raise InputError(f"'{cell}' is not a node. {nearest(cell, by_name)}")
         if node is None or not node.is_integer() or not 0 <= node < size:
-            raise InputError(f"'{cell}' is not a node; they are numbered from 0 to {size - 1}")
+            raise InputError(f"'{cell}' is not a node; the nodes are numbered from 0 to {size - 1}")
         nodes.append(int(node))
     if nodes[0] == nodes[1]:
         raise InputError(f"node {nodes[0]} is joined to itself")
     text = cells[2] if len(cells) > 2 else "1"
     weight = to_number(text, "," if "," in text and delimiter != "," else ".")
     if weight is None or not 0 <= weight < np.inf:
-        raise InputError(f"the weight '{text}' is not a finite number, zero or more")
+        raise InputError(f"the weight '{text}' must be a finite number, zero or more")
     return (min(nodes), max(nodes)), weight
 
 

@@ -33,7 +33,9 @@ def kind_named(name: str) -> type[OutcomeKind]:
     for kind in KINDS:
         if kind.name == name:
             return kind
-    raise InputError(f"This gfmr does not know the kind of outcome '{name}'. Upgrade.")
+    raise InputError(
+        f"This version of gfmr does not know the kind of outcome '{name}'.\nUpgrade gfmr."
+    )
 
 
 def extension_pattern() -> str:

@@ -39,6 +39,6 @@ def volume_number(file: Path, volume: str, n_volumes: int) -> int:
 def require_one_map(path: Path, n_maps: int) -> None:
     if n_maps != 1:
         raise InputError(
-            f"{path} holds {n_maps:,} maps, where one is needed.\n"
+            f"{path} holds {n_maps:,} maps, but only one is needed.\n"
             "Choose one with --volume N, or as file[N]."
         )

@@ -56,8 +56,9 @@ class ColumnWarnings:
             self._notice_dates(cells, f"a plain number, which jumps at the end of each {period}")
         elif not as_category and are_numbered_levels(self.name, values[~coded]):
             self.monitor.notice(
-                f"'{self.name}' takes {len(np.unique(values[~coded]))} whole values and is used as "
-                f"a number. If they are codes, write C({quote(self.name)})."
+                f"'{self.name}' takes only {len(np.unique(values[~coded]))} whole values, and is "
+                "used as a number. If the values are codes for categories, write "
+                f"C({quote(self.name)}) in the formula."
             )
 
     def check_levels(
@@ -74,8 +75,9 @@ class ColumnWarnings:
         counts = {level: seen.total() for level, seen in levels.items() if level not in codes}
         for rare, usual in itertools.islice(likely_typos(counts), 5):
             self.monitor.notice(
-                f"In '{self.name}', {rare!r} (for {self._scans(values == rare)}) is a level of its "
-                f"own, but is nearly spelled like {usual!r}. If that is a typo, correct the table."
+                f"In '{self.name}', {rare!r} (for {self._scans(values == rare)}) is fitted as a "
+                f"level of its own, but is spelled almost like {usual!r}. If that is a typo, "
+                "correct the table."
             )
 
     def check_groups(self, cells: Sequence[str]) -> None:
@@ -94,9 +96,11 @@ class ColumnWarnings:
     def _notice_codes(self, codes: list[str], coded: NDArray, use: str) -> None:
         """Warn of `codes`. `coded` marks the scans with one, and `use` says how it is fitted."""
         if codes:
+            which = "which is" if len(codes) == 1 else "each of which is"
             self.monitor.notice(
-                f"'{self.name}' holds {listing(codes, 12)} (for {self._scans(coded)}), used as "
-                f"{use}. If that stands for a missing value, give {na_option(self.name, codes)}."
+                f"'{self.name}' holds {listing(codes, 12)} (for {self._scans(coded)}), {which} "
+                f"used as {use}. If that stands for a missing value, use "
+                f"{na_option(self.name, codes)}."
             )
 
     def _scans(self, chosen: NDArray) -> str:
@@ -138,6 +142,7 @@ def notice_if_like_ids(name: str, cells: Sequence[str], monitor: Monitor) -> Non
         is_id_like = is_large and 4 * len(distinct) >= len(numbers) and np.mean(counts > 1) > 0.5
     if is_id_like and (is_large or distinct[0] <= 1):
         monitor.notice(
-            f"The numbers in '{name}' look like IDs, but it is fitted as a covariate. If it is "
-            f"an ID, leave it out with --formula, or give --groups {name} if it repeats."
+            f"The numbers in '{name}' look like IDs, but the column is fitted as a covariate. If "
+            "it is an ID, list the other covariates in --formula. If the IDs repeat, also use "
+            f"--groups {name}."
         )

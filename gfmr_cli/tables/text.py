@@ -165,8 +165,9 @@ def _detect_encoding(path: Path, monitor: Monitor) -> str:
         guess = best.encoding if best else "latin-1"
     word = _search(path, rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
     monitor.notice(
-        f"{path.name} is not UTF-8, and was read as {guess}. "
-        f"If '{word.decode(guess, 'replace')[:40]}' looks wrong, give --encoding."
+        f"{path.name} is not UTF-8, and was read as {guess}. If "
+        f"'{word.decode(guess, 'replace')[:40]}' looks wrong, name the right encoding with "
+        "--encoding."
     )
     return guess
 

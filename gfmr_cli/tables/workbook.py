@@ -46,7 +46,7 @@ def read_workbook(path: Path, monitor: Monitor) -> tuple[list[Row], Hidden]:
     except Exception as error:  # openpyxl lets through whatever zipfile and the XML parser raise.
         raise InputError(f"{path} cannot be read as an xlsx workbook: {error}") from None
     if sheet is not None and len(sheets) > 1:
-        monitor.notice(f"{path.name} has {len(sheets)} sheets; '{sheet.title}' was read.")
+        monitor.notice(f"{path.name} has {len(sheets)} sheets, and only '{sheet.title}' was read.")
     if strays := _pop_stray_cells(cells):
         letter = openpyxl.utils.get_column_letter
         where = listing(f"{letter(column)}{line}" for line, column in strays)
@@ -62,8 +62,8 @@ def notice_hidden_rows(path: Path, rows: Sequence[Row], monitor: Monitor) -> Non
         where = listing(f"line {line} ({cells[0]})" if cells[0] else line for line, cells in rows)
         monitor.notice(
             f"{path.name} has {count(len(rows), 'hidden row')}: {where}. Rows that are hidden, by "
-            "a filter or by hand, are read like the others. To leave them out, delete them or "
-            "give --where."
+            "a filter or by hand, are read like the others. To leave them out, delete them or use "
+            "--where."
         )
 
 
@@ -105,7 +105,7 @@ def _hidden(sheet: Any) -> Hidden:
 def _cells(sheet: Any, path: Path) -> Cells:
     size = sheet.parent._archive.getinfo(sheet._worksheet_path).file_size
     require_memory(
-        BYTES_PER_XML_BYTE * size, f"Reading {path}", "Save it as CSV, which needs less."
+        BYTES_PER_XML_BYTE * size, f"Reading {path}", "Save it as CSV, which needs less memory."
     )
     sheet.reset_dimensions()  # Some programs record a wrong size.
     cells = {}

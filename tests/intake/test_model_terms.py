@@ -233,7 +233,7 @@ def test_demeaning_a_design_that_has_a_constant(shared, tmp_path, first, differe
     columns = [first, IS_POST, shared.table.age]
     fitted = run(tmp_path / "out", *design_files(shared, columns, [difference]), "--demean")
     check(fitted, shared, "C1", IS_POST, shared.table.age, np.ones(N))
-    assert "'EV1' is left out" in fitted.notices
+    assert "'EV1' is redundant and is left out" in fitted.notices
     inputs = design_files(shared, columns, [difference, [1, 0, 0]])
     assert "estimated: 'C2'." in run(tmp_path / "no", *inputs, "--demean", status=2).said
 
@@ -242,7 +242,7 @@ def test_demean_is_refused_where_it_has_no_meaning(single, tmp_path):
     assert "a formula has an intercept" in single.refusal("--demean")
     inputs = *design_files(single, [single.table.age]), "--demean"
     assert "--no-center leaves it in" in run(tmp_path, *inputs, "--no-center", status=2).said
-    assert "all that the formula has" in run(tmp_path, *inputs, "--formula", 1, status=2).said
+    assert "the formula has no other term" in run(tmp_path, *inputs, "--formula", 1, status=2).said
 
 
 def test_group_means_beside_a_column_that_was_not_demeaned(shared):

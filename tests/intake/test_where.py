@@ -85,7 +85,7 @@ def test_a_missing_cell_leaves_undecided_only_what_depends_on_it():
         ("agee > 1", "Did you mean 'age'"),
         ("site == A", "in quotes"),
         ("site > 3", "which is text"),
-        ("site > 'A'", "have an order"),
+        ("site > 'A'", "Text has no order"),
         ("age >", "cannot be read"),
         ("age", "Compare 'age'"),
         ("1 < 2", "no column"),

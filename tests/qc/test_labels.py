@@ -147,5 +147,9 @@ def test_the_notice_names_the_files_and_both_labels(study, write):
     paths = (study.folder / name for name in study.table.participant_id)
     study.images = list(map(write, paths, study.Y, labels))
     (notice,) = study.fit(*["--mesh", mesh] * (write is gifti)).record["notices"]
-    assert notice.index("face>house'") < notice.index("house>rest' in sub-01")
+    assert (
+        notice.index("house>rest' in sub-01")
+        < notice.index("other scans have")
+        < notice.index("face>house'")
+    )
     assert notice.count("sub-") == 2 and "sub-05" in notice

@@ -91,7 +91,7 @@ def test_a_flip_of_zero_mean_maps_is_found_from_their_variance():
 def test_an_image_with_another_pattern_is_listed():
     images = anatomy() + 0.3 * noise()
     images[2] = anatomy(5) + 0.3 * noise(5)[0]
-    assert screened(images).reasons == {2: "shares little of the others' pattern"}
+    assert screened(images).reasons == {2: "shares little of the others' spatial pattern"}
 
 
 def test_a_reversed_curve():

@@ -88,7 +88,7 @@ def test_a_slipped_decimal_point_among_many_scans_but_not_a_skewed_measure():
 
 
 def only_wild(fitted, scan):
-    (notice,) = [x for x in fitted.record["notices"] if x.startswith("Kept")]
+    (notice,) = [x for x in fitted.record["notices"] if "kept in the fit" in x]
     subjects = fitted.record["subjects"]
     assert [i for i, x in enumerate(subjects) if x["unusual"]] == [scan]
     assert subjects[scan]["reason"].startswith("has a wild value at")

@@ -43,7 +43,7 @@ def test_listed_edges_number_the_whole_grid_in_c_order(study, mode, header):
     check_maps(
         study, fitted, [fitted.map(x)[mask] for x in ("age", "sexM")], study.Y[:, mask], D, 0.2
     )
-    assert "1 of the 3 listed edges" in fitted.said
+    assert "1 of the 3 edges in --edges" in fitted.said
 
 
 @pytest.mark.parametrize("line", ["3,120,1", "3,3,1", "3,x,1", "3.5,4,1", "3,4,-1", "1,0,2", "3"])

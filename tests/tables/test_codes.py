@@ -88,7 +88,7 @@ def test_a_code_is_noticed_and_the_advice_works(study, cells, formula):
 def test_a_top_coded_number_is_refused_and_the_advice_works(study, cell):
     study.write_table(study.table.assign(age=[cell, cell, *study.table.age[2:]]))
     said = study.refusal()
-    assert f"'{cell}' for sub-01 (line 2); 2 cells in all" in said and "A bound is not" in said
+    assert f"'{cell}' for sub-01 (line 2); 2 cells in all" in said and "A limit such as" in said
     advice = said.partition("--na-values ")[2].partition(" --drop-missing")[0].strip("'")
     study.check(study.fit("--na-values", advice, "--drop-missing"), slice(2, None))
 

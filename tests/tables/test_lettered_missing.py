@@ -17,7 +17,7 @@ def test_among_levels_they_are_named(study, column, arguments):
     table = study.table.assign(**{x: others[x] for x in others if x == column}).astype(object)
     table.loc[[3, 4, 8], column] = [".a", ".R", "._"]
     study.write_table(table)
-    option = study.fit(*arguments).notices.split(f"give --na-values {column}=")[1].split()[0][:-1]
+    option = study.fit(*arguments).notices.split(f"use --na-values {column}=")[1].split()[0][:-1]
     fitted = study.fit(*arguments, "--na-values", f"{column}={option}", "--drop-missing")
     study.check(fitted, ~np.isin(np.arange(12), [3, 4, 8]))
 

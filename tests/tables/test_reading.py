@@ -49,7 +49,7 @@ def test_every_ordinary_form_gives_the_clean_result(study, form):
 
 def test_other_code_pages_are_detected_or_can_be_named(study):
     study.write_table(study.table.replace("M", "mężczyzna"), encoding="cp1250")
-    assert "give --encoding" in study.check(study.fit()).said
+    assert "name the right encoding with --encoding" in study.check(study.fit()).said
     assert study.fit("--encoding", "cp1250").record["terms"][2]["name"] == "sex[T.mężczyzna]"
 
 

@@ -93,7 +93,8 @@ class Basis:
         if n <= k:
             raise InputError(
                 f"The design has {count(k, 'term')} ({listing(names)}) but only "
-                f"{count(n, 'subject')}.\nIt needs more subjects than terms: drop some terms."
+                f"{count(n, 'subject')}.\n"
+                "A model needs more subjects than terms, so drop some terms."
             )
         U, to_terms, levels = _within_levels(X, penalised) or _factorise(X, penalised, names)
         unpenalised = U[:, : np.count_nonzero(~penalised)]
@@ -231,7 +232,7 @@ def _refuse_dependence(scaled: NDArray, R: NDArray, names: list[str]) -> None:
     if not problems:
         return
     raise InputError(
-        "The design's columns are dependent, so their effects cannot be told apart.\n"
+        "The design's columns are linearly dependent, so their effects cannot be told apart.\n"
         + "\n".join(problems)
         + "\nLeave one column of each such set out of the formula."
     )

@@ -50,7 +50,7 @@ def to_days(cells: Sequence[str]) -> NDArray:
     if all(unread):
         raise InputError(
             f"'{min(unread, key=len)[0]}' is not a date like the others. Write it as 2019-12-31, "
-            "or give it to --na-values if it marks a missing value."
+            "or list it in --na-values if it marks a missing value."
         )
     for cell in distinct:
         matches = filter(None, (layout.fullmatch(cell) for layout in _LAYOUTS))

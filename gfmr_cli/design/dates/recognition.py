@@ -36,5 +36,8 @@ def date_advice(name: str, cells: Sequence[str]) -> str:
     try:
         to_days(list(filter(is_date, set(cells))))
     except InputError:
-        return f"To fit a time, write the dates as 2019-12-31, and use {term} in the formula."
-    return f"To fit a time, use {term} in the formula."
+        return (
+            f"To fit the dates as a time in days, write them as 2019-12-31, and use {term} in the "
+            "formula."
+        )
+    return f"To fit the dates as a time in days, use {term} in the formula."

@@ -72,8 +72,8 @@ class Margins:
         observed = self.observed(name)
         if stepped := [x for x in self._factors_of([name]) if x.levels]:
             raise InputError(
-                f"'{stepped[0].name}' is a category, so it has no slope. Compare two of its levels "
-                f"by mean({name}=…) - mean({name}=…)."
+                f"'{stepped[0].name}' is a category, so it has no slope. To compare two of its "
+                f"levels, write mean({name}=…) - mean({name}=…)."
             )
         x, step = values.get(name, observed), STEP * np.ptp(observed)
         # The steps stay within the data, beyond which a spline or a root may not be defined.
@@ -85,7 +85,7 @@ class Margins:
             change = after[j] - before[j]
             if np.abs(change).max() > JUMP * max(np.ptp(self._column(j, {})), np.ptp(before[j])):
                 raise InputError(
-                    f"The formula jumps at a value of {name}, so it has no slope there."
+                    f"The fitted mean jumps at a value of {name}, so it has no slope there."
                 )
             row[j] = float(f"{np.mean(change / (high - low)):.9g}")
         return row
@@ -150,8 +150,8 @@ class Margins:
         name = given if given in self.variables else spellings.get("".join(given.split()), given)
         if calls := [x.name for x in self.variables.values() if x.function and name in x.columns]:
             raise InputError(
-                f"The formula has '{name}' inside {' and '.join(calls)}. Name that instead, as in "
-                f"slope({calls[0]}) or mean({calls[0]}=1)."
+                f"The formula has '{name}' inside {' and '.join(calls)}. Name the whole "
+                f"expression instead, as in slope({calls[0]}) or mean({calls[0]}=1)."
             )
         if name not in self.variables:
             advice = nearest(name, self.variables) if self.variables else "It has none."
@@ -181,8 +181,8 @@ class Margins:
         low, high = self.observed(name).min(), self.observed(name).max()
         if not low <= value[0] <= high:
             self.monitor.notice(
-                f"A contrast sets {name} to {value[0]:g}, but it runs from {low:.4g} to "
-                f"{high:.4g}. That contrast is an extrapolation."
+                f"A contrast sets {name} to {value[0]:g}, but in the data {name} runs from "
+                f"{low:.4g} to {high:.4g}. That contrast is an extrapolation."
             )
 
     def _require_free(self, values: Values, slope_of: str | None) -> None:
@@ -198,14 +198,15 @@ class Margins:
                 slope_of in sources or (sources & moved and name not in values)
             ):
                 raise InputError(
-                    f"The column '{name}' is a product of {listing(sorted(sources))}, and would "
-                    "not follow them. Write that product in the formula, as in I(age**2) or "
-                    "age:sex."
+                    f"The column '{name}' is a product computed from {listing(sorted(sources))}, "
+                    "and the contrast would not recompute it. Replace the column with that product "
+                    "in the formula, as in I(age**2) or age:sex."
                 )
         for names in indicators.values():
             if moved & set(names) and not moved >= set(names):
                 raise InputError(
-                    f"{listing(names, 12)} mark the levels of one category. Give each a value."
+                    f"{listing(names, 12)} are indicators for the levels of one category. Give "
+                    "each a value in the contrast."
                 )
 
     @cached_property

@@ -73,8 +73,8 @@ class Coefficients:
             raise InputError(self.why_absorbed(self._terms[number].name))
         raise InputError(
             f"'{product_name(self._products[number])}' has no map of its own, because "
-            f"{self._omitted(number)}.\nTest the whole factor by its name, or a difference of "
-            "levels that --contrast defines."
+            f"{self._omitted(number)}.\nTest the whole factor by its name, or define a difference "
+            "of levels with --contrast and test that."
         )
 
     def fitted_weights(self, weights: NDArray) -> NDArray:
@@ -89,9 +89,9 @@ class Coefficients:
             if column is None or not _is_sum(weights[j], fitted * column):
                 raise InputError(
                     f"'{product_name(self._products[j])}' has no coefficient, because "
-                    f"{self._omitted(j)}. It counts as 0 only where the weights of the levels "
+                    f"{self._omitted(j)}. A contrast may name it only if the weights of the levels "
                     "add up to zero, as in a - b.\nFor a level's own mean, add the intercept to "
-                    "it, or begin the formula with '0 +'."
+                    "the level's term, or begin the formula with '0 +'."
                 )
         return fitted
 
@@ -103,8 +103,8 @@ class Coefficients:
             )
         return (
             f"'{name}' cannot be estimated: it differs only between subjects, so {subjects.name} "
-            f"absorbs it.\nTo compare subjects, leave {subjects.name} out and give --groups "
-            f"{subjects.short_name}."
+            f"absorbs it.\nTo compare subjects, leave {subjects.name} out of the model, and use "
+            f"--groups {subjects.short_name}."
         )
 
     def inestimable(self, weights: NDArray) -> list[Term]:

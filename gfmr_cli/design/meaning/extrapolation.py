@@ -28,9 +28,9 @@ def notice_extrapolation(design: Design, wanted: Mapping[str, NDArray], monitor:
         if design.is_given:
             advice = f"demean {name} in the design file, or write center({name}) in --formula"
         elif made := _made_by_hand(factor, baselines):
-            advice += f", and write {listing(made)} as a product of that"
+            advice += f", and write {listing(made)} in the formula as a product with center({name})"
         elif name.isidentifier() and len(np.unique(values)) == 2:
-            advice += f"; or C({name}), if its two values are codes"
+            advice += f"; or write C({name}), if its two values are codes for categories"
         maps = (
             f"map of {labels[factor][0]} is" if is_one else f"maps of {listing(labels[factor])} are"
         )
@@ -38,9 +38,9 @@ def notice_extrapolation(design: Design, wanted: Mapping[str, NDArray], monitor:
         given = (x.values() for product in design.products for x in product if x.factor == factor)
         whose = " in its group" * any((column == 0).any() for column in given)
         monitor.notice(
-            f"The {maps} estimated where {name} is 0, a value that no subject{whose} has: it runs "
-            f"from {values.min():.4g} to {values.max():.4g}. To estimate "
-            f"{'it' if is_one else 'them'} at the mean, {advice}."
+            f"The {maps} estimated where {name} is 0, a value that no subject{whose} has: {name} "
+            f"runs from {values.min():.4g} to {values.max():.4g}. To estimate "
+            f"{'the map' if is_one else 'the maps'} at the mean of {name}, {advice}."
         )
 
 

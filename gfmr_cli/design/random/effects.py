@@ -102,13 +102,14 @@ def _check_levels(factor: RandomFactor) -> None:
     if factor.n_levels == 1:
         raise InputError(
             f"The grouping factor '{name}' has only one level, so its variance cannot be "
-            "estimated.\nLeave its random term out, or name the column that tells subjects apart."
+            "estimated.\n"
+            "Leave its random term out, or group by the column that tells subjects apart."
         )
     if factor.n_levels == n:
         raise InputError(
             f"No level of the grouping factor '{name}' repeats: each of the {n:,} scans has its "
-            "own, so its variance cannot be told from the residual variance.\nLeave its random "
-            "term out, or name the column that a subject's scans share."
+            "own level, so the factor's variance cannot be separated from the residual variance.\n"
+            "Leave its random term out, or group by the column that a subject's scans share."
         )
 
 
@@ -120,8 +121,8 @@ def _check_effects(factor: RandomFactor) -> None:
     if not lengths.all() or np.linalg.matrix_rank(factor.Z / lengths, 1e-7) < q:
         raise InputError(
             f"The random effects of '{name}' are linearly dependent: {listing(factor.effects)}.\n"
-            "Give each once. A slope's term includes an intercept unless it begins with 0 +, as "
-            "in (0 + time | id)."
+            "Write each effect once. A random slope's term includes an intercept unless it begins "
+            "with 0 +, as in (0 + time | id)."
         )
     for effect, column in zip(factor.effects, factor.Z.T, strict=True):
         if np.ptp(column) and not varies_within(column, factor.levels):
@@ -146,8 +147,8 @@ def _check_not_fixed(factor: RandomFactor, basis: Basis) -> None:
         if np.sum((by_level @ basis.U) ** 2) > (1 - 1e-9) * column @ column:
             raise InputError(
                 f"The fixed terms already give each level of '{factor.name}' its own coefficient, "
-                "so nothing is left for its random effect.\nFit it as a fixed or as a random "
-                "term, but not as both."
+                "so nothing is left for its random effect.\n"
+                f"Fit '{factor.name}' as a fixed or as a random term, but not as both."
             )
 
 
@@ -160,7 +161,10 @@ def _check_nested(inner: RandomFactor, outer: RandomFactor) -> None:
             f"{inner.name} has scans in more than one {outer.name}. gfmr fits only nested "
             f"factors.\nFit {outer.name} as a fixed confound instead, with "
             f"{as_confound(outer.name)}."
-            + f" If labels are merely reused in each {outer.name}, write {nested}."
+            + (
+                f" If the same {inner.name} labels are merely reused in each {outer.name}, write "
+                f"{nested}."
+            )
             * (len(pairs) < len(inner.levels))
         )
     if inner.n_levels == outer.n_levels:

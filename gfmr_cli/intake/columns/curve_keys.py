@@ -55,7 +55,10 @@ def _first_key(
     curve_column = curve_id_column(curves, [] if is_given else shared)
     if curve_column is None:
         if is_given:
-            raise InputError(f"{curves.labels.path} has no column '{ids[0]}' of IDs.")
+            raise InputError(
+                f"--id-column names '{ids[0]}', but {curves.labels.path} has no such column, and "
+                "no other column of IDs."
+            )
         return None
     targets = curves.labels.cells(curve_column)
     others = [x for x in table.names if not is_given and holds_ids_of(table.cells(x), targets)]
@@ -77,8 +80,8 @@ def _refuse_contradicted_order(table: Table, labels: Table, shared: list[str]) -
             if cell and other and id_key(cell) != id_key(other):
                 raise InputError(
                     f"By order, line {line} of {table.path}, where '{name}' is '{cell}', would be "
-                    f"paired with a curve where it is '{other}'.\n"
-                    "Add a column of IDs to both tables, or give --match order if that is right."
+                    f"paired with a curve where '{name}' is '{other}'.\nAdd a column of IDs to "
+                    "both tables, or use --match order if that pairing is right."
                 )
 
 

@@ -12,7 +12,7 @@ from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.tables.outcomes.wide import WideTable
 from gfmr_cli.tables.reading import Table
 
-_UNLIKE = Role.UNUSED, "it is unlike the points"
+_UNLIKE = Role.UNUSED, "it does not look like a point of the curve"
 _NAMED_ID = Role.ID, heuristics.NAMED_LIKE_AN_ID
 _NO_ID = Role.UNUSED, heuristics.IDENTIFIES_NOBODY
 
@@ -37,15 +37,17 @@ def curve_roles(
         _refuse_long(wide, None if holds_covariates else table, positions, marked, "point")
     if len(positions) < 2:
         raise InputError(
-            f"{wide.path} needs one column for each time point, but has {listing(wide.header)}."
+            f"{wide.path} needs one column for each point of the curve, but at most one of its "
+            f"columns looks like a point: {listing(wide.header)}.\n"
+            "Name the curve's columns with --points FIRST:LAST."
         )
     assigned = marked | dict.fromkeys(positions, (Role.POINT, chosen.reason))
     left_out = [x for i, x in enumerate(wide.header) if i not in assigned]
     if not set(left_out) <= set(names) or not chosen.is_sure:
         monitor.notice(
-            f"{wide.path.name}: the curve is taken to be {wide.header[positions[0]]} to "
-            f"{wide.header[positions[-1]]}{f', without {listing(left_out)}' * bool(left_out)}. "
-            "If that is wrong, give --points FIRST:LAST."
+            f"{wide.path.name}: the curve is taken to be columns {wide.header[positions[0]]} to "
+            f"{wide.header[positions[-1]]}{f', without {listing(left_out)}' * bool(left_out)}. If "
+            "that is wrong, use --points FIRST:LAST."
         )
     return tuple(ColumnRole(x, *assigned.get(i, _UNLIKE)) for i, x in enumerate(wide.header))
 
@@ -68,8 +70,9 @@ def region_roles(
             monitor.notice(notice)
     if all(role is not Role.POINT for role, _ in assigned.values()):
         raise InputError(
-            f"{wide.path} needs one column for each region, but has {listing(wide.header)}.\n"
-            "If some of those are regions, give --points FIRST:LAST."
+            f"{wide.path} needs one column for each region, but none of its columns looks like a "
+            f"region: {listing(wide.header)}.\n"
+            "If some of them are regions, name them with --points FIRST:LAST."
         )
     unused = Role.UNUSED, "it is not a region"
     return tuple(ColumnRole(x, *assigned.get(i, unused)) for i, x in enumerate(wide.header))
@@ -121,11 +124,13 @@ def _numeric_id_column(
         return {}
     others = table.names if table and not holds_covariates else []
     if wide.header[0] and any(holds_ids_of(table.cells(x), cells) for x in others if table):
-        return {0: (Role.ID, "the covariates have its values too")}
+        return {0: (Role.ID, "its values are also in the table of covariates")}
     if not wide.has_header and len(set(cells)) == len(cells) and len(wide.header) > 2:
         following = wide.sample(1)
         if (following != following.round()).mean() > 0.5:
-            return {0: (Role.ID, "it alone holds whole numbers, which never repeat")}
+            return {
+                0: (Role.ID, "it holds whole numbers that never repeat, unlike the next column")
+            }
     return {}
 
 
@@ -151,6 +156,7 @@ def _refuse_long(
     if (subjects := points.long_table_id_column(wide, chosen, ids, others)) is not None:
         raise InputError(
             f"{wide.path} is a long table: each '{wide.header[subjects]}' has many rows, one for "
-            f"each {node}.\nName its columns with --value and --position, and --series if it has "
-            "tracts or the like. If each row is a whole scan already, give --points FIRST:LAST."
+            f"each {node}.\nName its columns with --value and --position, and with --series if it "
+            "has several tracts or the like. If each row is in fact a whole scan, name the columns "
+            "to fit with --points FIRST:LAST."
         )

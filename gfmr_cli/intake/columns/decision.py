@@ -41,14 +41,16 @@ def image_columns(table: Table, options: ColumnOptions, max_columns: int) -> lis
     paths = heuristics.path_columns(table) or heuristics.freesurfer_columns(table)
     paths = [name for name in paths if not options.of_other_images([name])]
     if len(paths) > max_columns:
-        both = ", or give --mesh twice if they are the two hemispheres" * (len(paths) == 2)
+        both = ", or use --mesh twice if they are the two hemispheres" * (len(paths) == 2)
         raise InputError(
             f"{table.path} has {len(paths)} columns of paths: {listing(paths)}.\n"
             f"Choose {'one' if max_columns == 1 else 'LEFT,RIGHT'} with --image-column{both}."
         )
     if not paths:
         raise InputError(
-            f"{table.path} has no column of paths.\nGive --images, --curves or --image-column."
+            f"{table.path} has no column of paths to image files.\n"
+            "List the images with --images, or name the column of paths with --image-column. For a "
+            "table of curves or regions, run gfmr fit with --curves or --regions."
         )
     return sorted(paths, key=lambda name: [x.side for x in sides_of(Path(name))] == ["right"])
 
@@ -104,7 +106,7 @@ def _as_person(column: ColumnRole, name: str) -> ColumnRole:
 
 def _design_column_role(name: str) -> ColumnRole:
     if name == BLOCKS:
-        return ColumnRole(name, Role.UNUSED, "it is the .grp file beside the design")
+        return ColumnRole(name, Role.UNUSED, "it comes from the .grp file beside the design")
     return ColumnRole(name, Role.COVARIATE, "it is a column of the design matrix")
 
 
@@ -122,9 +124,9 @@ def _assign_columns(
     points = [column.name for column in known.curve_columns if column.role is Role.POINT]
     assigned: dict[str, RoleAndReason] = {"": (Role.INDEX, "it has no name")}
     counts = [x for x in table.names if heuristics.is_row_number(x, table.cells(x))]
-    assigned |= dict.fromkeys(counts, (Role.INDEX, "it counts the rows"))
+    assigned |= dict.fromkeys(counts, (Role.INDEX, "it numbers the rows"))
     assigned |= {x: _SESSION_ROLE for x in table.names if _is_session(table, x, evidence)}
-    assigned |= dict.fromkeys(points, (Role.POINT, "the curves have this point"))
+    assigned |= dict.fromkeys(points, (Role.POINT, "it is a point of the curves"))
     assigned |= inferred | dict.fromkeys(paths, (Role.PATH, "its cells name image files"))
     assigned |= {name: (Role.ID, reason) for name, reason in candidates.items()}
     assigned |= {x: inferred[x] for x in candidates if inferred.get(x) == _SESSION_ROLE}
@@ -137,7 +139,7 @@ def _assign_columns(
             assigned[clean_text(name)] = assignment
 
     def column(name: str) -> ColumnRole:
-        role, reason = assigned.get(name, (Role.COVARIATE, "nothing marks it as anything else"))
+        role, reason = assigned.get(name, (Role.COVARIATE, "this is the default role"))
         if role is Role.COVARIATE and heuristics.is_id_name(name) and not options.id_column:
             reason = heuristics.IDENTIFIES_NOBODY
         pairs = any(key.name == name for key in keys)
@@ -168,7 +170,7 @@ def _keys_and_roles(
         search = KeySearch(table, evidence, options, paths, ids)
         keys = search.keys(monitor)
         found = [*search.other_ids(keys), *(key.name for key in keys if key.role is Role.ID)]
-        inferred = dict.fromkeys(found, (Role.ID, "its values are in the paths"))
+        inferred = dict.fromkeys(found, (Role.ID, "its values are in the images' paths"))
         # An experimental condition may also tell scans apart, but it stays a covariate.
         later = [key.name for key in keys[1:]]
         inferred |= {x: _SESSION_ROLE for x in later if _is_session_key(table, x, evidence)}
@@ -176,7 +178,7 @@ def _keys_and_roles(
             if name in inferred and not session_word(name, table.cells(name)):
                 monitor.notice(
                     f"'{name}' is the session in the paths, and so is not in the default formula. "
-                    "To fit it, name it in --formula."
+                    "To include it in the model, name it in --formula."
                 )
     elif isinstance(evidence, LabelledCurves):
         keys = keys_for_curves(table, ids, evidence, options)

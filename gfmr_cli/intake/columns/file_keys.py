@@ -19,7 +19,10 @@ from gfmr_cli.tables.reading import Table, clean_text
 MAX_KEYS = 4  # a subject, a session, a run and one more
 _COVARIATE_NAME = re.compile(r"(?i)(?<![a-z])(age|days?|months?|dose)(?![a-z])")
 _YEAR = re.compile(r"(19|20)\d\d")
-_ID_OR_ORDER = "Name it with --id-column if it is, or give --match order if it is not."
+_ID_OR_ORDER = (
+    "If the column holds IDs, name it with --id-column. If not, use --match order to pair the "
+    "images with the rows in order."
+)
 
 
 @dataclass(frozen=True)
@@ -160,18 +163,22 @@ class KeySearch:
         files, name = self.files.files, candidate.name
         start = f"Column '{name or '(unnamed)'}' of {self.table.path} looks like IDs"
         if unmatched := [file for i, file in enumerate(files) if i not in candidate.hits]:
-            raise InputError(f"{start}, but has no row for {listing(unmatched)}.\n{_ID_OR_ORDER}")
+            raise InputError(
+                f"{start}, but none of them matches {listing(unmatched)}.\n{_ID_OR_ORDER}"
+            )
         if candidate.pairs == {i: i for i in range(len(self.table.rows))}:
             return
         if not name or (self._is_serial(candidate) and name in self.options.in_terms([name])):
+            unnamed = "If the column holds IDs, name it id. If not, use --match order."
             raise InputError(
-                f"{start}, which pair the images differently from their order.\n"
-                + (_ID_OR_ORDER if name else "Give it a name such as id, or give --match order.")
+                f"{start}, but pairing by those IDs and pairing by order give different pairs.\n"
+                f"{_ID_OR_ORDER if name else unnamed}"
             )
         if self._is_serial(candidate):
             monitor.notice(
-                f"The images are paired by '{name}', whose numbers are in their names. If that is "
-                "chance, and the rows are in the images' order, give --match order."
+                f"The images are paired by '{name}', because that column's numbers are in the file "
+                "names. If that is a coincidence, and the rows are in the images' order, use "
+                "--match order."
             )
 
     def _refuse_contradicted_order(self) -> None:
@@ -186,8 +193,9 @@ class KeySearch:
             if row is not None and len(hits) == len(files) and n_ids_found(hits) > 1:
                 raise InputError(
                     f"By order, {files[row]} would be paired with line {self.table.lines[row]} of "
-                    f"{self.table.path}, where '{name}' is '{cells[row]}'.\n"
-                    "Add a column of IDs or paths, or give --match order if that is right."
+                    f"{self.table.path}, where '{name}' is '{cells[row]}'. The image's path has "
+                    "another value of that column.\n"
+                    "Add a column of IDs or paths, or use --match order if that pairing is right."
                 )
 
     def _covers_most(self, found: Mapping[int, object]) -> bool:
@@ -220,7 +228,8 @@ def _agreed(pairings: Mapping[str, object], option: str) -> str:
     for other in others:
         if pairings[other] != pairings[first]:
             raise InputError(
-                f"Columns '{first}' and '{other}' both fit the paths of the "
-                f"images, but pair them differently.\nChoose one with {option}."
+                f"Columns '{first}' and '{other}' both match the paths of the images, but pair "
+                "them with different rows.\n"
+                f"Choose one column with {option}."
             )
     return first

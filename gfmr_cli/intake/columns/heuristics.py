@@ -16,7 +16,7 @@ from gfmr_cli.tables.reading import Table, clean_text
 
 NAMED_BY_ID_COLUMN = "--id-column names it"
 NAMED_LIKE_AN_ID = "it is named like an ID"
-IDENTIFIES_NOBODY = "its few values identify nobody"
+IDENTIFIES_NOBODY = "it has too few distinct values to be an ID"
 
 _NUMBER = r"[ _.-]?(id|code|no|nr|num|number|name|label|key)?"
 _SUBJECT = r"(participant|subject|subj|sub|patient|pat|person|proband|animal|mouse|rat)"

@@ -34,7 +34,9 @@ def long_roles(
         if n_repeats and 4 * len(long.labels[i].levels) <= long.rows.n_rows:
             fewer = long.n_repeats([*keys, i])
             keys, n_repeats = [*keys, i] if fewer < n_repeats else keys, fewer
-    assigned = dict.fromkeys(long.constant(keys), (Role.COVARIATE, "it is the same along a curve"))
+    assigned = dict.fromkeys(
+        long.constant(keys), (Role.COVARIATE, "it is constant along each curve")
+    )
     assigned |= dict.fromkeys(keys, (Role.SESSION, "it tells a subject's curves apart"))
     assigned |= dict.fromkeys(long.rows.coordinates, (Role.POINT, "--series names it"))
     assigned |= {
@@ -76,7 +78,8 @@ def _subject_column(long: LongTable, table: Table | None) -> int:
     likely = [i for i in usable if any(scores[i])] or [i for i in usable if not long.n_repeats([i])]
     if not likely:
         raise InputError(
-            f"No column of {long.rows.path} identifies the subject of each row; it has "
-            f"{listing(filter(None, header), 12)}.\nName the column of IDs with --id-column."
+            f"No column of {long.rows.path} identifies the subject of each row. Its columns are "
+            f"{listing(filter(None, header), 12)}.\n"
+            "Name the column of IDs with --id-column."
         )
     return max(likely, key=lambda i: (scores[i], sizes[i] if any(scores[i]) else -sizes[i]))

@@ -94,11 +94,12 @@ class _Clues:
 
     @property
     def in_words(self) -> tuple[str, ...]:
+        visit = self.visit or self.crossed
         clues = {
             "its values look like IDs": self.are_codes or self.is_numbered,
-            f"it is part of '{self.part_of}'": self.part_of,
-            f"'{self.constant}' is constant within it": self.constant,
-            f"'{self.visit or self.crossed}' tells its rows apart": self.visit or self.crossed,
+            f"its values are part of those of '{self.part_of}'": self.part_of,
+            f"'{self.constant}' is constant for each of its values": self.constant,
+            f"'{visit}' tells apart the rows that share a value": visit,
         }
         return tuple(clue for clue, holds in clues.items() if holds)
 

@@ -16,7 +16,7 @@ from gfmr_cli.tables.reading import clean_text
 
 MAJORITY = 0.6  # the fraction of columns that counts as most of them
 MAX_MEASURES = 10  # A long table has few columns of values, where a curve has many points.
-NUMBERED = "the names differ only by a number"
+NUMBERED = "its name differs from the other points' names only by a number"
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def named_points(wide: WideTable, text: str) -> PointChoice:
             return PointChoice(range(first, last + 1), "--points names it")
     unknown = next((x for x in map(clean_text, text.split(":")) if x not in wide.header), text)
     raise InputError(
-        f"--points must be two columns of {wide.path}, as FIRST:LAST, not '{text}'. "
+        f"--points must name two columns of {wide.path}, as FIRST:LAST, not '{text}'. "
         + nearest(unknown, filter(None, wide.header))
     )
 
@@ -68,11 +68,17 @@ def choose_points(wide: WideTable, labels: Collection[int], holds_covariates: bo
         return PointChoice(second if are_modelled else numbered, NUMBERED, is_sure=not second)
     family = _name_family(wide, numeric, holds_covariates)
     if holds_covariates and family:
-        return PointChoice(family, "the names are alike", len(family) > MAJORITY * len(numeric))
+        return PointChoice(
+            family,
+            "its name resembles the other points' names",
+            len(family) > MAJORITY * len(numeric),
+        )
     if holds_covariates:
         runs = itertools.groupby(range(len(wide.header)), set(numeric).__contains__)
         run = max((list(x) for is_numeric, x in runs if is_numeric), key=len, default=[])
-        return PointChoice(_trim_ends(wide, run), "it holds numbers like its neighbours'", False)
+        return PointChoice(
+            _trim_ends(wide, run), "its numbers resemble those of the columns beside it", False
+        )
     if family:
         numeric = [i for i in numeric if i in family or not _are_unlike(wide, [i], family)[0]]
     return PointChoice(numeric, "it holds numbers")
@@ -134,7 +140,8 @@ def _name_family(wide: WideTable, numeric: list[int], must_be_one: bool) -> list
             sets = (f"{wide.header[x[0]]}:{wide.header[x[-1]]}" for x in largest + rivals)
             raise InputError(
                 f"{wide.path} has several sets of columns that could be the curve: "
-                f"{listing(sets)}.\nChoose with --points FIRST:LAST."
+                f"{listing(sets)}.\n"
+                "Choose one set with --points FIRST:LAST."
             )
         return sorted(itertools.chain(*largest, *rivals))
     return []

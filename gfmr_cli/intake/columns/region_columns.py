@@ -43,14 +43,15 @@ class RegionChoice:
         if self.summaries:
             yield (
                 f"{wide.path.name}: whole-brain measures are not fitted as regions: "
-                f"{names(self.summaries)}. To include them, give --points FIRST:LAST."
+                f"{names(self.summaries)}. To include them, name the columns to fit with --points "
+                "FIRST:LAST."
             )
         if self.regions and not self.is_sure:
             first, last = (wide.header[self.regions[i]] for i in (0, -1))
             without = f", without {names(self.left_out)}" * bool(self.left_out)
             yield (
-                f"{wide.path.name}: the regions are taken to be {first} to {last}{without}. "
-                "If that is wrong, give --points FIRST:LAST."
+                f"{wide.path.name}: the regions are taken to be columns {first} to "
+                f"{last}{without}. If that is wrong, use --points FIRST:LAST."
             )
 
 

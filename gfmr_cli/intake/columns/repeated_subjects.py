@@ -59,8 +59,9 @@ def find_repeated_subjects(
         best = Persons(Origin.COVARIATES, shown.name)
     for persons in (x for x in doubtful if x != best):
         monitor.notice(
-            f"'{persons}' is treated as an ID, not a covariate. Rows with the same ID are treated "
-            f"as independent. If they belong together, give --groups {persons}."
+            f"'{persons}' is treated as an ID, not a covariate. Some rows share a value of it, but "
+            "they are treated as independent. If such rows belong together, use --groups "
+            f"{persons}."
         )
     return best
 
@@ -75,14 +76,15 @@ def notice_ungrouped(
             return
         if shown.is_sure:  # Only a stored fit leaves such a column ungrouped.
             monitor.notice(
-                f"People repeat in '{name}', but the stored fit treats their scans as independent. "
-                f"To keep each person's scans together, fit again with --groups {name} --force."
+                f"Some people have several scans, according to '{name}', but the stored fit treats "
+                "their scans as independent. To keep each person's scans together, fit again with "
+                f"--groups {name} --force."
             )
         elif name in roles.covariates:
             monitor.notice(
-                f"'{name}' may identify people who have several scans: {', '.join(shown.clues)}. "
-                f"The scans are treated as independent. If they belong together, give --groups "
-                f"{name}; if not, --groups none."
+                f"'{name}' may identify people who have several scans: {'; '.join(shown.clues)}. "
+                "gfmr treats the scans as independent. If scans with the same value belong "
+                f"together, use --groups {name}. If not, --groups none silences this notice."
             )
     elif ids := _scan_names(table, roles, evidence, rows):
         # A column that holds those stems was already found to be something else, such as a family.
@@ -91,9 +93,10 @@ def notice_ungrouped(
             person = Counter(people).most_common(1)[0][0]
             scans = [x for x, other in zip(ids, people, strict=True) if other == person]
             monitor.notice(
-                f"{scans[0]} and {scans[1]} look like one person's scans, but all are treated as "
-                "independent. Add a column that names each scan's person, and give it to --groups; "
-                "or give --groups none."
+                f"{scans[0]} and {scans[1]} look like one person's scans, but gfmr treats all "
+                "scans as independent. If some people have several scans, add a column with each "
+                "scan's person, and name it with --groups. If not, --groups none silences this "
+                "notice."
             )
 
 

@@ -92,8 +92,8 @@ class StoredRoles:
         changes += ["repeated subjects"] * bool(current.persons)
         if changes:
             monitor.notice(
-                f"The stored fit is resumed with its original column roles. A new fit would treat "
-                f"{' and '.join(changes)} differently; see `gfmr fit --dry-run`."
+                "The stored fit is resumed with its original column roles. A new fit would treat "
+                f"{' and '.join(changes)} differently. To see how, run `gfmr fit --dry-run`."
             )
         names = naming_column(table, ids, keys) if table else None
         return replace(current, columns=columns, keys=keys, names_subjects=names, persons=None)

@@ -115,7 +115,8 @@ class PartnerFinder:
             if not self.builder.drop_missing or len(lacking) == len(roster.scans):
                 raise InputError(
                     f"{found.request.option} has no {noun} for {count(len(lacking), 'image')}: "
-                    f"{who}.\nAdd what is missing, or give --drop-missing to leave them out."
+                    f"{who}.\n"
+                    f"Add each missing {noun}, or use --drop-missing to leave such images out."
                 )
             monitor.notice(
                 f"Left out for having no {noun}: {count(len(lacking), 'image')} ({who})."
@@ -133,21 +134,25 @@ class PartnerFinder:
     def _listed(self, request: LayerRequest, scans: Sequence[Scan]) -> LayerFiles:
         if not (table := self.table):
             raise InputError(
-                f"{request.option} names a column of --covariates, which is not given."
+                f"{request.option} names a column, but there is no table of covariates. Name one "
+                "with --covariates."
             )
         whole, images = clean_text(request.column), replace(self.images, volume=None)
         given = [whole] if whole in table.names else whole.split(",", self.kind.has_two_files)
         columns = [table.header[table.position(x, request.option)] for x in given]
         cells = [x for x in table.column(columns[0]) if not is_missing(x)]
         if cells and all(map(looks_numeric, cells)):
-            advice = " Adjust for a number with --confounds." * (request.layer != VARIANCE)
+            advice = " To adjust for a numeric column, use --confounds." * (
+                request.layer != VARIANCE
+            )
             raise InputError(
                 f"{request.option} needs a column of paths, but '{columns[0]}' holds numbers."
                 + advice
             )
         if self.kind.has_two_files and len(columns) < 2:
             raise InputError(
-                f"Each scan has two hemispheres, so {request.option} needs the columns LEFT,RIGHT."
+                f"Each scan has two hemispheres, so {request.option} needs two columns, as "
+                "LEFT,RIGHT."
             )
         first, *others = (images.listed_files(table, x) for x in columns)
         rows = set(first).intersection(*others)
@@ -170,17 +175,17 @@ class PartnerFinder:
             return {x.index: files[x.index] for x in scans}
         if len(files) == 1:
             raise InputError(
-                f"{request.option} gives the one file {files[0]}, but each scan has a file of its "
-                f"own.\nGive one {request.noun} for each, as a quoted glob or in a column."
+                f"{request.option} names only the one file {files[0]}, but each scan needs its own "
+                f"{request.noun}.\n"
+                "List one for each scan, as a quoted glob or in a column of the table."
             )
         column = "--variance-column" if request.layer == VARIANCE else request.option
         raise InputError(
-            f"The {request.noun}s cannot be paired one to one with the images, by the table's IDs "
-            f"or by their names.\nImages: {listing(self.outcomes.names, 3)}\n"
+            f"The {request.noun}s cannot be paired one to one with the images, either by the "
+            f"table's IDs or by their file names.\nImages: {listing(self.outcomes.names, 3)}\n"
             f"{request.noun.capitalize()}s: {listing(files, 3)}\n"
-            f"List them in a column of the table, and name it with {column}."
-            + " If both are in one order, give --match order."
-            * in_order
+            f"List the {request.noun}s in a column of the table, and name that column with "
+            f"{column}." + " If both lists are in the same order, use --match order." * in_order
         )
 
     def _by_paths(
@@ -250,15 +255,17 @@ class PartnerFinder:
                 len(wrong) > 1
             )
             raise InputError(
-                f"{wrong[0]} has the {request.noun} {pairs[wrong[0]]}, but is named like "
-                f"{named[wrong[0]]}.{others}\nThey seem to be swapped. {advice}."
+                f"{wrong[0]} is paired with the {request.noun} {pairs[wrong[0]]}, but its name "
+                f"matches {named[wrong[0]]}.{others}\n"
+                f"The {request.noun}s seem to be swapped. {advice}."
             )
         for image, file in pairs.items():
             differing = names.conflicts(names.entities_of(image), names.entities_of(file))
             if differing := [x for x in differing if is_variance or x == names.SUBJECT]:
                 raise InputError(
-                    f"{image} has the {request.noun} {file}, whose path names another "
-                    f"{names.NOUNS[differing[0]]}.\n{advice}."
+                    f"{image} is paired with the {request.noun} {file}, whose path names another "
+                    f"{names.NOUNS[differing[0]]}.\n"
+                    f"{advice}."
                 )
 
 

@@ -60,15 +60,16 @@ class OpenLayer:
             if split_volume(given.files[0])[1] and not split_volume(own[0])[1]:
                 del errors.messages[n_errors + 1 :]  # They would hide the remedy.
                 errors.add(
-                    f"To take one volume of each {request.noun}, write file[N]. --volume is for "
-                    "the images alone."
+                    f"To take one volume of each {request.noun}, write file[N]. --volume applies "
+                    "only to the images."
                 )
             return None
         if not source.space.is_like(space):
             raise InputError(
                 f"{own[0]} is not on the grid of the images. It is "
-                f"{shape_text(source.space.shape)}, and they are {shape_text(space.shape)}. The "
-                "orientation and the origin must agree too.\nResample it to the same grid."
+                f"{shape_text(source.space.shape)}, and the images are {shape_text(space.shape)}. "
+                "The orientation and the origin must agree too.\n"
+                "Resample it to the same grid."
             )
         if not files.stack:
             places = {file: len(ahead) + i for i, file in enumerate(own)}
@@ -79,7 +80,8 @@ class OpenLayer:
         if len(source.names) != len(outcomes.names):
             raise InputError(
                 f"{files.stack} holds {count(len(source.names), request.noun)}, but there are "
-                f"{count(len(outcomes.names), 'image')}.\nGive one for each, in the same order."
+                f"{count(len(outcomes.names), 'image')}.\n"
+                "The stack needs one for each image, in the same order."
             )
         return cls(files, source)
 
@@ -91,19 +93,23 @@ def _from_store(
     store, option = files.store, files.request.option
     assert store and outcomes.source
     if store.manifest.kind != kind.name:
-        raise InputError(f"The store {store.folder} of {option} holds no {kind.plural_name()}.")
+        raise InputError(
+            f"The store {store.folder}, which {option} names, holds no {kind.plural_name()}."
+        )
     if store.manifest.options["zero_is_missing"]:
         raise InputError(
-            f"The store {store.folder} of {option} was packed with --zero-is-missing, which is "
-            "for the images alone.\nPack it again without that."
+            f"The store {store.folder}, which {option} names, was packed with --zero-is-missing. "
+            "That option applies only to the images.\n"
+            "Pack the store again without it."
         )
     source = store.source([kind], {"downsample": getattr(kind, "downsample", 1)}, errors, SILENT)
     own, needed = source.mask, outcomes.source.mask
     is_alike = source.space.shape == outcomes.source.space.shape
     if is_alike and own is not None and (needed is None or (needed > own).any()):
         raise InputError(
-            f"The store {store.folder} of {option} was packed with a mask that lacks some of the "
-            f"images' {kind.node_nouns[1]}.\nPack both with the same --mask, or this one with none."
+            f"The store {store.folder}, which {option} names, was packed with a mask that lacks "
+            f"some of the images' {kind.node_nouns[1]}.\n"
+            "Pack both stores with the same --mask, or pack this one without a mask."
         )
     return source
 
@@ -182,10 +188,14 @@ def _check_variances(file: str, effects: NDArray, variances: NDArray, mask: NDAr
         effects, variances = effects[mask], variances[mask]
     if (is_negative := variances < 0).any():
         signs = np.sign(effects) * np.sign(variances)
-        advice = "If interpolation left them, set them to 0. Or are effects and variances swapped?"
+        advice = (
+            "If interpolation caused the negative values, set them to 0. Otherwise check that the "
+            "effects and the variances are not swapped."
+        )
         if np.sum(signs > 0) > SAME_SIGN * np.sum(np.abs(signs) > 0):
             advice = (
-                "It has the signs of the effect, as a t map does. The variance is (effect / t)²."
+                "The file has the same signs as the effect, as a t map does. If it is a t map, "
+                "compute the variance as (effect / t)²."
             )
         raise InputError(
             f"{file} has {count(int(is_negative.sum()), 'negative value')}{where}, down to "
@@ -193,5 +203,5 @@ def _check_variances(file: str, effects: NDArray, variances: NDArray, mask: NDAr
         )
     if not (variances > 0).any():
         raise InputError(
-            f"{file} has no positive variance{where}.\nMake it again, or leave the scan out."
+            f"{file} has no positive variance{where}.\nCheck that file, or leave the scan out."
         )

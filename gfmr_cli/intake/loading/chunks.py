@@ -179,8 +179,9 @@ class ChunkReader:
             if not own.faults:
                 if not self._has_warned:
                     self.monitor.notice(
-                        f"A Dask worker does not see {answer} as this machine does. What the "
-                        "workers cannot read is read here, which takes longer."
+                        f"A Dask worker does not see {answer} as this machine does: there, the "
+                        "file is missing, unreadable or different. This machine reads such files "
+                        "itself, which takes longer."
                     )
                 self._has_warned, in_a_row = True, in_a_row + 1
             if in_a_row > 3 * self.workers.slots:

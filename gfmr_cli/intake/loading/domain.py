@@ -46,7 +46,8 @@ class Domain:
         listed, total = self.edges.subgraph(inside.ravel()), self.edges.n_edges
         if lost := total - listed.n_edges:
             monitor.notice(
-                f"{lost:,} of the {total:,} listed edges leave the mask, and are dropped."
+                f"{lost:,} of the {total:,} edges in --edges {'leaves' if lost == 1 else 'leave'} "
+                f"the mask, and {'is' if lost == 1 else 'are'} dropped."
             )
         return listed if self.replaces_edges else self.space.graph(inside).union(listed)
 
@@ -59,8 +60,9 @@ def read_domain(
     edges, replaces_edges = None, settings.edges_mode == "replace"
     if settings.order == 2 and (replaces_edges or not space.has_lines):
         errors.add(
-            "--order 2 needs curves or a grid: a mesh or a list of edges has no straight lines to "
-            "take second differences along.\nUse --order 1."
+            "--order 2 needs curves or a grid: a mesh or a list of edges has no straight lines "
+            "along which to take second differences.\n"
+            "Use --order 1."
         )
     if space.graph_warning and not replaces_edges:
         errors.add_suspicion(space.graph_warning)
@@ -72,7 +74,8 @@ def read_domain(
             if source.mask is not None and (beyond := int(np.count_nonzero(mask > source.mask))):
                 raise InputError(
                     f"--mask has {space.kind.count_nodes(beyond)} outside the mask that the store "
-                    "was packed with.\nLeave it out, or pack the files again without a mask."
+                    "was packed with.\n"
+                    "Leave --mask out, or run gfmr pack again without a mask."
                 )
     if settings.edges:
         with errors.collect():
@@ -106,17 +109,17 @@ def _read_mask(
         if threshold is None and is_probability_map(values, inside):
             low, high = values[inside].min(), values[inside].max()
             monitor.notice(
-                f"The mask {path.name} runs from {low:.3g} to {high:.3g}, as a probability map "
-                "does, and every nonzero value is used. To threshold it, give, for example, "
-                f"--mask-threshold {float(f'{high / 2:.1g}'):g}."
+                f"The values of the mask {path.name} run from {low:.3g} to {high:.3g}, like those "
+                "of a probability map. Every nonzero value counts as inside the mask. To threshold "
+                f"it, use, for example, --mask-threshold {float(f'{high / 2:.1g}'):g}."
             )
         return inside
 
     inside = space.read_mask(path, select)
     if not inside.any():
-        how = "set" if threshold is None else f"above --mask-threshold {threshold:g}"
+        how = "nonzero" if threshold is None else f"above --mask-threshold {threshold:g}"
         raise InputError(
-            f"The mask {path} is empty: none of {count(inside.size, 'value')} is {how}."
+            f"The mask {path} is empty: none of its {count(inside.size, 'value')} is {how}."
         )
     return inside
 

@@ -41,7 +41,7 @@ def with_image_summaries(
     Both are over a scan's finite values, whatever the mask. The sum counts the files' own voxels,
     so that a lesion's volume does not change with --downsample.
     """
-    scans, stage = covariates.scans, f"Reading for {' and '.join(names)}"
+    scans, stage = covariates.scans, f"Computing {' and '.join(names)}"
     source, store = outcomes.source, outcomes.store
     assert source
     if store:

@@ -35,9 +35,9 @@ def final_mask(
         _notice_uncovered(plan, wanted, coverage, min_coverage, monitor)
         most = coverage.counts[screen.allowed].max()
         fault = (
-            f"has --min-coverage {min_coverage:g}, with subjects enough for the design and values "
-            f"that differ.\nThe best covered has {most:,} of the {len(plan.scans):,} "
-            f"{plan.roles.row_noun}s."
+            f"meets --min-coverage {min_coverage:g}, has enough subjects for the design, and has "
+            f"values that differ between them.\nThe best-covered {node} has values for {most:,} of "
+            f"the {len(plan.scans):,} {plan.roles.row_noun}s."
         )
     if not (inside & coverage.varies).any():
         raise InputError(f"The mask is empty: no {node}{where} {fault}")
@@ -53,8 +53,9 @@ def with_enough_overlap(
     kind, kept = plan.space.kind, inside & (n_nonzero >= least)
     if not kept.any():
         raise InputError(
-            f"The mask is empty: no {kind.node_nouns[0]} is non-zero in --min-overlap {least:,} "
-            f"scans.\nThe largest overlap is {n_nonzero[inside].max():,} of {len(plan.scans):,}."
+            f"The mask is empty: no {kind.node_nouns[0]} is non-zero in as many scans as "
+            f"--min-overlap {least:,} requires.\nThe largest overlap is "
+            f"{n_nonzero[inside].max():,} of {len(plan.scans):,} scans. Lower --min-overlap."
         )
     monitor.status(
         f"--min-overlap {least:,} keeps {kept.sum():,} of {kind.count_nodes(int(inside.sum()))}."
@@ -80,9 +81,10 @@ def _empty_scans(plan: Plan, screen: ScanScreen) -> dict[int, str]:
 def notice_lost_confounds(plan: Plan, study: Study, monitor: Monitor) -> None:
     if lost := int(np.count_nonzero(study.nodewise.ranks < len(plan.design.terms))):
         monitor.notice(
-            f"At {plan.space.kind.count_nodes(lost)}, the subjects who are left do not determine "
-            "every unpenalised term, as when a whole site is missing. The penalised maps hold "
-            "there, but those of the intercept and the confounds are not estimable."
+            f"At {plan.space.kind.count_nodes(lost)}, the subjects who have a value do not "
+            "determine every unpenalised term, as when a whole site is missing. The maps of the "
+            "penalised terms are valid there, but those of the intercept and the confounds are not "
+            "estimable."
         )
 
 
@@ -93,7 +95,7 @@ def _hint(plan: Plan, screen: ScanScreen, n_complete: int) -> str:
         return ""
     return (
         f" --min-coverage 0.5 would keep up to {kind.count_nodes(more)} of those with missing "
-        "values, by fitting each on the subjects who have it."
+        "values, by fitting each one to the subjects who have a value there."
     )
 
 
@@ -103,15 +105,19 @@ def _notice_incomplete(plan: Plan, screen: ScanScreen, hint: str, monitor: Monit
     # A variance of 0 in every scan is mere background, as an effect of 0 is.
     if lacking[~is_empty].any() or (in_all and not plan.extensions.has_variances):
         nodes = kind.count_nodes(int(np.count_nonzero(lacking)))
-        others = ", or for having no variance" * plan.extensions.has_variances
-        others += ", or for having no confound" * bool(plan.extensions.n_image_confounds)
+        others = ", or for having no first-level variance" * plan.extensions.has_variances
+        others += ", or for having no value in a confound image" * bool(
+            plan.extensions.n_image_confounds
+        )
         worst = int(screen.missing_by_scan.argmax())
         own = int(screen.missing_by_scan[worst] - in_all)
         monitor.notice(
-            f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or infinite{others}: "
-            f"{nodes}, {in_all:,} of them in every subject."
+            f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or "
+            f"infinite{others}{',' * bool(others)} in at least one scan: {nodes}. Of these, "
+            f"{in_all:,} {'is' if in_all == 1 else 'are'} missing in every subject."
             + (
-                f" {'The scan of ' * bool(others)}{plan.scans[worst].image} cost most: {own:,}."
+                f" {'The scan of ' * bool(others)}{plan.scans[worst].image} is missing the most of "
+                f"the rest: {own:,}."
                 if own
                 else ""
             )
@@ -130,12 +136,14 @@ def _notice_uncovered(
         )
     if alike := int(np.count_nonzero(wanted & coverage.is_covered & ~coverage.is_fittable)):
         monitor.notice(
-            "Outside the mask, since the subjects who have a value there are too few or too alike "
-            f"to estimate the terms: {nodes(alike)}."
+            "Outside the mask, since the subjects who have a value there are too few, or too alike "
+            f"in their covariates, to estimate the terms: {nodes(alike)}."
         )
 
 
 def _advice(plan: Plan, i: int) -> str:
     column, name = plan.roles.names_subjects, plan.scans[i].id
-    how = f""", as by --where "{quote(column)} != {name!r}\"""" if column and name else ""
-    return f"Make it again, or leave it out{how}. Nothing was fitted."
+    how = (
+        f""", for example with --where "{quote(column)} != {name!r}\"""" if column and name else ""
+    )
+    return f"Check that scan's data, or leave the scan out{how}. Nothing was fitted."

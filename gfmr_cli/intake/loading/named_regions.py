@@ -38,9 +38,9 @@ def notice_regions_as_curve(path: Path, names: Sequence[str], monitor: Monitor) 
     """Warn if the points of a curve are named like regions."""
     if are_region_names(names):
         monitor.notice(
-            f"{path.name} seems to hold regions ({listing(names, 3)}), but --curves takes them for "
-            "points along a line: each is smoothed and clustered with the next one in the table, "
-            "and loses its name. If they are regions, give --regions in place of --curves."
+            f"{path.name} seems to hold regions ({listing(names, 3)}), but --curves treats them as "
+            "points along a line. Each is then smoothed and clustered with the next one in the "
+            "table, and loses its name. If they are regions, use --regions in place of --curves."
         )
 
 
@@ -51,8 +51,8 @@ def check_positions(rows: LongRows, chains_points: bool, monitor: Monitor) -> No
     if are_region_names(positions.levels):
         raise InputError(
             f"In {rows.path}, '{rows.header[last]}' holds names ({listing(positions.levels, 3)}), "
-            "but a curve's positions must be numbers.\nIf they are regions, give --regions in "
-            "place of --curves."
+            "but a curve's positions must be numbers.\n"
+            "If they are regions, use --regions in place of --curves."
         )
     alike = [i for i, x in rows.columns.items() if len(x.levels) == len(positions.levels)]
     named = [i for i in alike if np.array_equal(rows.columns[i].codes, positions.codes)]

@@ -148,7 +148,7 @@ class OutcomeOpener:
             wide = with_a_row_per_scan(wide, table, options, self.stored, self.monitor)
         if not wide.has_header:
             self.monitor.notice(
-                f"{wide.path.name} has no header, so its first row is a {given.noun}."
+                f"{wide.path.name} has no header, so its first row is read as a {given.noun}."
             )
         if self.stored:
             columns = self.stored.curve_roles(wide, options)
@@ -237,8 +237,9 @@ class OutcomeOpener:
         kind = kind_for(OutcomeInput(files), self.kinds)
         if pairs and not kind.has_two_files:
             raise InputError(
-                f"There are two columns of paths, but {kind.plural_name()} have one file per "
-                "subject.\nChoose one with --image-column."
+                f"The table has two columns of paths, but {kind.plural_name()} have one file per "
+                "scan.\n"
+                "Choose one column with --image-column."
             )
         if pairs := pairs or (kind.pair_up(files) if kind.has_two_files else None):
             files = self._complete_pairs(pairs, inputs.drop_missing)
@@ -254,8 +255,9 @@ class OutcomeOpener:
         wrong = [file for file, other in by_name.items() if other != given[file]]
         for file in wrong[:1]:
             self.monitor.notice(
-                f"Line {table.lines[rows[file]]} of {table.path.name} has {given[file]} beside "
-                f"{file}, which is named like {by_name[file]}."
+                f"Line {table.lines[rows[file]]} of {table.path.name} pairs {file} with "
+                f"{given[file]}, but the file names suggest that its other hemisphere is "
+                f"{by_name[file]}."
                 + f" The same goes for {count(len(wrong) - 1, 'other row')}." * (len(wrong) > 1)
                 + " Check that each row's two files belong to one subject."
             )

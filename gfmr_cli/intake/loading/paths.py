@@ -55,7 +55,7 @@ def refuse_repeats(files: Iterable[Path]) -> None:
         seen[real] = file
     if repeats:
         raise InputError(
-            f"The same file is given twice: {listing(repeats)}.\nGive each image once."
+            f"The same file is listed twice: {listing(repeats)}.\nList each image once."
         )
 
 

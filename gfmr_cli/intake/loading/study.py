@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gfmr_cli.errors import listing
+from gfmr_cli.errors import count, listing
 from gfmr_cli.graph import Graph
 from gfmr_cli.intake.loading.chunks import ChunkReader
 from gfmr_cli.intake.loading.masking import final_mask, notice_lost_confounds, with_enough_overlap
@@ -180,9 +180,10 @@ def _notice_zeros(plan: Plan, zeros: ZeroScreen, monitor: Monitor) -> None:
         worst = sorted(fractions, key=lambda i: -fractions[i])
         who = listing(f"{plan.scans[i].name} ({fractions[i]:.1%})" for i in worst)
         monitor.notice(
-            f"Exactly 0 at {plan.space.kind.node_nouns[1]} where most subjects have values: {who}. "
-            "The zeros are fitted as values. If they lie outside the field of view, give "
-            "--zero-is-missing, and --min-coverage to fit the other subjects there."
+            f"{count(len(worst), 'scan is', 'scans are')} exactly 0 at some of the "
+            f"{plan.space.kind.node_nouns[1]} where most subjects have values: {who}. The zeros "
+            "are fitted as real values. If they lie outside the field of view, use "
+            "--zero-is-missing, and add --min-coverage to fit the other subjects there."
         )
 
 
@@ -195,7 +196,10 @@ def _notice_duplicates(
 
     if sets := find_duplicates(checksums, read, math.prod(plan.space.shape)):
         copies = (" = ".join(plan.scans[i].name for i in same[:3]) for same in sets)
-        monitor.notice(f"Some subjects have identical values: {listing(copies, 3)}.")
+        monitor.notice(
+            f"Some subjects have identical values: {listing(copies, 3)}. They are all kept. Check "
+            "that none is a copy of another."
+        )
 
 
 def _notice_outliers(
@@ -205,7 +209,14 @@ def _notice_outliers(
     if worst := outliers.extreme_residuals(expected_sds):
         why = defaultdict(str, {i: f"; {reason}" for i, reason in outliers.reasons.items()})
         who = listing(f"{names[i]} ({sizes[i]:.1f}×{why[i]})" for i in worst)
-        monitor.notice(f"Kept, but with much larger residuals than most: {who}.")
+        monitor.notice(
+            f"{count(len(worst), 'scan has', 'scans have')} much larger residuals than the typical "
+            f"scan: {who}. Such scans are kept in the fit, so check each one. If it is faulty, "
+            "leave it out with --where."
+        )
     if others := [i for i in outliers.clear_faults if i not in worst]:
         who = listing(f"{names[i]} ({outliers.reasons[i]})" for i in others)
-        monitor.notice(f"Kept, but unlike the other subjects: {who}.")
+        monitor.notice(
+            f"{count(len(others), 'scan is', 'scans are')} unlike the others: {who}. Such scans "
+            "are kept in the fit, so check each one. If it is faulty, leave it out with --where."
+        )

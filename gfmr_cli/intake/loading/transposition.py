@@ -53,9 +53,9 @@ def with_a_row_per_scan(
     subjects = None if _has_rows_of(wide, table) else _subject_columns(as_named, table)
     if not (subjects or stored) and table and (clue := _transposed_without_ids(wide, table)):
         raise InputError(
-            f"{wide.path} seems to have a column for each subject: {clue}.\nTranspose it, or put "
-            "its header's IDs in a column of the covariates. If each row is a scan already, give "
-            "--points FIRST:LAST."
+            f"{wide.path} seems to have a column for each subject: {clue}.\n"
+            "Transpose it, or add the IDs in its header to the table of covariates, as a column. "
+            "If each row is in fact a scan, name the columns to fit with --points FIRST:LAST."
         )
     if not subjects or (options.match == "order" and not subjects.is_certain):
         return wide
@@ -64,14 +64,15 @@ def with_a_row_per_scan(
         if subjects.is_certain:
             monitor.notice(
                 f"{wide.path.name} has a column for each subject ({examples}), but the stored fit "
-                "took each row for one, and is resumed so. Fit it again with gfmr fit --force."
+                "read each row as a subject, and this run does the same. To correct that, run gfmr "
+                "fit again with --force."
             )
         return wide
     if not (subjects.is_certain or stored):
         raise InputError(
-            f"{wide.path} seems to have a column for each subject: {examples}.\nTranspose it, so "
-            "that each scan is a row with its ID. If each row is a scan already, give --points "
-            "FIRST:LAST."
+            f"{wide.path} seems to have a column for each subject: {examples}.\n"
+            "Transpose it, so that each scan is a row with its ID. If each row is in fact a scan, "
+            "name the columns to fit with --points FIRST:LAST."
         )
     monitor.notice(
         f"{wide.path.name} has a column for each subject ({examples}), so it is read transposed."
@@ -134,7 +135,10 @@ def _transposed_without_ids(wide: WideTable, table: Table) -> str:
         return ""  # The rows may have IDs.
     if not all(wide.holds_numbers(i) for i, name in enumerate(wide.header) if not name):
         return ""
-    clue = f"{table.path.name} has {count(len(columns), 'row')}, as many as it has columns"
+    clue = (
+        f"{table.path.name} has {count(len(columns), 'row')}, and {wide.path.name} has as many "
+        "columns of numbers"
+    )
     if len(wide.rows) != len(columns):
         return clue if len(wide.rows) > len(columns) else ""
     if len(columns) < MIN_SQUARE or len(set(map(len, samples))) > 1:
@@ -142,7 +146,7 @@ def _transposed_without_ids(wide: WideTable, table: Table) -> str:
     values = np.array(samples)
     values -= values.mean(axis=0) + values.mean(axis=1, keepdims=True) - values.mean()
     across, down = (np.median(np.abs(np.diff(values, axis=axis))) for axis in (0, 1))
-    return f"{clue}, and its values are smooth down the columns" if across > 1.5 * down else ""
+    return f"{clue}, which vary smoothly from row to row" if across > 1.5 * down else ""
 
 
 def _as_ids(cells: Sequence[str]) -> list[str]:
@@ -230,7 +234,7 @@ def _row_names(wide: WideTable, labels: list[int]) -> list[str]:
         ):
             return cells
     raise InputError(
-        f"{wide.path} has a column for each subject, but no one column names each of its "
-        f"{count(len(wide.rows), 'row')} once.\nGive one tract at a time, or make it a long table, "
-        "for --value, --position and --series."
+        f"{wide.path} has a column for each subject, but no column has a distinct name for each of "
+        f"its {count(len(wide.rows), 'row')}.\nFit one tract at a time, or reshape it to a long "
+        "table and use --value, --position and --series."
     )

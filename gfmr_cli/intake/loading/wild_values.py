@@ -55,9 +55,10 @@ def notice_spikes(plan: Plan, study: Study, spikes: Spikes, monitor: Monitor) ->
     if rest := len(spikes) - len(clauses):
         clauses.append(f"and so on in {count(rest, 'more scan')}")
     monitor.notice(
-        f"Kept, but with a wild value: {'; '.join(clauses)}. One such value can inflate the pooled "
-        "noise and λ, and so flatten every map. Correct it, leave the scan out with --where, or "
-        f"leave the {plan.space.kind.node_nouns[0]} out with --mask."
+        f"{count(len(spikes), 'scan has', 'scans have')} a wild value: {'; '.join(clauses)}. Such "
+        "values are kept in the fit, but even one can inflate the pooled noise variance and λ, and "
+        "so flatten every map. Correct the value, leave the scan out with --where, or leave the "
+        f"{plan.space.kind.node_nouns[0]} out with --mask."
     )
     return {scan: f"has a wild value at {place}" for scan, place in places.items()}
 

@@ -24,8 +24,8 @@ def crosscheck(pairing: Pairing, rows: Mapping[int, int], monitor: Monitor) -> N
             cell = table.cells(column)[rows[i]]
             more = f" The same goes for {count(len(wrong) - 1, 'other')}." * (len(wrong) > 1)
             monitor.notice(
-                f"{names[i]} belongs to {label}, but '{column}' is {cell} in its row "
-                f"(line {table.lines[rows[i]]}).{more} {advice}"
+                f"{names[i]} belongs to {label}, but column '{column}' is {cell} in the row that "
+                f"it is paired with (line {table.lines[rows[i]]}).{more} {advice}"
             )
 
     if isinstance(evidence, FileNames) and SAVED_IMAGE.search(names[0]):
@@ -36,8 +36,9 @@ def crosscheck(pairing: Pairing, rows: Mapping[int, int], monitor: Monitor) -> N
         used = {id_key(cells[row]) for row in rows.values()}
         if ("0",) in map(id_key, cells) and ("0",) not in used and ("1",) in used:
             monitor.notice(
-                f"'{name}' counts from 0, but no image is numbered 0. Images numbered 1 are paired "
-                "with the rows numbered 1; check that the paths do not count from 1."
+                f"Column '{name}' counts from 0, but no image is numbered 0. Images numbered 1 are "
+                "paired with the rows numbered 1. Check that the paths do not count from 1, which "
+                "would pair each image with the wrong row."
             )
     for column in (x for x in roles.columns if x.name not in keys and x.role is not Role.POINT):
         name, cells = column.name, table.cells(column.name)

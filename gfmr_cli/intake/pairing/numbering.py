@@ -66,7 +66,7 @@ def check_numbering(
                 errors.add_suspicion(f"{fault}\n{_advice(series, pairing)}")
             else:
                 monitor.notice(
-                    f"{fault} They are paired as they are numbered. If that is wrong, "
+                    f"{fault} gfmr has paired equal numbers. If that is wrong, "
                     f"{_remedy(series, pairing)}."
                 )
             return
@@ -129,14 +129,15 @@ def _finding(series: _Series, pairing: Pairing) -> tuple[str, bool] | None:
             return f"{fault}, {risk}.", not may_be_shifted
     elif any(series.gain(shift) == len(numbers - ids) > 1 for shift in (1, -1)):
         fault = (
-            f"The {noun}s' numbers, which start at {first}, would all match the IDs in {column} "
-            "if they were shifted by one. One side may count from 0"
+            f"The {noun}s' numbers, which start at {first}, would all match the IDs in {column} if "
+            f"they were shifted by one. Either the {noun}s or the IDs may count from 0"
         )
         return f"{fault}, {risk}.", True
     elif len(numbers) == len(ids) and numbers != ids and is_count and not series.is_named_by_id:
         fault = (
             f"The {noun}s are numbered {min(numbers)} to {max(numbers)}, and {column} has as many "
-            f"IDs, but not {min(numbers - ids)}. The numbers may only count the {noun}s"
+            f"IDs, but not {min(numbers - ids)}. The {noun}s' numbers may be serial numbers rather "
+            "than IDs"
         )
         return f"{fault}, {risk}.", len(numbers - ids) > 1
     return None
@@ -151,8 +152,8 @@ def _advice(series: _Series, pairing: Pairing) -> str:
     if 0 in ids and 0 not in numbers:
         otherwise = f"remove the row of {_id_numbered(0, series, pairing)}"
     elif unpaired and not series.is_known_count:
-        rest = " and the others that have no row" * (len(unpaired) > 1)
-        otherwise = f"remove {_name(unpaired[0], pairing)}{rest} from the {pairing.noun}s given"
+        rest = f" and the other {pairing.noun}s that have no row" * (len(unpaired) > 1)
+        otherwise = f"leave out {_name(unpaired[0], pairing)}{rest}"
     else:
         return remedy
     return f"{remedy} If the numbers are the IDs after all, {otherwise}."
@@ -165,10 +166,10 @@ def _remedy(series: _Series, pairing: Pairing) -> str:
     is_in_order = len(pairing.table.rows) == n and all(
         len(side) == n and side == sorted(set(side)) for side in sides
     )
-    by_order = f"give --match order to pair the first {pairing.noun} with the first row, or "
+    by_order = f"use --match order to pair the first {pairing.noun} with the first row, or "
     if isinstance(pairing.evidence, LabelledCurves):
-        return by_order * is_in_order + "give both tables the same IDs"
-    return by_order * is_in_order + "add a column that holds each row's path"
+        return by_order * is_in_order + "use the same IDs in both tables"
+    return by_order * is_in_order + "add a column to the table with each image's path"
 
 
 def _name(outcome: int, pairing: Pairing) -> str:

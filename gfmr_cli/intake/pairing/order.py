@@ -33,7 +33,8 @@ def refuse_alphabetical_order(paths: Sequence[str]) -> None:
             raise InputError(
                 f"The table has no IDs, and the order of the images is ambiguous: {before} comes "
                 f"before {after}, which is alphabetical but not numerical order.\n"
-                "Add a column of IDs or paths, or give --match order if the rows are in this order."
+                "Add a column of IDs or paths to the table, or use --match order if its rows are "
+                "in the same order as the images."
             )
 
 
@@ -43,8 +44,9 @@ def refuse_contradicting_titles(stack: ImageStack, ids: Sequence[str]) -> None:
     if wrong := [i for i, rows in hits.items() if i not in rows]:
         raise InputError(
             f"Map {wrong[0]} of {stack.file} is called '{stack.titles[wrong[0]]}', but by order it "
-            f"would be paired with the row of '{ids[wrong[0]]}'.\nPut the rows in the order of "
-            "the maps, or give --match order if they already are."
+            f"would be paired with the row of '{ids[wrong[0]]}'.\n"
+            "Put the table's rows in the order of the maps, or use --match order if they already "
+            "are."
         )
 
 
@@ -60,7 +62,7 @@ def order_notices(
     first = f" ({ids[0] or f'line {table.lines[0]}'})" if ids else ""
     paired = (
         f"{count(len(names), noun)} are paired with the rows by order: the first, {names[0]}, with "
-        f"line {table.lines[0]}{first}. Check design.tsv."
+        f"line {table.lines[0]}{first}. Check the pairs in design.tsv in the results folder."
     )
     if is_asked or isinstance(evidence, FileNames) or _is_order_known(table, evidence, ids):
         return [paired]
@@ -75,13 +77,16 @@ def order_notices(
         return [paired]
     row, other = rows[found[0]], f"{names[rows[found[0]]]} belongs to '{found[1]}'"
     if not all(as_text):
-        return [f"{paired} The IDs also have another sorted order. In that order, {other}."]
+        return [
+            f"{paired} The IDs can also be sorted in another way. If the {noun}s are in that other "
+            f"order, {other}, and the pairing is wrong."
+        ]
     return [
         paired,
-        f"The IDs in '{roles.names_subjects or '(unnamed)'}' are not in the order in which a * "
-        f"lists files. If the {noun}s were merged from such a list, {other}, but it is paired with "
-        f"'{labels[found[0]]}' on line {table.lines[row]}. Put the rows in the order of the "
-        f"{noun}s, or give --match order if they already are.",
+        f"The IDs in '{roles.names_subjects or '(unnamed)'}' are not in the order in which a "
+        f"wildcard (*) lists files. If the {noun}s were merged from such a list, {other}, but it "
+        f"is paired with '{labels[found[0]]}' on line {table.lines[row]}. Put the table's rows in "
+        f"the order of the {noun}s, or use --match order if they already are.",
     ]
 
 

@@ -53,21 +53,24 @@ class Pairing:
             raise InputError(
                 f"No ID in column '{self.roles.key_names}' is found in the paths of the images.\n"
                 f"IDs: {listing(filter(None, ids), 3)}\nImages: {listing(self.names, 3)}\n"
-                "Name the right column with --id-column, add a column of paths, or give "
-                "--match order."
+                "Name the right column with --id-column, add a column of paths to the table, or "
+                "use --match order to pair the images with the rows in order."
             )
         if first.role is Role.ID and (rival := evidence.by_id(table, first.name).rival):
             raise InputError(
-                f"The IDs in column '{first.name}' fit the paths in two ways: "
+                f"The IDs in column '{first.name}' match the images' paths in two ways: "
                 f"{self.names[rival[0]]} could be '{ids[min(hits[rival[0]])]}' or "
-                f"'{ids[rival[1]]}'.\nAdd a column of paths."
+                f"'{ids[rival[1]]}'.\n"
+                "Add a column of paths to the table."
             )
         for key in later:
             narrowed = evidence.narrowed(hits, table, first.name, key.name)
             if not narrowed or narrowed.is_ambiguous:
                 raise InputError(
-                    f"The values of column '{key.name}' ({self._examples(key.name)}) have no fixed "
-                    f"place in the paths, such as {self.names[0]}.\nAdd a column of paths."
+                    f"The values of column '{key.name}' ({self._examples(key.name)}) cannot be "
+                    "found at one consistent place in the images' paths, such as "
+                    f"{self.names[0]}.\n"
+                    "Add a column of paths to the table."
                 )
             if shifted := self.shifted_sessions(key.name, hits, narrowed.hits, rejected):
                 raise InputError(shifted)
@@ -87,25 +90,28 @@ class Pairing:
         spare = {i: {cells[x] for x in before[i].difference(rejected)} - found for i in lost}
         if len([i for i in lost if spare[i]]) <= max(1, len(set(before.values())) / 2):
             return None
-        remedy = "add a column of paths" if self.noun == "image" else "number them alike"
+        remedy = "add a column of paths" if self.noun == "image" else "renumber them to agree"
         return (
             f"The sessions of the table are not those of the {self.noun}s: '{name}' has "
             f"{listing(sorted(set().union(*spare.values())))}, which no {self.noun} has, and no "
-            f"row matches {listing(map(self.name_of, lost), 3)}.\nIf they are numbered "
-            f"differently, {remedy}. Otherwise give --drop-missing, and --where for the sessions "
-            "that both have."
+            f"row matches {listing(map(self.name_of, lost), 3)}.\n"
+            f"If the same sessions are numbered differently, {remedy}. Otherwise use --where to "
+            "keep the sessions that both have, with --drop-missing."
         )
 
     def _by_order(self, trust_order: bool) -> Hits:
         table, evidence, n, cause = self.table, self.evidence, len(self.names), ""
         if isinstance(evidence, ImageStack):
-            cause = f"{evidence.file} is the only image, so its last axis is taken as subjects.\n"
+            cause = (
+                f"{evidence.file} is the only image, so it is read as a stack, with the scans "
+                "along its last axis.\n"
+            )
         if n != len(table.rows):
-            how = "in order" if table.is_design else "or pair them by a column of IDs or paths"
+            how = ", in order" if table.is_design else ", or pair them by a column of IDs or paths"
             raise InputError(
                 f"{cause}{count(n, self.noun)} cannot be paired by order with the "
                 f"{count(len(table.rows), 'row')} of {table.path}.\n"
-                f"Give one row for each {self.noun}, {how}."
+                f"Make sure that the table has one row for each {self.noun}{how}."
             )
         hits = {i: frozenset([i]) for i in range(n)}
         if isinstance(evidence, PackedFiles):
@@ -137,9 +143,12 @@ class Pairing:
     def _unpaired_message(self, unpaired: Sequence[int]) -> str:
         keys, who = self.roles.keys, listing(map(self.name_of, unpaired))
         holds = " ".join(f"Column '{x.name}' holds {self._examples(x.name)}." for x in keys)
-        advice = f"Add the rows, or give --drop-missing to leave those {self.noun}s out."
+        advice = f"Add a row for each such {self.noun}, or use --drop-missing to leave it out."
         if len(unpaired) == len(self.names):
-            advice = "Name the right column with --id-column, or give --match order."
+            advice = (
+                "Name the right column with --id-column, or use --match order to pair the "
+                f"{self.noun}s with the rows in order."
+            )
         fault = f"No row of the table has the ID of {count(len(unpaired), self.noun)}: {who}."
         if keys[0].role is Role.PATH:
             fault = f"{self.table.path} has no row for {who}."
@@ -157,21 +166,22 @@ class Pairing:
                 continue
             lines = listing(f"'{ids[row]}' on line {table.lines[row]}" for row in sorted(rows))
             if first.role is Role.PATH:
-                advice = "Keep one of them."
+                advice = "Keep only one of those rows."
             elif isinstance(self.evidence, LabelledCurves):
                 advice = "Add a column, such as the day, to both tables to tell them apart."
             else:
                 advice = (
-                    "If a second column tells them apart in the paths, give --id-column "
-                    f"{first.name},COLUMN. Otherwise keep one by --where, or add a column of paths."
+                    "If the paths also hold the values of a second column, such as the session, "
+                    f"use --id-column {first.name},COLUMN. Otherwise keep one of the rows with "
+                    "--where, or add a column of paths."
                 )
-            fault = f"{self.name_of(i)} fits {len(rows)} rows of column '{self.roles.key_names}'"
+            fault = f"{self.name_of(i)} matches {len(rows)} rows of column '{self.roles.key_names}'"
             errors.add(f"{fault}: {lines}.\n{advice}")
         # A subject may have several curves and one row. A second file is more often a wrong glob.
         for row, files in owners.items() if isinstance(self.evidence, FileNames) else ():
             if len(files) > 1:
                 images = listing(map(self.name_of, files))
                 errors.add(
-                    f"'{ids[row]}' fits {len(files)} images: {images}.\n"
-                    "Give one image for each row, or write each image's path in its row."
+                    f"'{ids[row]}' matches {len(files)} images: {images}.\n"
+                    "List only one image for each row, or add a column with each row's path."
                 )

@@ -72,10 +72,10 @@ class StoreGeometry:
         """Refuse options that would have read other values from the files."""
         for name, now in given.items():
             if now != (was := self.manifest.options[name]):
-                how, remedy = f"without {flag(name)}", "Leave it out"
+                how, remedy = f"without {flag(name)}", f"Leave {flag(name)} out"
                 if was != DEFAULTS[name]:
                     how = f"with {flag(name)}" + f" {was}" * (was is not True)
-                    remedy = "Give the same here"
+                    remedy = f"Use the same {flag(name)} here"
                 raise InputError(
                     f"The store {self.folder} was packed {how}, and that option changes the values "
                     f"as they are read.\n{remedy}, or pack the files into another store."
@@ -91,8 +91,9 @@ class StoreGeometry:
             kinds = [replace(x, **mesh) if _has_mesh(x) else x for x in kinds]
         if type(kind := kind_for(self.blank, kinds)) is not own:
             raise InputError(
-                f"The store {self.folder} holds {own.plural_name()}, which the --mesh that is "
-                "given does not suit.\nLeave it out: a store has its own meshes."
+                f"The store {self.folder} holds {own.plural_name()}, and --mesh does not suit "
+                "them.\n"
+                "Leave --mesh out: a store keeps any meshes that it needs."
             )
         return kind
 

@@ -152,8 +152,9 @@ def read_manifest(folder: Path) -> Manifest:
             raise _foreign(folder)
         if entries["format"] > FORMAT:
             raise InputError(
-                f"The store {folder} has format {entries['format']}, from a newer gfmr. This one "
-                f"reads format {FORMAT}.\nUpgrade gfmr."
+                f"The store {folder} has format {entries['format']}, from a newer gfmr. This "
+                f"version of gfmr reads format {FORMAT}.\n"
+                "Upgrade gfmr."
             )
         if entries.pop("crc") != crc_of_json(entries):
             raise damaged(folder, f"its {METADATA} has been altered")
@@ -175,7 +176,7 @@ def has_only_own_entries(folder: Path) -> bool:
 
 
 def _foreign(folder: Path) -> InputError:
-    return InputError(f"{folder} is not a store that gfmr pack made.\nGive another folder.")
+    return InputError(f"{folder} is not a store that gfmr pack made.\nChoose another folder.")
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:

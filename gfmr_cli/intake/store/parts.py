@@ -71,7 +71,9 @@ class Part:
             if not (file := self.folder / (name := self.chunk(array))).is_file():
                 raise damaged(self.folder, f"{name} is missing")
             if (size := file.stat().st_size) != expected:
-                raise damaged(self.folder, f"{name} has {size:,} bytes, and not {expected:,}")
+                raise damaged(
+                    self.folder, f"{name} has {size:,} bytes, but should have {expected:,}"
+                )
 
     def check_values(self, scans: list[ScanEntry]) -> None:
         """Read all of it, and refuse any damage."""

@@ -59,8 +59,8 @@ class Store:
             return None
         if len(paths) > 1:
             raise InputError(
-                f"{option} has the store {stores[0]} among other paths.\n"
-                "Give one store alone. gfmr pack can add the other images to it."
+                f"{option} lists the store {stores[0]} among other paths.\n"
+                "A store must be the only path. Use gfmr pack to add the other images to it."
             )
         return cls.open(stores[0])
 
@@ -70,13 +70,15 @@ class Store:
         folder, selector = split_volume(path)
         if selector and not folder.exists():
             raise InputError(
-                f"There is no store {folder}.\nIf it was moved, give the fit's options again, with "
-                f"--images 'NEW.zarr[{selector}]' for the scans that the fit had."
+                f"There is no store {folder}.\nIf it was moved, repeat the fit's options with "
+                f"--images 'NEW.zarr[{selector}]', where NEW.zarr is its new path. The brackets "
+                "select the scans that the fit used."
             )
         if not (manifest := read_manifest(folder)).parts:
             raise InputError(
                 f"The store {folder} is unfinished: its packing was interrupted, or is still "
-                "running.\nRun the same gfmr pack again, which goes on from where it stopped."
+                "running.\n"
+                "Run the same gfmr pack command again, and it will continue from where it stopped."
             )
         n = len(manifest.scans)
         if selector is not None:
@@ -84,8 +86,8 @@ class Store:
                 selector[:1] == ":" and selector[1:].isdecimal() and 0 < int(selector[1:]) <= n
             ):
                 raise InputError(
-                    f"{path} must choose the first scans that were packed, as in [:{n}]. "
-                    f"The store has {count(n, 'scan')}."
+                    f"In {path}, the brackets must select the first scans that were packed, as in "
+                    f"[:{n}]. The store has {count(n, 'scan')}."
                 )
             n = int(selector[1:])
         store = cls(folder, manifest, [x for x in manifest.order if x < n])
@@ -132,8 +134,9 @@ class Store:
         if os.path.realpath(file) != os.path.realpath(scan.name) and scan.is_other_file(str(file)):
             raise InputError(
                 f"The table names {file}, but the store {self.folder} was packed from {scan.name}, "
-                "which is a different file.\nGive the store of this table's images. If they are "
-                "the same scans, run gfmr pack on them again, which compares their values."
+                "which is a different file.\nUse the store that was packed from this table's "
+                "images. If they are the same scans, run gfmr pack on them again, which compares "
+                "their values with the store's."
             )
 
     def check_values(self) -> None:
@@ -145,15 +148,16 @@ class Store:
         """Refuse pairing by order, unless one pack listed all of these scans."""
         if self.manifest.has_other_order:
             raise InputError(
-                f"The scans of the store {self.folder} have been listed in two different orders, "
-                "so they cannot be paired by order.\nAdd a column of IDs or paths, or run gfmr "
-                "pack on the files in their first order, or with --force in the order of the rows."
+                f"gfmr pack was given the scans of the store {self.folder} in two different "
+                "orders, so they cannot be paired with the rows by order.\n"
+                "Add a column of IDs or paths to the table. Or run gfmr pack again, with the files "
+                "in their original order, or with --force and the files in the order of the rows."
             )
         if len(self.numbers) > self.manifest.n_ordered:
             raise InputError(
-                f"The store {self.folder} gained scans later, so their order is not that of any "
-                "one list of files, and they cannot be paired by it.\nAdd a column of IDs or "
-                "paths, or run gfmr pack on all the files in the order of the rows."
+                f"Scans were added to the store {self.folder} after it was first packed, so its "
+                "scans cannot be paired with the rows by order.\nAdd a column of IDs or paths to "
+                "the table, or run gfmr pack on all the files in the order of the rows."
             )
 
     def source(
@@ -193,11 +197,12 @@ class Store:
                 changed.append(name)
         if changed:
             monitor.notice(
-                f"Modified since {self.folder.name} was packed: {listing(changed, 3)}. The packed "
-                "values are used. Run gfmr pack again to compare the two."
+                f"{count(len(changed), 'file has', 'files have')} been modified since "
+                f"{self.folder.name} was packed: {listing(changed, 3)}. gfmr uses the packed "
+                "values. Run gfmr pack again to compare the files with the store."
             )
         if (self.folder / part_name(len(manifest.parts))).exists():
             monitor.notice(
                 f"An addition to {self.folder.name} was interrupted, or is still running. Only the "
-                f"{count(len(manifest.scans), 'scan')} from before it can be used."
+                f"{count(len(manifest.scans), 'scan')} packed before it can be used."
             )

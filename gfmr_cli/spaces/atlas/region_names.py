@@ -20,8 +20,8 @@ def read_names(path: Path, present: set[int]) -> dict[int, str]:
     names = _from_xml(text, path) if text.lstrip().startswith("<") else _from_rows(text, present)
     if not names:
         raise InputError(
-            f"{path} names no regions. Give a number and a name on each line, a table with the "
-            "columns index and name, or FSL's or SPM's XML."
+            f"{path} names no regions.\nIt must have a number and a name on each line, or be a "
+            "table with the columns index and name, or be FSL's or SPM's XML."
         )
     return names
 

@@ -44,12 +44,16 @@ class Atlas:
         """Give a notice if the atlas covers little of the mask, or has regions without a name."""
         covered = (self.numbers.T > 0) & inside.T
         if (fraction := covered.sum() / inside.sum()) < 0.25:
-            monitor.notice(f"The atlas covers {fraction:.0%} of the mask. Is it in the same space?")
+            monitor.notice(
+                f"The atlas covers only {fraction:.0%} of the mask. Check that it is in the same "
+                "space as the images."
+            )
         present = np.unique(self.numbers[self.numbers > 0]).tolist()
         if self.names and (unnamed := [x for x in present if x not in self.names]):
             monitor.notice(
-                f"The atlas's labels have no name for {listing(unnamed)}. If they are for another "
-                "version of the atlas, their other names may be wrong too."
+                f"The atlas's labels have no name for these region numbers: {listing(unnamed)}. If "
+                "the labels are for another version of the atlas, their other names may be wrong "
+                "too."
             )
 
 
@@ -75,7 +79,7 @@ def _read(path: Path, labels: Path | None, space: SingleFileSpace) -> Atlas:
     if not (values > 0).any():
         raise InputError(
             f"No region of the atlas {path} lies within the images.\n"
-            "Give an atlas in the images' own space."
+            "Use an atlas that is in the same space as the images."
         )
     numbers = values.round().astype(int)
     if labels:

@@ -116,7 +116,8 @@ class CiftiFile:
         if (own := axis.nvertices.get(structure, n_vertices)) != n_vertices:
             raise InputError(
                 f"{self.path} is for a {short_name(structure)} mesh of {own:,} vertices, but the "
-                f"images' has {n_vertices:,}.\nResample it to their mesh."
+                f"images' mesh has {n_vertices:,}.\n"
+                "Resample the file to the images' mesh."
             )
         columns = (axis.name == structure) & (axis.vertex >= 0)
         values[axis.vertex[columns]] = next(self.maps())[columns]
@@ -125,14 +126,15 @@ class CiftiFile:
     def on_cortex(self, side: str, n_vertices: int) -> NDArray:
         if not side:
             raise InputError(
-                f"{self.path} holds both hemispheres, and the images' hemisphere is unknown.\n"
-                "Put lh. or rh. in the mesh's name."
+                f"{self.path} holds both hemispheres, and gfmr cannot tell which hemisphere the "
+                "images are of.\n"
+                "Put lh. or rh. in the mesh's file name."
             )
         return self.on_surface(f"CIFTI_STRUCTURE_CORTEX_{side.upper()}", n_vertices)
 
     def dense_axis(self) -> Any:
         if not isinstance(self.axis, BrainModelAxis):
-            raise InputError(f"{self.path} is parcellated, where a dense file is needed.")
+            raise InputError(f"{self.path} is parcellated, but a dense CIFTI file is needed here.")
         return self.axis
 
 
@@ -146,14 +148,16 @@ class CiftiOpener:
         file, volume = split_volume(path)
         first_bytes(file, 64)
         if not is_cifti(file):
-            raise InputError(f"{file} is not a CIFTI-2 file, as the images are.")
+            raise InputError(
+                f"{file} is not a CIFTI-2 file. It must be one, because the images are."
+            )
         header = _read_header(file)
         xml, dims = _read_xml(file, header), header["dim"]
         starts = [found.start() for found in _BRAIN_AXIS.finditer(xml)]
         if dims[0] != 6 or len(starts) != 1 or b'Dimension="1"' not in _tag(xml, starts[0]):
             raise InputError(
                 f"{file} does not hold maps. It may be a connectivity matrix.\n"
-                "Give dscalar, dtseries, pscalar or ptseries files."
+                "gfmr reads dscalar, dtseries, pscalar and ptseries files."
             )
         needed = header.get_data_offset() + dims[5] * dims[6] * header.get_data_dtype().itemsize
         if file.suffix != ".gz" and (size := os.path.getsize(file)) < needed:

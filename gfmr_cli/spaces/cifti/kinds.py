@@ -89,8 +89,8 @@ class DenseCifti(OutcomeKind):
             if not fits(short, mesh):
                 errors.add(
                     f"The mesh {path} has {len(mesh.points):,} vertices, but the images' {short} "
-                    f"is on one of {axis.nvertices[names[short]]:,}.\nGive the mesh that they "
-                    "belong to."
+                    f"is on a mesh of {axis.nvertices[names[short]]:,}.\n"
+                    "Use the mesh that the images belong to."
                 )
         errors.raise_any()
         return {names[x]: replace(mesh, structure=x) for x, (_, mesh) in found.items()}
@@ -110,7 +110,9 @@ def _open_all(paths: Sequence[Path], errors: InputErrors, monitor: Monitor) -> l
     for done, path in enumerate(paths, 1):
         with errors.collect():
             if (file := opener(path)).has_labels:
-                raise InputError(f"{path} holds labels, not values. It may serve as --atlas.")
+                raise InputError(
+                    f"{path} holds labels, not values. If it is an atlas, name it with --atlas."
+                )
             files.append(file)
             if len(paths) > 1:
                 require_one_map(file.path, file.n_maps)

@@ -112,8 +112,8 @@ class CurveSpace(TableSpace):
         values = [to_number(word) for word in words]
         if None in values or len(values) != self.shape[0]:
             raise InputError(
-                f"The mask {path} must hold {self.shape[0]} numbers, one a point.\n"
-                "A copy of a fit's mask.csv will do, with 0 at the points to leave out."
+                f"The mask {path} must hold {self.shape[0]} numbers, one for each point.\n"
+                "You can copy a fit's mask.csv, and put 0 at the points to leave out."
             )
         return select(np.array(values))
 
@@ -125,7 +125,10 @@ class CurveSpace(TableSpace):
         """Read a mask with rows of series, position and value. Unlisted points are outside it."""
         rows = [row for row in list(csv.reader(io.StringIO(text)))[1:] if row]
         if any(len(row) != 3 or None in map(to_number, row[1:]) for row in rows):
-            raise InputError(f"Each row of the mask {path} must hold a series and two numbers.")
+            raise InputError(
+                f"Each row of the mask {path} must hold a series and two numbers: a position and "
+                "the mask's value."
+            )
         given = {(unescape(x), to_number(at)): to_number(value) for x, at, value in rows}
         places = zip(self.layout.series or (), self.positions.tolist(), strict=True)
         return np.array([given.get(place, 0) for place in places], float)
@@ -135,8 +138,9 @@ class CurveSpace(TableSpace):
         if len(series) < 2 or _is_labelled(first_bytes(path, 100).decode("utf-8-sig", "replace")):
             return ""
         return (
-            f"{path.name} is matched to the points by order, with the series in the order of their "
-            f"first rows in the table: {listing(series, 3)}."
+            f"{path.name} does not name the series, so it is matched to the points by order. The "
+            "series are taken in the order in which they first appear in the table: "
+            f"{listing(series, 3)}."
         )
 
     def geometry(self) -> bytes:

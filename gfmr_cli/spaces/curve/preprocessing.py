@@ -10,7 +10,10 @@ from gfmr_cli.tables.outcomes.wide import CurveValues
 def log_transform(points: CurveValues) -> NDArray:
     if low := np.flatnonzero((points.values <= -1).any(axis=1)).tolist():
         culprits = listing(points.rows[i] for i in low)
-        raise InputError(f"log1p needs values above -1, but some in {culprits} are not.")
+        raise InputError(
+            "--transform log1p needs values above -1, but there are values of -1 or less in "
+            f"{culprits}."
+        )
     return np.log1p(points.values)
 
 

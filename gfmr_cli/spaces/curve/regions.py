@@ -50,8 +50,8 @@ class RegionTables(OutcomeKind):
         names = outcomes.regions.series or outcomes.regions.columns
         if repeated := [name for name, n in Counter(names).items() if n > 1]:
             raise InputError(
-                f"Several columns of the regions have one name: {listing(repeated)}.\n"
-                "Give each region a name of its own, such as with its hemisphere."
+                f"Several regions have the same name: {listing(repeated)}.\n"
+                "Give each region a name of its own, for example by adding its hemisphere."
             )
         table = with_missing_values(replace(outcomes.regions, columns=names), self, monitor)
         values = log_transform(table) if self.transform == "log1p" else table.values

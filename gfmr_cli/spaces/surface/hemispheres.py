@@ -53,9 +53,9 @@ def conflict(sides: Iterable[SideClue]) -> str:
         return ""
     both = " and ".join(side.source for side in examples.values())
     return (
-        f"These are of different hemispheres: {both}.\n"
-        "Give each hemisphere's values their own mesh; to fit both at once, give --mesh twice. If "
-        "a name misleads, rename the file."
+        f"These files are of different hemispheres: {both}.\n"
+        "Each hemisphere's values need that hemisphere's mesh. To fit both at once, use --mesh "
+        "twice. If a file's name suggests the wrong hemisphere, rename the file."
     )
 
 

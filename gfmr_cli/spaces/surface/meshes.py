@@ -33,7 +33,10 @@ def assign_meshes(
     for path, mesh in sorted(meshes, key=lambda x: not sides_of(x[0], x[1].structure)):
         sides = sides_of(path, mesh.structure)
         if conflict(sides):
-            monitor.notice(f"{path.name} is taken for {mesh.structure}, whatever its name says.")
+            monitor.notice(
+                f"{path.name} is used as {mesh.structure}, as its metadata say, although its name "
+                "suggests the other hemisphere."
+            )
         matches = [x for x in structures if x.casefold() == mesh.structure.casefold()]
         if sides and not matches:
             matches = [x for x in structures if side_in(x) == sides[0].side]
@@ -42,7 +45,8 @@ def assign_meshes(
             if len(matches) > 1 and not any(fits(x, mesh) for x in matches):
                 raise InputError(
                     f"The mesh {path} has {len(mesh.points):,} vertices, which matches neither "
-                    "hemisphere's number of values.\nGive the mesh that they belong to."
+                    "hemisphere's number of values.\n"
+                    "Use the mesh that the images belong to."
                 )
         matches = [x for x in matches if fits(x, mesh)] if len(matches) > 1 else matches
         if len(matches) > 1:
@@ -56,7 +60,8 @@ def assign_meshes(
             if structure in found:
                 raise InputError(
                     f"{found[structure][0]} and {path} are both meshes of the "
-                    f"{side_in(structure) or structure} side.\nGive one --mesh for each."
+                    f"{side_in(structure) or structure} side.\n"
+                    "Use one --mesh for each side."
                 )
             found[structure] = path, mesh
     return found

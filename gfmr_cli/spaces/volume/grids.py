@@ -47,8 +47,9 @@ class Grid:
         reorient, offset = self._best_match(target)
         if reorient is None and sorted(self.shape) != sorted(target.shape):
             return f"is {shape_text(self.shape)}, but {others} {shape_text(target.shape)}"
-        by = f"{offset:.2g} voxels" if reorient else "a rotation"
-        return f"has another affine: it lies {by} away from where {others}"
+        if not reorient:
+            return f"has another affine: it is rotated away from where {others}"
+        return f"has another affine: it lies {offset:.2g} voxels away from where {others}"
 
     def _best_match(self, target: Grid) -> tuple[Reorientation | None, float]:
         """Return the nearest reorientation, if any, and how far off it leaves a corner."""

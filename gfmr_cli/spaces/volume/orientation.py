@@ -22,20 +22,22 @@ def orientation_notices(files: Sequence[ImageFile]) -> list[str]:
     unoriented = [file for file in files if not is_oriented(file)]
     if len(unoriented) == len(files):
         notices.append(
-            f"{files[0].path.name} does not record which side is left. Its first axis is taken to "
-            "run from right to left, as nibabel does; check that before naming a hemisphere."
+            f"{files[0].path.name} does not record which side is left. gfmr takes its first axis "
+            "to run from right to left, as nibabel does. Check that before you report a hemisphere."
         )
     elif unoriented:
         notices.append(
-            f"No orientation (sform or qform) is recorded in {named(unoriented)}, though it is in "
-            "the other images. The first axis is taken to run from right to left there, as nibabel "
-            "does, so they may be mirrored against the others. Correct their headers."
+            f"No orientation (sform or qform) is recorded in {named(unoriented)}, though the other "
+            "images have one. Where it is missing, gfmr takes the first axis to run from right to "
+            "left, as nibabel does, so such an image may be mirrored against the others. Add the "
+            "orientation to the header."
         )
     conflicts = cache(_forms_conflict)  # Files with equal headers share an image.
     if mirrored := [file for file in files if conflicts(file.image)]:
         notices.append(
-            f"The sform is a mirror image of the qform in {named(mirrored)}, so left and right "
-            "may be swapped there. The sform is used. Check which is right, and correct the other."
+            f"The sform is a mirror image of the qform in {named(mirrored)}, so left and right may "
+            "be swapped there. The sform is used. Check which of the two is correct, and mend the "
+            "other."
         )
     return notices
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from gfmr_cli.errors import count
 from gfmr_cli.graph import AXES_CROSSED
 
 SOLID = 0.85  # In a solid mask, this fraction of the voxels have a next one along an axis.
@@ -28,9 +29,9 @@ def skeleton_notice(inside: NDArray, connectivity: int) -> str:
         return ""
     return (
         f"The mask is thin, like a skeleton: with {connectivity} neighbours per voxel, it falls "
-        f"into {n_pieces:,} pieces, and {cut_off:.0%} of its voxels are cut off. Neither smoothing "
-        "nor a cluster crosses from one piece to another. --connectivity 26 would leave "
-        f"{n_wholes:,}."
+        f"into {n_pieces:,} pieces, and {cut_off:.0%} of its voxels are cut off. Smoothing and "
+        "clusters cannot cross from one piece to another. --connectivity 26 would leave "
+        f"{count(n_wholes, 'piece')}."
     )
 
 

@@ -58,7 +58,7 @@ def read_fsgd(path: Path, encoding: str | None, monitor: Monitor) -> GroupDescri
         if words := list(map(clean_text, re.split(r"(?:^|\s)#", text)[0].split())):
             lines.append(_Line(number, words[0], words[1:]))
     if not (inputs := _tagged(lines, "input")):
-        raise InputError(f"{path} has no Input lines, one for each subject.")
+        raise InputError(f"{path} has no Input lines. An FSGD file needs one for each subject.")
     classes = [line.words[0] for line in _tagged(lines, "class") if line.words]
     declarations = _variable_lines(lines, len(inputs[0].words) - 2)
     variables = [name for line in declarations for name in line.words]
@@ -126,13 +126,16 @@ def _notice_unread(path: Path, lines: list[_Line], monitor: Monitor) -> None:
 
     notice(
         _tagged(lines, *_FROM_ELSEWHERE),
-        ", so the model lacks what FreeSurfer would take from each subject's folder. Add the name "
-        "to the Variables line, and the values to the Input lines.",
+        ", so the model lacks the variable that FreeSurfer would take from each subject's folder. "
+        "Add the variable's name to the Variables line, and its values to the Input lines.",
     )
-    notice(_tagged(lines, *_CONTRASTS), ". Give contrasts by --contrast, and F tests by --f-test.")
+    notice(
+        _tagged(lines, *_CONTRASTS),
+        ". Define contrasts with --contrast, and F tests with --f-test.",
+    )
     notice(
         _tagged(lines, "logy")[-1:] * _is_set(lines, "logy"),
-        ", so the images are fitted as they are. For their logarithms, transform them first.",
+        ", so the images are fitted as they are. To fit their logarithms, transform them first.",
     )
     notice(
         [x for x in _tagged(lines, "designmatfile") if not any(map(_is_method, x.words))],

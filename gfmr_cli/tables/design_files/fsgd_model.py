@@ -40,18 +40,18 @@ def compare_with_freesurfer(
     name = fsgd.path.name
     if fsgd.slopes == "DODS" and shared:
         monitor.notice(
-            f"{name} asks for DODS, a slope for each class, but the classes share one slope of "
-            f"{listing(shared)} (DOSS). For DODS, give {dods}."
+            f"{name} asks for DODS, a slope for each class, but in this model the classes share "
+            f"one slope of {listing(shared)} (DOSS). For DODS, use {dods}."
         )
     elif fsgd.slopes == "DOSS" and crossed:
         monitor.notice(
-            f"{name} asks for DOSS, but the formula gives each class its own slope of "
-            f"{listing(crossed)} (DODS). For DOSS, give {doss}."
+            f"{name} asks for DOSS, one slope for all classes, but the formula gives each class "
+            f"its own slope of {listing(crossed)} (DODS). For DOSS, use {doss}."
         )
     elif not fsgd.slopes and shared and is_default:
         monitor.status(
             "The classes share their slopes (DOSS). FreeSurfer's default is DODS, a slope for each "
-            f"class; for that, give {dods}."
+            f"class. For DODS, use {dods}."
         )
     if unmet := sorted({flag for some in flags.values() for flag in some}):
         wants_dods = CLASS in used and (fsgd.slopes == "DODS" or (crossed and not fsgd.slopes))
@@ -64,9 +64,9 @@ def compare_with_freesurfer(
             "ReScaleFlag": "Slopes are per unit and not per standard deviation.",
         }
         monitor.notice(
-            f"{name} sets {' and '.join(unmet)}, but gfmr follows only the formula, and so takes "
-            f"{listing(changed)} as written. {' '.join(effects[flag] for flag in unmet)} "
-            f"To follow the file, give {dods if wants_dods else doss}."
+            f"{name} sets {' and '.join(unmet)}, but gfmr follows only the formula, and so uses "
+            f"{listing(changed)} unchanged. {' '.join(effects[flag] for flag in unmet)} To follow "
+            f"the file, use {dods if wants_dods else doss}."
         )
 
 

@@ -35,7 +35,8 @@ class VestMatrix:
         if len(self.rows[0]) != width:
             raise InputError(
                 f"{self.path} has {count(len(self.rows[0]), 'column')}, but there "
-                f"{'is' if width == 1 else 'are'} {what}.\nGive the files of one design."
+                f"{'is' if width == 1 else 'are'} {what}.\n"
+                "Check that the files belong to the same design."
             )
 
 
@@ -75,7 +76,7 @@ def read_matrix(path: Path) -> VestMatrix:
         if (stated := keywords.get(key.lower())) and to_number(stated) != size:
             raise InputError(
                 f"{path} says /{key} {stated}, but its matrix has {count(size, noun)}.\n"
-                "Write the file again."
+                "Correct that line, or save the file again."
             )
     return VestMatrix(path, keywords, rows, lines)
 
@@ -101,7 +102,7 @@ def read_blocks(path: Path, n_rows: int) -> list[str]:
     if len(levels) != n_rows:
         raise InputError(
             f"{path} has {count(len(levels), 'row')}, but the design has {n_rows:,}.\n"
-            "Give the files of one design."
+            "Check that the files belong to the same design."
         )
     blocks = levels[:, 0] if levels.shape[1] == 1 else _single_level(path, levels)
     return [f"{x:.15g}" for x in blocks]
@@ -122,7 +123,8 @@ def _single_level(path: Path, levels: NDArray) -> NDArray:
             return np.zeros(len(levels))
         raise InputError(
             f"{path} has {levels.shape[1]} columns, and column {undivided + 1} gives each row a "
-            "block of its own, as IDs would.\nGive a file with one column: each row's block."
+            "block of its own, as IDs would.\n"
+            "Use a file with one column, which holds each row's block."
         )
     j = dividing[0]
     if len(dividing) == 1 and (levels[:, j] > 0).all() and (levels[:, :j] < 0).all():
@@ -133,9 +135,10 @@ def _single_level(path: Path, levels: NDArray) -> NDArray:
     raise InputError(
         f"{path} has nested blocks, or blocks that are exchanged as wholes, as for families; "
         f"column {(exchanged or dividing)[0] + 1} seems to number them. gfmr does not permute such "
-        "blocks. It flips the signs of whole groups instead.\nGive --groups with a column of the "
-        "covariates that names each family. With a design file, save one number for each family as "
-        f"the .grp file beside it, and give --groups {BLOCKS} --blocks none."
+        "blocks. It flips the signs of whole groups instead.\n"
+        "Add a column to the covariates that names each scan's family, and name that column with "
+        "--groups. With a design file, save each row's family number in the .grp file beside it, "
+        f"and use --groups {BLOCKS} --blocks none."
     )
 
 

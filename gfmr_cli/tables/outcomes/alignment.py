@@ -85,7 +85,7 @@ def _notice_spellings(long: LongTable, keys: Sequence[int], monitor: Monitor) ->
     ]
     if described:
         monitor.notice(
-            f"In {long.rows.path.name}, some series are fitted apart, though they are spelled "
+            f"In {long.rows.path.name}, some series are fitted separately, though they are spelled "
             f"nearly alike and some curves lack one of them: {listing(described)}. If two such "
             "names mean one series, correct the table."
         )
@@ -102,11 +102,13 @@ def _require_shared_points(long: LongTable, curves: CodedColumn) -> None:
         return
     ordered = np.sort(holders)
     usual = int(ordered[np.searchsorted(ordered.cumsum(), rows.n_rows / 2, side="right")])
-    advice = "Resample the curves to common positions, round those, or give a column that numbers "
-    advice += "the points to --position."
+    advice = (
+        "Resample the curves to common positions, round the positions, or use --position with a "
+        "column that numbers the points."
+    )
     if usual >= FEWEST_CURVES:
         least = np.format_float_positional(0.95 * usual / n_curves, 2, fractional=False)
-        advice += f" To fit each point on the few curves that have it, give --min-coverage {least}."
+        advice += f" To fit each point to the few curves that have it, use --min-coverage {least}."
     raise InputError(
         f"The curves of {rows.path} do not share their positions: "
         f"'{rows.header[rows.coordinates[-1]]}' gives {n_points:,} distinct points, and most rows "

@@ -112,7 +112,7 @@ class LongTable:
         require_memory(
             BYTES_PER_VALUE * shape[0] * shape[1],
             f"A table of {shape[0]:,} curves and {shape[1]:,} distinct points",
-            "The curves must share their positions. Round those, or resample the curves.",
+            "The curves must share their positions. Round the positions, or resample the curves.",
         )
         labels = rows.table(kept, curves.first_rows)
         named = zip(labels.lines, curves.levels, strict=True)
@@ -141,8 +141,8 @@ class LongTable:
             ids = ",".join(rows.header[i] for i in keys)
             series = ",".join([*(rows.header[i] for i in rows.coordinates[:-1]), name])
             advice = (
-                f"'{name}' tells them apart. Give --series {series} if it names parts such as "
-                f"tracts, or --id-column {ids},{name} if it names a subject's scans."
+                f"Column '{name}' tells those rows apart. Use --series {series} if it names parts "
+                f"such as tracts, or --id-column {ids},{name} if it names a subject's scans."
             )
         lines = rows.lines([one, other])
         return InputError(

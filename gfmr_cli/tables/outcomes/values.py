@@ -19,7 +19,10 @@ INFINITY = re.compile(r"\s*[+-]?inf(inity)?\s*", re.IGNORECASE)
 def decimal_mark(sample: list[str], where: str, delimiter: str) -> str:
     marks, commas = decimal_marks(sample), any("," in cell for cell in sample)
     if commas and len(marks) != 1 and delimiter != ";":
-        raise InputError(f"{where}: a comma in these numbers could mark decimals or thousands.")
+        raise InputError(
+            f"{where}: a comma in these numbers could mark decimals or thousands.\n"
+            "Save the numbers without thousands separators, with one decimal mark throughout."
+        )
     return "," if marks == {","} or (commas and not marks) else "."
 
 
@@ -45,8 +48,8 @@ def parse_cells(
 
 def not_a_number(row: str, cell: str, column: str) -> InputError:
     return InputError(
-        f"{row} has '{cell}' at {column}, which is not a number.\n"
-        f"Correct it, or give {na_option('', [cell.strip()])} if it marks a missing value."
+        f"{row} has '{cell}' in column {column}, which is not a number.\n"
+        f"Correct it, or use {na_option('', [cell.strip()])} if it marks a missing value."
     )
 
 
@@ -75,8 +78,8 @@ def notice_codes(values: NDArray, names: list[str], monitor: Monitor) -> None:
         if is_rare and (max(low - code, code - high) > high - low or code < 0 <= low):
             who = listing(itertools.compress(names, ~is_other.all(axis=1)), 3)
             monitor.notice(
-                f"The outcomes hold {code:g} (in {who}), used as a value. If that stands for a "
-                f"missing value, give {na_option('', [f'{code:g}'])}."
+                f"The outcomes hold {code:g} (in {who}), which is fitted as a real value. If it "
+                f"stands for a missing value, use {na_option('', [f'{code:g}'])}."
             )
 
 

@@ -117,7 +117,7 @@ def test_a_demeaned_design_has_the_same_margins():
         ("log(age)", "mean(age=-1)", "not finite"),
         ("cut(age, [50])", "slope(age)", "is a category"),
         ("age + I(age > 50)", "slope(age, age=50)", "jumps"),
-        ("age + age2", "mean(age=50)", "'age2' is a product of age"),
+        ("age + age2", "mean(age=50)", "'age2' is a product computed from age"),
         ("within(age) + between(age)", "slope(age)", "inside within(age) and between(age)"),
     ],
 )

@@ -88,7 +88,7 @@ def test_row_numbers_do_not_overrule_an_id_that_lacks_an_image(study):
 def test_serial_numbers_pair_with_a_notice_unless_they_may_be_something_else(study):
     with_ids(study, "nr", range(1, 13))
     assert "paired by 'nr'" in study.check(study.fit()).notices
-    assert "differently from their order" in study.refusal("--formula", "age + nr")
+    assert "give different pairs" in study.refusal("--formula", "age + nr")
     study.write_table(study.table[["age", "sex"]].set_axis(range(1, 13)).iloc[SHUFFLE], index=True)
     assert "(unnamed)" in study.refusal()
 
@@ -113,7 +113,8 @@ def test_an_id_that_contradicts_the_path_beside_it_is_noticed(study):
     files = [study.images[i] for i in (1, 0, *range(2, 12))]
     study.write_table(study.table.assign(file=files))
     assert (
-        "sub-01_gm.nii.gz belongs to sub-01, but 'participant_id' is sub-02" in study.fit().notices
+        "sub-01_gm.nii.gz belongs to sub-01, but column 'participant_id' is sub-02"
+        in study.fit().notices
     )
 
 

@@ -48,7 +48,7 @@ def test_freesurfers_longitudinal_table_is_grouped_by_its_base(study, folder):
         study.name_images(map(folder.format, SCANS[:12], BASE))
     fitted = study.fit()
     assert fitted.design.groupby("group_id").ngroup().tolist() == [i // 2 for i in range(12)]
-    assert "6 people, by fsid-base" in fitted.notices
+    assert "6 people, according to fsid-base" in fitted.notices
     np.testing.assert_allclose(fitted.map("age"), study.ols(X=study.X[:, :2])[1], atol=1e-5)
     apart = study.fit("--groups", "none")
     assert apart.record["n_groups"] == 12 and apart.labels == fitted.labels

@@ -143,7 +143,10 @@ def test_a_covariate_in_both_tables_never_stands_in_for_the_id(tracts):
 def test_curves_of_another_session_are_noticed(tracts):
     tracts.write_table(tracts.table.assign(session_id="ses-1"))
     wide = tracts.table[["participant_id"]].assign(session_id="ses-2").join(pd.DataFrame(tracts.Y))
-    assert "to ses-2, but 'session_id' is ses-1" in fit(tracts, wide, covariates=tracts.csv).notices
+    assert (
+        "to ses-2, but column 'session_id' is ses-1"
+        in fit(tracts, wide, covariates=tracts.csv).notices
+    )
 
 
 @pytest.mark.parametrize("code", [-999, "#VALUE!"])

@@ -7,7 +7,7 @@ from studies import run, spy
 from gfmr_cli.intake.columns import evidence, heuristics
 
 PAIRS = "; rows are paired by it"
-COVARIATE = ["covariate", "nothing marks it as anything else"]
+COVARIATE = ["covariate", "this is the default role"]
 
 
 def roles(fitted, file="cov.csv"):
@@ -64,8 +64,11 @@ def test_both_tables_of_a_study_of_curves_are_described(study):
     assert roles(fitted)["participant_id"] == ["ID", "it is named like an ID" + PAIRS]
     assert roles(fitted, "curves.csv") == {
         "id": ["ID", "it is matched with 'participant_id' of the covariates"],
-        "t0 to t119 (120)": ["point", "the names differ only by a number"],
-        "day": ["unused", "it is unlike the points"],
+        "t0 to t119 (120)": [
+            "point",
+            "its name differs from the other points' names only by a number",
+        ],
+        "day": ["unused", "it does not look like a point of the curve"],
     }
 
 

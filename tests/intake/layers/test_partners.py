@@ -71,7 +71,7 @@ def test_files_with_unrelated_names_are_paired_by_order_only_on_request(study):
     files = [save(study.folder / f"{x}.nii", v) for x, v in zip("abcdefghijkl", V, strict=True)]
     assert "cannot be paired one to one" in study.refusal("--variances", *files)
     check(study, study.fit("--variances", *files, "--match", "order"))
-    assert "gives the one file" in study.refusal("--variances", files[0])
+    assert "names only the one file" in study.refusal("--variances", files[0])
 
 
 def test_a_missing_partner_is_refused_or_left_out(study):
@@ -133,8 +133,8 @@ def test_unnamed_variances_in_memory_are_not_matched_to_ids_by_their_numbers(stu
 def test_swapped_repeated_and_mistaken_partners_are_refused(study):
     files = write(study)
     for listed, words in (
-        ([files[1], files[0], *files[2:]], "They seem to be swapped"),
-        ([files[1], *files[1:]], "The same file is given twice"),
+        ([files[1], files[0], *files[2:]], "The variance maps seem to be swapped"),
+        ([files[1], *files[1:]], "The same file is listed twice"),
         (study.images, "both as an image and as its variance map"),
     ):
         study.write_table(study.table.assign(varcope=listed))
@@ -170,7 +170,7 @@ def test_a_variance_of_zero_is_missing_and_background_gets_no_notice(study):
     assert not study.fit("--variances", *write(study, values=values)).notices
     values[0, 1] = 0
     files = write(study, values=values)
-    assert "having no variance" in (fitted := study.fit("--variances", *files)).notices
+    assert "having no first-level variance" in (fitted := study.fit("--variances", *files)).notices
     assert fitted.mask.sum() == 80
     ours = study.fit("--variances", *files, "--min-coverage", 0.5).map("age")[1]
     np.testing.assert_allclose(ours, expected(study, slice(1, None)).reshape(SHAPE)[1], atol=2e-6)
@@ -215,7 +215,7 @@ def test_options_that_do_not_go_with_them(study):
     assert "not both" in study.refusal(*given, "--variance-column", "age")
     assert "--downsample cannot be combined" in study.refusal(*given, "--downsample", 2)
     assert "--image-confound" in study.refusal("--image-confound", "gray")
-    assert "with --confounds" in study.refusal("--image-confound", "age")
+    assert "use --confounds" in study.refusal("--image-confound", "age")
     study.table.assign(**{f"t{i}": study.Y[:, i, 0, 0] for i in range(6)}).to_csv(
         study.csv, index=False
     )

@@ -93,7 +93,7 @@ def test_a_subject_apart_is_noticed_but_not_a_long_tail(study):
     fitted = study.fit("--formula", 1)
     assert not fitted.notices and fitted.record["subjects"][-1]["unusual"]
     rewrite(study, noise * np.r_[np.ones(11), 10][:, None, None, None])
-    assert "residuals than most: sub-12" in study.fit("--formula", 1).notices
+    assert "residuals than the typical scan: sub-12" in study.fit("--formula", 1).notices
 
 
 def test_an_empty_subject_is_refused_with_the_way_past(study):

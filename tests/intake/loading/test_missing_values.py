@@ -73,7 +73,7 @@ def test_refusals(gapped):
         image.flat[i::24] = np.nan
     gapped.write_images("imgs/sub-{:02}_gm.nii.gz")
     assert "--min-coverage" in gapped.refusal()
-    assert "best covered has 23 of the 24" in gapped.refusal("--min-coverage", 1)
+    assert "best-covered voxel has values for 23 of the 24" in gapped.refusal("--min-coverage", 1)
     assert "a fraction from 0 to 1" in gapped.refusal("--min-coverage", 80)
 
 

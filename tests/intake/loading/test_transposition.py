@@ -100,4 +100,4 @@ def test_a_stored_fit_keeps_its_reading(fit, monkeypatch):
         before = fit(pd.DataFrame(Y[:, :N].T, columns=BIDS), BIDS)
     maps = before.curves()
     resumed = run(before.folder, "--n-perm", 19, command="permute")
-    assert resumed.curves().equals(maps) and "is resumed so" in resumed.said
+    assert resumed.curves().equals(maps) and "this run does the same" in resumed.said

@@ -41,7 +41,7 @@ def test_a_count_from_0_on_one_side_is_refused(study, name, numbers, id_form, id
 
 def test_a_count_from_1_is_not_matched_with_as_many_ids_that_have_gaps(study):
     number(study, "con_{:04}", range(1, 13), ids=GAPS)
-    assert "may only count the images" in study.refusal("--drop-missing")
+    assert "may be serial numbers rather than IDs" in study.refusal("--drop-missing")
 
 
 def test_each_group_may_have_its_own_count(study):

@@ -46,7 +46,7 @@ def test_other_unsorted_ids(ids, columns, expected):
 
 def test_ids_in_the_order_of_one_sort_but_not_another_get_one_more_sentence():
     (notice,) = notices(sorted(UNPADDED))
-    assert notice.endswith("all.nii[1] belongs to 's2'.")
+    assert notice.endswith("all.nii[1] belongs to 's2', and the pairing is wrong.")
 
 
 @pytest.mark.parametrize(
@@ -61,4 +61,4 @@ def test_ids_in_the_order_of_one_sort_but_not_another_get_one_more_sentence():
 )
 def test_an_order_that_is_sorted_or_known_gets_no_more_notice(ids, others):
     (notice,) = notices(ids, **others)
-    assert notice.endswith("Check design.tsv.")
+    assert notice.endswith("Check the pairs in design.tsv in the results folder.")

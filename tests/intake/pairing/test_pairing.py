@@ -56,7 +56,7 @@ def test_two_path_columns_need_a_choice(study):
     names = [f"imgs/{file.name}" for file in study.images]
     study.write_table(study.table.assign(left=names, right=names[::-1]))
     assert "has no row for" not in study.fit("--image-column", "left").said
-    assert "pair them differently" in study.refusal()
+    assert "pair them with different rows" in study.refusal()
     study.images = []
     assert "--image-column" in study.refusal()
     study.check(study.fit("--image-column", "left"))
@@ -106,12 +106,12 @@ def test_unpairable_images_are_named(study):
     assert "No row of the table has the ID of 1 image" in (said := study.refusal())
     assert "sub-13_gm" in said
     study.images = [*images, save(study.folder / "imgs/sub-03_wm.nii.gz", study.Y[0])]
-    assert "'sub-03' fits 2 images" in study.refusal()
+    assert "'sub-03' matches 2 images" in study.refusal()
     study.images = [*images, images[4]]
-    assert "given twice" in (said := study.refusal()) and "sub-05" in said
+    assert "listed twice" in (said := study.refusal()) and "sub-05" in said
     study.images = images
     study.write_table(study.table.iloc[[*range(12), 2]])
-    assert "sub-03_gm.nii.gz fits 2 rows" in study.refusal()
+    assert "sub-03_gm.nii.gz matches 2 rows" in study.refusal()
 
 
 @pytest.mark.parametrize(

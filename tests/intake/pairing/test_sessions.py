@@ -80,7 +80,7 @@ def test_events_are_found_without_their_separators(study, events, labels):
     study.write_table(study.table[1::2])
     assert not study.check(study.fit(), slice(1, None, 2)).notices
     study.write_table(study.table[::2])
-    assert f"but 'eventname' is {events[0]}" in study.fit().notices
+    assert f"but column 'eventname' is {events[0]}" in study.fit().notices
 
 
 @pytest.mark.parametrize("column", ["visit", "session"])
@@ -119,7 +119,7 @@ def test_sessions_numbered_from_0_and_from_1_are_not_confused(study):
 def test_a_number_that_all_files_have_is_not_a_session(study, name):
     two_visits(study, name, time=[1, 2] * 6)
     study.images = study.images[::2]
-    assert "fits 2 rows" in study.refusal()
+    assert "matches 2 rows" in study.refusal()
 
 
 def test_groups_that_each_number_their_people_from_1(study):
@@ -188,7 +188,7 @@ def test_a_session_that_contradicts_the_paths_is_noticed(study, column, cell, la
     assert (
         (not notices)
         if agrees
-        else f"to {label.split('_')[-1]}, but '{column}' is {cell}" in notices
+        else f"to {label.split('_')[-1]}, but column '{column}' is {cell}" in notices
     )
 
 
@@ -202,7 +202,10 @@ def test_repeats_are_grouped_by_a_column_or_by_the_paths(study, column):
     fitted = study.check(study.fit("--report"))
     assert is_grouped_by_subject(fitted) and "--groups none" in fitted.notices
     page = (fitted.folder / "report.html").read_text(encoding="utf-8")
-    assert f"people, by {column or 'sub- in the paths'}" in page and "scans of 6 subjects" in page
+    assert (
+        f"people, according to {column or 'sub- in the paths'}" in page
+        and "scans of 6 subjects" in page
+    )
     apart = study.check(study.fit("--groups", "none"))
     assert apart.record["n_groups"] == 12 and not apart.notices
 

@@ -60,7 +60,8 @@ def test_unnamed_regions_get_a_notice_until_the_labels_are_corrected(study):
         names.write_text(text)
         fitted.said = gfmr("report", fitted.folder, "--atlas", atlas, "--atlas-labels", names)
         page = (fitted.folder / "report.html").read_text(encoding="utf-8")
-        assert ("no name for 2" in fitted.notices) == ("no name for 2" in page) == noticed
+        unnamed = "no name for these region numbers: 2"
+        assert (unnamed in fitted.notices) == (unnamed in page) == noticed
 
 
 @pytest.mark.parametrize(

@@ -118,8 +118,8 @@ def test_missing_values_tests_intervals_and_a_dlabel_atlas(cifti):
 
 def test_refusals(cifti):
     left, right = cifti.meshes
-    assert "none is given for CortexLeft (50 vertices), CortexRight" in cifti.refusal()
-    assert "none is given for CortexRight" in cifti.refusal("--mesh", left)
+    assert "no mesh is given for CortexLeft (50 vertices), CortexRight" in cifti.refusal()
+    assert "no mesh is given for CortexRight" in cifti.refusal("--mesh", left)
     assert "--downsample is for volumes" in cifti.refusal(*cifti.mesh_options, "--downsample", 2)
     odd = cifti.images[3]
     for change, expected in [

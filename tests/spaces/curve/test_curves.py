@@ -79,7 +79,7 @@ def test_several_curves_of_one_subject_are_grouped(curves, groups, n):
     "spoil, message",
     [
         (lambda wide: wide.assign(id=wide.id + 100), "has the ID of 12 curves: 101"),
-        (lambda wide: wide.assign(min_10="1O"), "'1O' at min_10"),
+        (lambda wide: wide.assign(min_10="1O"), "'1O' in column min_10"),
         (lambda wide: wide.sort_index(axis=1), "sorted as text"),
         (lambda wide: wide.assign(min_10=-3), "log1p needs values above -1"),
     ],

@@ -91,7 +91,10 @@ def test_sides_by_name_or_metadata(both, pattern, says_side):
 def test_meshes_by_metadata_before_their_names_and_else_by_size(both):
     sphere(both.meshes["L"], 50, "CortexRight")
     sphere(both.meshes["R"], 70, "CortexLeft")
-    assert "whatever its name says" in both.fit(*both.given).notices
+    assert (
+        "as its metadata say, although its name suggests the other hemisphere"
+        in both.fit(*both.given).notices
+    )
     sphere(first := both.folder / "a.surf.gii", 50)
     sphere(second := both.folder / "b.surf.gii", 70)
     fitted = both.fit("--mesh", first, "--mesh", second)

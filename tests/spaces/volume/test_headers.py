@@ -35,7 +35,7 @@ def rewrite(study, make, scans):
 @pytest.mark.parametrize("make, words", [(unoriented, "No orientation"), (mirrored, "a mirror")])
 def test_files_that_may_be_mirrored_are_named(study, make, words, scans):
     rewrite(study, make, scans)
-    (notice,) = [x for x in study.fit().record["notices"] if not x.startswith("Kept")]
+    (notice,) = [x for x in study.fit().record["notices"] if "kept in the fit" not in x]
     assert words in notice
     assert [i for i, x in enumerate(study.images) if x.name in notice] == list(scans)
 

@@ -66,7 +66,7 @@ def test_a_gzipped_stack_is_opened_once_and_scans_can_be_dropped(study, monkeypa
     fitted = study.check(study.fit("--drop-missing"), rows=np.arange(12) != 5)
     assert opened == study.images and "by order" in fitted.said
     study.write_table(study.table[:-1])
-    assert "last axis is taken as subjects" in study.refusal()
+    assert "with the scans along its last axis" in study.refusal()
 
 
 def test_rounding_in_an_affine_is_tolerated(study):
@@ -109,8 +109,8 @@ def test_values_that_are_not_finite_fall_outside_the_mask(study):
     study.Y = np.nan_to_num(study.Y, posinf=0)
     fitted = study.check(study.fit())
     assert (fitted.mask == finite & (study.Y.std(axis=0) > 0)).all()
-    assert "5 voxels, 1 of them in every subject" in fitted.said
-    assert "sub-07_gm.nii.gz cost most: 3" in fitted.said
+    assert "5 voxels. Of these, 1 is missing in every subject" in fitted.said
+    assert "sub-07_gm.nii.gz is missing the most of the rest: 3" in fitted.said
     mask = np.ones(SHAPE)
     mask[3] = np.nan
     fitted = study.check(study.fit("--mask", save(study.folder / "m.nii", mask)))

@@ -54,7 +54,7 @@ def test_a_stored_fit_keeps_its_series_whether_joined_or_not(long, monkeypatch):
     with monkeypatch.context() as earlier:
         earlier.setattr(outcomes, "align_curves", lambda table, *_: table)
         fitted = fit(long, "--min-coverage", 0.8)
-    assert "fitted apart" in permute(fitted) and fitted.curves().series.nunique() == 3
+    assert "fitted separately" in permute(fitted) and fitted.curves().series.nunique() == 3
 
 
 def test_a_near_spelling_is_named(long):
@@ -107,7 +107,7 @@ def test_a_sparse_design_is_fitted_at_the_coverage_that_is_advised(long):
     Y = np.where(np.arange(60)[:, None] % 6 == np.arange(12) % 6, rng.random((60, 12)), np.nan)
     rows = pd.DataFrame(Y, table.participant_id).rename_axis(columns="node").stack().dropna()
     long.long = rows.rename("fa").reset_index().assign(tract="AF")
-    advice = fit(long, status=2).said.split("give --min-coverage ")[1].split()[0][:-1]
+    advice = fit(long, status=2).said.split("use --min-coverage ")[1].split()[0][:-1]
     expected = available_cases(np.column_stack([np.ones(60), table.age]), Y)[0][1]
     np.testing.assert_allclose(
         fit(long, "--min-coverage", advice).curves().age, expected, atol=1e-5

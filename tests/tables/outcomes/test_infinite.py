@@ -19,6 +19,6 @@ def test_infinity_is_missing_and_named(study, cell, beside, is_long):
     fitted, rows = run(study.folder / "out", *given), np.arange(12) != 2
     expected = np.linalg.lstsq(study.X[rows], Y[rows, 1], None)[0][1]
     assert fitted.curves().age[1] == pytest.approx(expected, abs=1e-5)
-    assert "infinite: 1 value" in fitted.notices and "sub-03" in fitted.notices
+    assert "treated as missing: 1 value" in fitted.notices and "sub-03" in fitted.notices
     if cell != "1e999":
         assert not run(study.folder / "declared", *given, f"--na-values={cell}").notices

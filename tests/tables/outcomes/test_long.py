@@ -154,7 +154,7 @@ def test_where_chooses_rows_of_the_long_table_and_subjects_at_once(long):
     expected = available_cases(long.X[1:], long.Y[1:, :9])[0]
     np.testing.assert_allclose(found.age, expected[1], atol=1e-5)
     assert (
-        "Join the two" in fit(long, melted, "--where", "metric == 'fa' or age > 3", status=2).said
+        "join the two" in fit(long, melted, "--where", "metric == 'fa' or age > 3", status=2).said
     )
     assert "keeps no row" in fit(long, melted, "--where", "nodeID > 999", status=2).said
 
@@ -167,7 +167,7 @@ def test_a_mask_goes_by_series_and_may_leave_a_curve_empty(long):
     assert list(np.flatnonzero(in_order(fitted).age)) == list(range(20, 25))
     assert fitted.record["n_subjects"] == 11
     mask.write_text("1 " * 12 + "0 " * 18)
-    assert "first rows in the table: Right CST" in fit(long, long.long, "--mask", mask).notices
+    assert "first appear in the table: Right CST" in fit(long, long.long, "--mask", mask).notices
 
 
 def test_shuffled_rows_have_no_order_to_pair_by(long):
