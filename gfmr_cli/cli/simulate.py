@@ -6,7 +6,10 @@ import click
 
 from gfmr_cli.cli.console import Console
 
-SCENARIOS = ("brain", "trial", "1d-1", "1d-2", "2d-1", "2d-2")
+SCENARIOS = (
+    *("brain", "trial", "task", "sites", "lesions", "tracts", "regions"),
+    *("1d-1", "1d-2", "2d-1", "2d-2"),
+)
 
 
 @click.command()
@@ -25,12 +28,20 @@ def simulate(
 
     \b
     Scenarios:
-      brain  3-D images with brain-like anatomy, local effects and site effects
-      trial  the same anatomy in a two-arm trial, with up to four scans of each subject
-      1d-1   the paper's smooth curves
-      1d-2   the paper's stepped curves, which repeat every 100 points
-      2d-1   40×40 images with large blocks (the paper's design, our own layout)
-      2d-2   40×40 images with blocks of 1, 4 and 25 pixels (the paper's design, our own layout)
+      brain    grey matter maps, with effects of age, group and site
+      trial    the same maps in a two-arm trial, with up to four scans a subject
+      task     one group's contrast maps from task fMRI
+      sites    grey matter maps from four sites that differ in size and noise
+      lesions  binary lesion masks, and a deficit score
+      tracts   tract profiles in a long table, with a few missing values
+      regions  cortical thickness of 68 regions, in a table like FreeSurfer's
+
+    \b
+    Scenarios from the paper of Liu, Yan, Merikangas and Shou (2020):
+      1d-1     smooth curves
+      1d-2     stepped curves, which repeat every 100 points
+      2d-1     40×40 images with large blocks, in our own layout
+      2d-2     40×40 images with blocks of 1, 4 and 25 pixels, in our own layout
 
     \b
     Example:
