@@ -51,6 +51,7 @@ class ValueType:
     repeats: bool = False  # The flag may be given several times.
     is_path: bool = False
     is_text: bool = True  # A config file may give it as a string.
+    choices: tuple[str, ...] = ()  # the only values that it takes, if they are few
 
 
 def _of_type(value: Any, *types: Any) -> Any:
@@ -191,6 +192,7 @@ def choice(*values: Any) -> ValueType:
         "one of " + ", ".join(by_text),
         lambda value: by_text[_require(str(value), by_text.__contains__)],
         is_text=isinstance(values[0], str),
+        choices=tuple(by_text),
     )
 
 
@@ -256,15 +258,22 @@ _always = section("Run", *ANALYSES, "report")
 @dataclass(frozen=True)
 class Options:
     images: tuple[Path, ...] = _input(
-        (), PATHS, "One file per scan, a quoted glob, a .txt list of files, or one stack of scans."
+        (),
+        PATHS,
+        "The images: one file per scan, a quoted glob, a .txt list of files, one 4-D file that "
+        "holds all scans, or a store from gfmr pack.",
     )
     curves: Path | None = _input(
-        None, path(), "A table with one row per curve or, with --value, one row per point."
+        None,
+        path(),
+        "In place of --images: a table of curves, such as tract profiles. It has one row per "
+        "curve or, with --value, one row per point.",
     )
     regions: Path | None = _input(
         None,
         path(),
-        "A table with one row per scan and one column per region, as FreeSurfer writes it.",
+        "In place of --images: a table with one row per scan and one column per brain region, "
+        "as FreeSurfer writes it.",
     )
     covariates: Paths | None = _input(
         None,
@@ -272,226 +281,401 @@ class Options:
         "A table with one row per scan (CSV, TSV or xlsx), a BIDS folder, FSL's design.mat, or an "
         "FSGD file. Repeat it to join tables by subject and session.",
     )
-    points: str | None = _input(None, text("FIRST:LAST"), "In a wide table: the curve's columns.")
-    value: str | None = _input(None, text("COLUMN"), "In a long table: the column to fit.")
-    position: str | None = _input(None, text("COLUMN"), "In a long table: position on the curve.")
+    points: str | None = _input(
+        None,
+        text("FIRST:LAST"),
+        "In a table with one row per curve: the first and the last column of the curve.",
+    )
+    value: str | None = _input(
+        None,
+        text("COLUMN"),
+        "In a table with one row per point (a long table): the column of the values to fit, "
+        "such as FA.",
+    )
+    position: str | None = _input(
+        None,
+        text("COLUMN"),
+        "In a long table: the column that gives each point's position along its curve.",
+    )
     series: str | None = _input(
-        None, text("COLUMN"), "In a long table: the column that names each curve, such as a tract."
+        None,
+        text("COLUMN"),
+        "In a long table with several curves per scan: the column that names the curve, such as "
+        "the tract.",
     )
     volume: int | None = _input(
-        None, integer(0), "Use volume N of each 4-D file, counted from 0. Or write file[N]."
+        None,
+        integer(0),
+        "If each image is a 4-D file, use its volume N, counted from 0. To choose for one file, "
+        "write file.nii[N].",
     )
     id_column: str | None = _input(
-        None, text("COLUMN"), "The column of IDs to find in the paths; or SUBJECT,SESSION."
+        None,
+        text("COLUMN"),
+        "The column of subject IDs that appear in the images' paths. Write SUBJECT,SESSION if "
+        "it takes two columns to identify a scan. Default: found automatically.",
     )
     image_column: str | None = _input(
-        None, text("COLUMN"), "The column of image paths; or LEFT,RIGHT for two hemispheres."
+        None,
+        text("COLUMN"),
+        "The column that gives the path of each row's image. Write LEFT,RIGHT for two "
+        "hemispheres. Default: found automatically.",
     )
     variances: tuple[Path, ...] = _input(
         (),
         PATHS,
-        "First-level variance maps, given as --images are, to weigh each scan by its precision.",
+        "One first-level variance map per scan, given in the same ways as --images. Each scan "
+        "is then weighted by its precision.",
     )
     variance_column: str | None = _input(
-        None, text("COLUMN"), "The column of variance maps' paths, in place of --variances."
+        None,
+        text("COLUMN"),
+        "In place of --variances: the column that gives the path of each row's variance map.",
     )
     match: str = _input(
         "auto",
         choice("auto", "order"),
-        "How to pair images with rows: by path or ID where possible (auto), or in the order given.",
+        "How images are paired with the table's rows. auto pairs by path or ID where it can. "
+        "order pairs the first image with the first row, and so on.",
     )
     where: str | None = _input(
-        None, text("TEXT"), "The rows to keep, such as \"age > 25 and sex == 'F'\"."
+        None,
+        text("TEXT"),
+        "Use only the rows that meet this condition, such as \"age > 25 and sex == 'F'\".",
     )
     categories: tuple[str, ...] = _input(
-        (), COLUMNS, "A numeric column to treat as categorical, such as site. Repeatable."
+        (), COLUMNS, "Treat this numeric column as categorical, such as a site number. Repeatable."
     )
     na_values: tuple[str, ...] = _input(
-        (), NA_VALUES, "More codes for missing values, such as 777,999 or age=89+. Repeatable."
+        (),
+        NA_VALUES,
+        "Further codes that stand for a missing value: 777,999 in every column, or age=89+ in "
+        "one column. Repeatable.",
     )
     drop_missing: bool = _input(
-        False, SWITCH, "Leave out rows with missing values, and images without a row."
+        False,
+        SWITCH,
+        "Leave out rows with a missing covariate, and images that have no row, instead of "
+        "stopping with an error.",
     )
-    zero_is_missing: bool = _input(False, SWITCH, "Treat an exact 0 in an image as missing.")
+    zero_is_missing: bool = _input(
+        False, SWITCH, "Treat an exact 0 in an image as a missing value."
+    )
     min_coverage: float | None = _input(
-        None, FRACTION, "Allow missing values: fit nodes that at least this fraction of scans have."
+        None,
+        FRACTION,
+        "Allow missing values in the images or curves. A node is fitted if at least this "
+        "fraction of the scans have a value there.",
     )
-    encoding: str | None = _input(None, text("NAME"), "The tables' encoding, such as cp1250.")
+    encoding: str | None = _input(
+        None,
+        text("NAME"),
+        "The text encoding of the tables, such as cp1250. Default: found automatically.",
+    )
     groups: str | None = _input(
         None,
         text("COLUMN|none"),
-        "The column that groups related rows, such as families, to keep them together in "
-        "cross-validation and resampling. Default: the outermost factor of the random terms, or "
-        "each subject's repeated scans.",
+        "The column that marks related scans, such as the family. They stay together in "
+        "cross-validation, the bootstrap and permutations. Default: the outermost factor of the "
+        "random effects, or else the subject if subjects have several scans.",
     )
     mask: Paths | None = _input(
-        None, ONE_OR_MORE_PATHS, "Where to fit. Default: where the values are all finite, and vary."
+        None,
+        ONE_OR_MORE_PATHS,
+        "Fit only inside this mask. Default: wherever every scan has a finite value and the "
+        "scans are not all equal.",
     )
-    mask_threshold: float | None = _input(None, NUMBER, "Fit only where --mask is above X.")
+    mask_threshold: float | None = _input(
+        None, NUMBER, "Fit only where --mask is above X, as for a probability map."
+    )
     resample_mask: bool = _input(
-        False, SWITCH, "Resample a --mask or --roi on another grid, by nearest neighbour."
+        False,
+        SWITCH,
+        "If --mask or --roi is on another grid than the images, resample it by nearest neighbour.",
     )
     min_overlap: int | None = _input(
-        None, integer(1), "Fit only the nodes that are non-zero in N or more scans, as for lesions."
+        None,
+        integer(1),
+        "Fit only the nodes that are non-zero in at least N scans, as is usual for lesion masks.",
     )
-    downsample: int = _input(1, integer(1), "Average blocks of N×N×N voxels while reading.")
-    transform: str = _input("none", choice("none", "log1p"), "For curves: log1p is log(1 + value).")
-    window: int = _input(1, integer(1), "For curves: then take a moving mean of N points.")
+    downsample: int = _input(
+        1, integer(1), "Reduce the resolution by averaging blocks of N×N×N voxels."
+    )
+    transform: str = _input(
+        "none", choice("none", "log1p"), "For curves: log1p replaces each value by log(1 + value)."
+    )
+    window: int = _input(
+        1,
+        integer(1),
+        "For curves: replace each value by the moving mean of N points, after --transform.",
+    )
 
     formula: str | None = _model(
         None,
         text("TEXT"),
-        'The terms to map, such as "age + sex", or for repeated scans "arm * time + (time | id)". '
-        "Default: every covariate.",
+        'The terms to map, such as "age + sex". For repeated scans, add random effects as in '
+        'lme4: "arm * time + (time | id)". Default: every covariate in the table.',
     )
     confounds: str | None = _model(
-        None, text("TEXT"), 'Terms to adjust for without a penalty, such as "C(site)".'
+        None,
+        text("TEXT"),
+        'Terms to adjust for, such as "C(site)". Their maps are not denoised, and are not '
+        "tested by default.",
     )
     image_confound: tuple[str | Path, ...] = _model(
         (),
         COLUMNS_OR_FILES,
-        "Images to adjust for at each node, such as grey matter: a column of paths, or a quoted "
-        "glob. Repeatable.",
+        "Images to adjust for node by node, such as grey matter density. Name a column of "
+        "paths, or give a quoted glob. Repeatable.",
     )
     variance_groups: str | None = _model(
         None,
         text("COLUMN"),
-        "A column, such as the site, whose levels each have their own noise variance at each node. "
-        "Write A,B to cross two columns, or grp to use FSL's .grp file.",
+        "Estimate a separate residual variance for each level of this column, such as the site. "
+        "Write A,B for each combination of two columns, or grp to use FSL's .grp file.",
     )
     contrast: tuple[str, ...] = _model(
         (),
         CONTRASTS,
-        'A contrast to map, such as "aVsB=groupA - groupB", a fitted mean "at70=mean(age=70)", or '
-        'a slope "women=slope(age, sex=F)". Repeatable. It can be added to an existing fit.',
+        'Also map a contrast, such as "aVsB=groupA - groupB", a fitted mean '
+        '"at70=mean(age=70)", or a simple slope "women=slope(age, sex=F)". Repeatable. A '
+        "contrast can be added to a stored fit.",
     )
-    contrast_file: Path | None = _model(None, path(), "FSL's design.con, for a design.mat.")
+    contrast_file: Path | None = _model(
+        None, path(), "FSL's design.con, when --covariates is a design.mat."
+    )
     demean: bool = _model(
         False,
         SWITCH,
-        "For a design.mat: remove the mean of the images and of each column, as randomise -D does.",
+        "When --covariates is a design.mat: subtract the mean from the images and from each "
+        "column, as randomise -D does.",
     )
-    center: bool = _model(True, SWITCH, "Leave the intercept unpenalised.")
+    center: bool = _model(
+        True,
+        SWITCH,
+        "Centre the images and the covariates before the fit, so that the mean image is not "
+        "smoothed.",
+    )
     lam: float | str = _model(
-        "auto", LAM, "λ, the weight of the penalty. auto cross-validates; 0 is least squares."
+        "auto",
+        LAM,
+        "λ, the weight of the penalty: the larger it is, the smoother the maps. auto chooses it "
+        "by cross-validation, and 0 gives least squares.",
     )
     method: str = _model(
         "gfmr",
         choice("gfmr", "adaptive", "ols", "tv-ols", "ols-tv"),
-        "gfmr is the published estimator. adaptive has less error in realistic noise. ols is "
-        "least squares, or REML with a random term; tv-ols denoises the images before it, and "
-        "ols-tv the maps after it.",
+        "The estimator. adaptive is recommended, since it is usually the most accurate on real "
+        "data. gfmr is the published estimator. ols is least squares without denoising, or REML "
+        "if there are random effects. tv-ols denoises the images before least squares, and "
+        "ols-tv denoises the maps after it.",
     )
     tails: tuple[float, ...] = _model(
-        (10.0, 5.0, 2.5, 0.5), PERCENTS, "Tail maps show the P% of nodes with the largest effects."
+        (10.0, 5.0, 2.5, 0.5),
+        PERCENTS,
+        "For each P, write a tail map, which keeps the P% of nodes with the largest effects. "
+        "Tail maps rank the nodes, and are not tests.",
     )
 
-    connectivity: int = _graph(6, choice(6, 18, 26), "How many neighbours a voxel has.")
+    connectivity: int = _graph(
+        6,
+        choice(6, 18, 26),
+        "How many neighbours a voxel has: those that share a face (6), also an edge (18), or "
+        "also a corner (26).",
+    )
     spacing_weights: bool = _graph(
-        False, SWITCH, "Weigh an edge less the longer it is in mm, as for thick slices."
+        False,
+        SWITCH,
+        "Smooth less between neighbours that are further apart in mm. Use it for thick slices.",
     )
     mesh: Paths | None = _graph(
         None,
         ONE_OR_MORE_PATHS,
-        "The GIFTI or FreeSurfer mesh. Repeat it for both hemispheres or CIFTI.",
+        "The GIFTI or FreeSurfer mesh that surface maps lie on. Give it twice for both "
+        "hemispheres, or for CIFTI.",
     )
-    period: int | None = _graph(None, integer(2), "Also join curve points that are N apart.")
-    circular: bool = _graph(False, SWITCH, "Join a curve's last point to its first.")
-    edges: Path | None = _graph(None, path(), "A table of node pairs, with optional weights.")
+    period: int | None = _graph(
+        None,
+        integer(2),
+        "For curves that repeat, as days do: also treat points that are N apart as neighbours.",
+    )
+    circular: bool = _graph(
+        False,
+        SWITCH,
+        "Treat a curve's last point and its first as neighbours, as for the hours of a day.",
+    )
+    edges: Path | None = _graph(
+        None,
+        path(),
+        "A table of pairs of nodes to treat as neighbours, with an optional column of weights.",
+    )
     edges_mode: str = _graph(
-        "add", choice("add", "replace"), "Add --edges to the grid, mesh or chain, or replace it."
+        "add",
+        choice("add", "replace"),
+        "Whether --edges adds to the usual neighbours, or replaces them.",
     )
-    order: int = _graph(1, choice(1, 2), "Penalise first (1) or second (2) differences.")
+    order: int = _graph(
+        1,
+        choice(1, 2),
+        "Penalise first differences (1), which gives maps with plateaus, or second differences "
+        "(2), which gives maps with ramps.",
+    )
 
-    solver: str = _solver("auto", choice("auto", "dual", "admm"), "auto picks the faster one.")
-    tol: float = _solver(0.01, between(0), "Stop when the error bound is X standard errors.")
-    max_iter: int = _solver(100_000, integer(1), "Stop after N iterations, converged or not.")
-    rho: float | None = _solver(None, between(0), "The ADMM's ρ. Default: adaptive.")
-    batch_size: int | None = _solver(None, integer(1), "The number of scans in one ADMM task.")
+    solver: str = _solver(
+        "auto",
+        choice("auto", "dual", "admm"),
+        "The algorithm. Both solve the same problem, and auto picks the faster one.",
+    )
+    tol: float = _solver(
+        0.01,
+        between(0),
+        "Stop when the maps are proven to be within X standard errors of the exact solution.",
+    )
+    max_iter: int = _solver(
+        100_000, integer(1), "Stop after N iterations, even if --tol has not been reached."
+    )
+    rho: float | None = _solver(
+        None,
+        between(0),
+        "For --solver admm: its step parameter ρ. Default: adapted during the run.",
+    )
+    batch_size: int | None = _solver(
+        None, integer(1), "For --solver admm: the number of scans that one parallel task handles."
+    )
 
-    n_boot: int = _bootstrap(200, integer(2), "The number of resamples. Raise it to extend a run.")
-    level: float = _bootstrap(0.95, LEVEL, "The intervals' nominal coverage.")
+    n_boot: int = _bootstrap(
+        200, integer(2), "The number of bootstrap resamples. Raise it to extend an earlier run."
+    )
+    level: float = _bootstrap(0.95, LEVEL, "The confidence level of the intervals.")
     interval: str = _bootstrap(
         "calibrated",
         choice("calibrated", "percentile", SIMULTANEOUS),
-        "calibrated allows for the bias from smoothing. percentile, as published, does not. "
-        "simultaneous is a band around the unpenalised estimate that holds at all nodes at once.",
+        "calibrated gives pointwise intervals that allow for the bias from smoothing. "
+        "percentile gives those of the paper, which do not. simultaneous gives a band around "
+        "the unsmoothed estimate that holds at all nodes at once.",
     )
 
-    n_perm: int = _permute(999, integer(1), "The number of permutations. Raise it to extend a run.")
+    n_perm: int = _permute(
+        999,
+        integer(1),
+        "The number of permutations or sign flips. Raise it to extend an earlier run.",
+    )
     tail_approximation: bool = _permute(
         False,
         SWITCH,
-        "Take the smallest FWE-corrected p values from a distribution fitted to the largest null "
-        "maxima, so that few permutations can give small p values.",
+        "Estimate the smallest FWE-corrected p values from a distribution that is fitted to the "
+        "tail of the null distribution, so that few permutations can give small p values.",
     )
     term: tuple[str, ...] = _permute(
         (),
         TERMS,
-        "A term or contrast to test; a factor or spline gets one F test. Repeatable. Default: "
-        "all but the intercept and confounds.",
+        "A term or contrast to test. The name of a factor or spline gives one F test of all its "
+        "columns. Repeatable. Default: all terms but the intercept and the confounds.",
     )
     f_test: tuple[str, ...] = _permute(
-        (), F_TESTS, "An F test, such as scores=iq,memory. Repeatable."
+        (), F_TESTS, "An F test of several terms together, such as scores=iq,memory. Repeatable."
     )
     f_test_file: Path | None = _permute(
-        None, path(), "FSL's design.fts. Default: the one beside --contrast-file."
+        None,
+        path(),
+        "FSL's design.fts, which defines F tests. Default: the one beside --contrast-file.",
     )
     across_terms: bool = _permute(
-        False, SWITCH, "Also correct over all the terms and contrasts that the folder has tests of."
+        False,
+        SWITCH,
+        "Also correct the p values for the number of terms and contrasts that have been tested "
+        "in this results folder.",
     )
     roi: tuple[tuple[str, Path], ...] = _permute(
-        (), NAMED_PATHS, "Also correct within this mask alone, chosen beforehand. Repeatable."
+        (),
+        NAMED_PATHS,
+        "Also correct the p values within this region of interest alone (small-volume "
+        "correction). Choose it before you see the results. Repeatable.",
     )
     statistic: str = _permute(
         "max",
         choice("max", "cluster-mass", "tfce", "focal", "combined"),
-        "combined has the most power: it joins tfce, for broad effects, and focal, for local ones. "
-        "max and cluster-mass test a denoised t map.",
+        "The test statistic. combined is recommended: it runs tfce (threshold-free cluster "
+        "enhancement), for widespread effects, together with focal, for local effects. max "
+        "tests each node of a denoised t map, and cluster-mass its clusters.",
     )
-    side: str = _permute("both", choice("both", "positive", "negative"), "Which sign to test for.")
+    side: str = _permute(
+        "both",
+        choice("both", "positive", "negative"),
+        "Test for effects of both signs, or of one sign only.",
+    )
     blocks: str | None = _permute(
         None,
         text("COLUMN|none"),
         "Exchangeability blocks, such as sites: a column, or a file of block numbers. Scans are "
-        "compared only within a block.",
+        "compared only within their block.",
     )
-    cluster_p: float = _permute(0.01, between(0, 0.5), "For cluster-mass: the cluster-forming p.")
+    cluster_p: float = _permute(
+        0.01,
+        between(0, 0.5),
+        "For --statistic cluster-mass: the uncorrected p that forms the clusters.",
+    )
     tfce_e: Exponents = _permute(
         0.5,
         EXPONENTS,
-        "For tfce: E, the exponent of cluster extent. On CIFTI, 1,0.5 gives the surfaces and the "
-        "subcortex their own.",
+        "For TFCE: the exponent E of cluster extent. For CIFTI, 1,0.5 uses 1 on the surfaces "
+        "and 0.5 in the subcortex.",
     )
     scheme: str = _permute(
         "auto",
         choice("auto", "permute", "flip"),
-        "Permutations or sign flips. auto uses sign flips to test a mean, or for repeated scans.",
+        "Whether the null distribution comes from permutations or from sign flips. auto flips "
+        "signs to test a mean, or if there are repeated scans.",
     )
 
     measure: str | None = _report(
-        None, text("TEXT"), 'What was measured, such as "thickness (mm)", for sentences and labels.'
+        None,
+        text("TEXT"),
+        'What the images measure, such as "thickness (mm)". It is used in the report\'s '
+        "sentences and on axes.",
     )
     background: Path | None = _report(
-        None, path(), f"An image to draw on, or {MNI} for that template. Default: the mean image."
+        None,
+        path(),
+        f"The image that maps are drawn on, or {MNI} for the MNI template. Default: the mean "
+        "of the scans.",
     )
     atlas: Paths | None = _report(
         None,
         ONE_OR_MORE_PATHS,
-        "An atlas, to name clusters and peaks. permute also tests its regions.",
+        "An atlas, whose regions name the clusters and peaks. gfmr permute also tests each "
+        "region's mean.",
     )
-    atlas_labels: Path | None = _report(None, path(), "The regions' names: a table, or XML.")
+    atlas_labels: Path | None = _report(
+        None, path(), "The names of the atlas's regions: a table, or an XML file."
+    )
 
-    out: Path = _run(Path("gfmr_out"), path("DIR"), "The results folder.")
-    force: bool = _run(False, SWITCH, "Replace earlier results in --out.")
-    report: bool = _run(True, SWITCH, "Write report.html, figures and cluster tables.")
-    dry_run: bool = _run(False, SWITCH, "Check the input and print the plan; fit nothing.")
-    seed: int = _run(0, integer(0), "The random seed for cross-validation and resampling.")
-    threads: int | None = _run(
-        None, integer(1), "Threads to use. Default: all that the system and Slurm allow."
+    out: Path = _run(Path("gfmr_out"), path("DIR"), "The folder for the results.")
+    force: bool = _run(False, SWITCH, "Replace any earlier results in --out.")
+    report: bool = _run(True, SWITCH, "Write report.html, with its figures and tables of clusters.")
+    dry_run: bool = _run(
+        False,
+        SWITCH,
+        "Check the input, and show how images and rows are paired and what would be fitted. "
+        "Nothing is fitted or written.",
     )
-    scheduler: str | None = _run(None, text("ADDRESS"), "A Dask scheduler to spread the work over.")
-    quiet: bool = _always(False, SWITCH, "Print only warnings and errors.")
+    seed: int = _run(
+        0, integer(0), "The random seed for cross-validation, the bootstrap and permutations."
+    )
+    threads: int | None = _run(
+        None, integer(1), "The number of threads. Default: all that the system and Slurm allow."
+    )
+    scheduler: str | None = _run(
+        None,
+        text("ADDRESS"),
+        "The address of a Dask scheduler, to spread the work over several machines.",
+    )
+    quiet: bool = _always(False, SWITCH, "Print only notices, warnings and errors.")
+    json: bool = _always(
+        False,
+        SWITCH,
+        "Print one JSON object on stdout, with the findings, notices, files and any errors.",
+    )
 
 
 SPECS = specs_of(Options)
@@ -513,8 +697,8 @@ def checked(
         return kind.parse(value)
     except (ValueError, OverflowError):
         hint, value = "", value[0] if isinstance(value, tuple) and len(value) == 1 else value
-        if kind.expected.startswith("one of") and isinstance(value, str):
-            hint = " " + nearest(value, kind.metavar.split("|"))
+        if kind.choices and isinstance(value, str):
+            hint = " " + nearest(value, kind.choices)
         message = f"{shown_as or name} must be {kind.expected}, not {value!r:.300}."
         raise InputError(message + (hint if "mean" in hint else "")) from None
 

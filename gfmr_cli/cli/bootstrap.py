@@ -7,11 +7,11 @@ from gfmr_cli.cli.summary import interval_lines
 
 @command(leading=("out", "n_boot", "level", "interval", "threads", "force"))
 def bootstrap(given: GivenOptions) -> None:
-    """Add confidence intervals to a fit: pointwise, or as simultaneous bands.
+    """Add confidence intervals to a fit.
 
-    With only --out, it uses the inputs and the model of the fit in that folder. With inputs, it
-    fits them first, unless that fit is already there. To resume an interrupted run, repeat the
-    command.
+    Give the --out of an earlier fit; its images, covariates and model are used again. You may
+    also give the options of `gfmr fit`, and the study is then fitted first if need be. To resume
+    an interrupted run, repeat the command.
 
     \b
     Examples:

@@ -1,16 +1,32 @@
-"""Progress and messages, on stderr."""
+"""Progress and messages on stderr, and what --json prints on stdout."""
 
 import sys
 import time
+from dataclasses import dataclass, field
 from typing import Any
 
 import click
 
 from gfmr_cli.errors import printable
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.workflows.reporting.json_output import JsonOutput
 
 BAR_DELAY = 0.3  # seconds that a stage runs before it gets a bar
 LOG_DELAY, LOG_INTERVAL = 2.0, 15.0  # seconds before its first line in a log, and between lines
+
+
+@dataclass
+class JsonRequest:
+    """The object that --json prints when the command ends, and whether it is wanted."""
+
+    is_wanted: bool = False
+    output: JsonOutput = field(default_factory=JsonOutput)
+
+
+def json_request() -> JsonRequest:
+    """Return that of the running command."""
+    ctx = click.get_current_context(silent=True)
+    return ctx.ensure_object(JsonRequest) if ctx else JsonRequest()
 
 
 class Console(Monitor):
@@ -24,6 +40,7 @@ class Console(Monitor):
         self._stage, self._next_update = "", 0.0
         self._delay = BAR_DELAY if self.on_terminal else LOG_DELAY
         self._bar: Any = None
+        self._notices = json_request().output.notices
 
     def update(self, stage: str, done: float, total: float | None, detail: str = "") -> None:
         now = time.monotonic()
@@ -43,6 +60,7 @@ class Console(Monitor):
             self.say(f"{stage}: {progress} {detail}".rstrip())
 
     def notice(self, text: str) -> None:
+        self._notices.append(text)
         self.say(f"Note: {text}")
 
     def status(self, text: str) -> None:

@@ -11,9 +11,11 @@ from gfmr_cli.cli.summary import fit_lines
 def fit(given: GivenOptions) -> None:
     """Fit one coefficient map for each covariate.
 
-    The maps and report.html go into --out. Then `gfmr bootstrap` adds intervals, and `gfmr permute`
-    adds tests. A node is a voxel, vertex, region or point of a curve. Defaults are in [brackets].
-    With only --out and --contrast, it adds that contrast to the fit in that folder.
+    The maps and report.html are written to --out. Afterwards, `gfmr permute` adds p values, and
+    `gfmr bootstrap` adds confidence intervals. If --out already holds this very fit, nothing is
+    fitted again. To add a contrast to a stored fit, give only --out and --contrast.
+
+    Below, a node is a voxel, a vertex, a region or a point of a curve. Defaults are in [brackets].
 
     \b
     Examples:

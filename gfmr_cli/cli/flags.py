@@ -6,7 +6,10 @@ from typing import Any
 
 import click
 from click.core import ParameterSource
+from click.shell_completion import CompletionItem
 
+from gfmr_cli.cli.completion import complete_path, completer
+from gfmr_cli.cli.console import json_request
 from gfmr_cli.options import PATHS, SPECS, SWITCH, OptionSpec, checked, flag
 
 GivenOptions = dict[str, Any]  # the options that the user set, by flag or in a config file
@@ -31,6 +34,9 @@ class _Command(click.Command):
                 paths.setdefault(collecting, []).extend(filter(None, [word.partition("=")[2]]))
             else:
                 rest.append(word)
+        ctx.meta["is_collecting"] = bool(collecting)
+        if ctx.resilient_parsing:  # The line is being completed, and is not yet whole.
+            return super().parse_args(ctx, rest)
         for name in (name for name in paths if not paths[name]):
             raise click.UsageError(f"{flag(name)} needs at least one path.", ctx)
         for word, _, extra in zip(rest, rest[1:], rest[2:], strict=False):
@@ -38,13 +44,22 @@ class _Command(click.Command):
                 raise click.UsageError(f'Quote the glob after {word}, as in "grey/*.nii.gz".', ctx)
         return super().parse_args(ctx, rest)
 
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        if ctx.meta["is_collecting"] and not incomplete.startswith("-"):
+            return complete_path(ctx, None, incomplete)
+        return super().shell_complete(ctx, incomplete)
+
+    def sections(self, ctx: click.Context) -> dict[str, list[click.Option]]:
+        """Return the options as the help arranges them, by the titles of its sections."""
         flags = {str(x.name): x for x in self.get_params(ctx) if isinstance(x, click.Option)}
         sections = {"Main options": [flags.pop(name) for name in self.leading]}
         for name, param in flags.items():
             title = self.specs[name].section if name in self.specs else "Run"
             sections.setdefault(title, []).append(param)
-        for title, params in sections.items():
+        return sections
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, params in self.sections(ctx).items():
             if records := list(filter(None, (param.get_help_record(ctx) for param in params))):
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=26)
@@ -56,8 +71,9 @@ def command(
     """Return a decorator that turns a function of the `GivenOptions` into a click command.
 
     The command's help shows the function's docstring, the `leading` options, and then the other
-    options by section.
+    options by section. Every command takes --json, which the function finds in `json_request`.
     """
+    own, specs = specs, {**specs, "json": SPECS["json"]}
 
     def decorate(function: Callable[..., None]) -> click.Command:
         def callback(config: str | None, **values: Any) -> None:
@@ -67,16 +83,23 @@ def command(
                 from gfmr_cli.workflows.config import read_config
 
                 given = read_config(Path(config), specs)
+            if ctx.get_parameter_source("json") is not ParameterSource.COMMANDLINE:
+                json_request().is_wanted = given.get("json", False)
             for name, value in values.items():
                 if name in specs and ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
                     given[name] = checked(name, value, flag(name), specs)
             for name, paths in ctx.meta["paths"].items():
                 given[name] = checked(name, paths, flag(name))
+            given = {name: value for name, value in given.items() if name in own}
             function(given, *(values[str(argument.name)] for argument in arguments))
 
-        flags = [_flag(name, x) for name, x in specs.items() if function.__name__ in x.commands]
+        names = (x for x in specs if function.__name__ in specs[x].commands or x == "json")
+        flags = [_flag(name, specs[name]) for name in names]
         config = click.Option(
-            ["--config"], metavar="FILE", help="A TOML file of options. Flags override it."
+            ["--config"],
+            metavar="FILE",
+            help="A TOML file of options. Flags override it.",
+            shell_complete=complete_path,
         )
         params = [*arguments, *flags, config]
         built = _Command(function.__name__, callback=callback, params=params, help=function.__doc__)
@@ -92,7 +115,13 @@ def _flag(name: str, spec: OptionSpec) -> click.Option:
         return _Switch([f"{flag(name)}/{flag('no_' + name)}"], default=default, help=text)
     shown = ",".join(f"{x:g}" for x in default) if isinstance(default, tuple) else default
     text = text if shown in (None, "") else f"{text} [{shown}]"
-    return click.Option([flag(name)], metavar=kind.metavar, multiple=kind.repeats, help=text)
+    return click.Option(
+        [flag(name)],
+        metavar=kind.metavar,
+        multiple=kind.repeats,
+        help=text,
+        shell_complete=completer(name, spec),
+    )
 
 
 class _Switch(click.Option):

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import click
 
-from gfmr_cli.cli.console import Console
+from gfmr_cli.cli.console import Console, json_request
 from gfmr_cli.cli.flags import GivenOptions, command
 from gfmr_cli.errors import printable
 from gfmr_cli.intake.store.options import PACK_SPECS, PackOptions
@@ -12,11 +12,11 @@ from gfmr_cli.intake.store.options import PACK_SPECS, PackOptions
 
 @command(leading=("images", "mask", "mesh", "out"), specs=PACK_SPECS)
 def pack(given: GivenOptions) -> None:
-    """Read the images once, into a store that fits read faster.
+    """Copy a large study's images into one store that is faster to read.
 
-    Then give the store as --images to any command. It keeps the files' names, so pairing is the
-    same, and the files are no longer needed. Run it again to finish an interrupted store, or to add
-    new scans.
+    The store is a Zarr folder, which any command then takes as --images. It keeps the images' file
+    names, so they are paired with the same rows, and the files themselves are no longer needed.
+    Run the command again to finish after an interruption, or to add new scans.
 
     \b
     Examples:
@@ -30,5 +30,6 @@ def pack(given: GivenOptions) -> None:
     options = PackOptions(**given)
     with closing(Console(options.quiet)) as console:
         summary = run_pack(options, console)
+    json_request().output.add_files(options.out, [options.out])
     if not options.quiet:
         click.echo(printable(summary), err=True)

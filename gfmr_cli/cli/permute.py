@@ -7,11 +7,14 @@ from gfmr_cli.cli.summary import permutation_lines
 
 @command(leading=("out", "statistic", "term", "side", "blocks", "across_terms", "n_perm", "force"))
 def permute(given: GivenOptions) -> None:
-    """Add permutation tests to a fit: FWE-corrected p, t or F, and effect sizes.
+    """Add permutation tests to a fit.
 
-    With only --out, it uses the inputs and the model of the fit in that folder. With inputs, it
-    fits them first, unless that fit is already there. To resume an interrupted run, repeat the
-    command.
+    This writes maps of p values that are corrected for family-wise error (FWE), maps of t or F and
+    of effect sizes, and tables of the significant clusters and peaks.
+
+    Give the --out of an earlier fit; its images, covariates and model are used again. You may
+    also give the options of `gfmr fit`, and the study is then fitted first if need be. To resume
+    an interrupted run, repeat the command.
 
     \b
     Examples:

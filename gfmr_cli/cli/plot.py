@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from gfmr_cli.cli.console import Console
+from gfmr_cli.cli.console import Console, json_request
 from gfmr_cli.cli.flags import GivenOptions, command
 from gfmr_cli.report.plot.options import PLOT_SPECS, PlotOptions
 
@@ -18,8 +18,8 @@ from gfmr_cli.report.plot.options import PLOT_SPECS, PlotOptions
 def plot(given: GivenOptions, folder: Path) -> None:
     """Draw a figure for a journal from a results folder.
 
-    In SVG and PDF files the labels stay text. The report's viewer shows the command for its current
-    view.
+    DIR is the --out of a fit. In SVG and PDF files, the labels remain editable text. An easy way to
+    choose a view is to find it in the report's viewer, which shows the command that draws it.
 
     \b
     Examples:
@@ -33,3 +33,5 @@ def plot(given: GivenOptions, folder: Path) -> None:
     options = PlotOptions(**{"out": Path("figure.png"), **given})
     with closing(Console(options.quiet)) as console:
         run_plot(folder, options, console)
+    assert options.out
+    json_request().output.add_files(options.out, [options.out])

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from gfmr_cli.cli.console import Console
+from gfmr_cli.cli.console import Console, json_request
 from gfmr_cli.cli.summary import print_summary
 from gfmr_cli.errors import printable
 from gfmr_cli.options import Options, OptionValues
+from gfmr_cli.workflows.reporting.json_output import RunStatus
 
 if TYPE_CHECKING:
     from gfmr_cli.results.record import Record
@@ -34,19 +35,35 @@ def run_command(
     from gfmr_cli.workflows.resuming import resolve_options
 
     options = resolve_options(given, analysis.last_run) if analysis else Options(**given)
+    request = json_request()
+    output = request.output
     with closing(Console(options.quiet)) as console:
         if options.dry_run:
-            click.echo(printable(describe_plan(options, console, analysis)))
+            output.status, output.plan = (
+                RunStatus.DRY_RUN,
+                describe_plan(options, console, analysis),
+            )
+            click.echo(printable(output.plan), err=request.is_wanted)
             return
         try:
-            record = (analysis.run if analysis else run_fit)(options, console)
+            completed = (analysis.run if analysis else run_fit)(options, console)
         except ReportError as error:
             saved = replace(error.record, files=())  # The summary must not point to a report.
             findings = []
             with suppress(Exception):  # What stopped the report may stop these too.
+                output.add_results(options.out, error.record)
                 findings = tested_findings(options.out, error.record)
             with suppress(click.exceptions.Exit):  # This failure outranks that of converging.
                 print_summary(saved, options.out, console, findings, summary(saved))
             raise
+        record = completed.record
+        if request.is_wanted:
+            output.add_results(options.out, record)
+        if completed.was_up_to_date:
+            output.status = RunStatus.UP_TO_DATE
+            console.status(
+                f"The results in {options.out} are up to date, since the inputs and options have "
+                "not changed. To compute them afresh, add --force."
+            )
         findings = [] if options.quiet else tested_findings(options.out, record)
         print_summary(record, options.out, console, findings, summary(record))

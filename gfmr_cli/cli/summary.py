@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,14 +13,14 @@ import click
 
 from gfmr_cli.cli.console import Console
 from gfmr_cli.errors import count, listing
-from gfmr_cli.report.page.blends import blend_lines
+from gfmr_cli.report.page.blends import BLENDS_HEADING, blend_lines
 from gfmr_cli.results.names import ICC, RECORD, REPORT
+from gfmr_cli.workflows.reporting.json_output import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from gfmr_cli.report.findings.sentences import Finding
     from gfmr_cli.results.record import Record
 
-NOT_CONVERGED = 3
 MAX_EXPLAINED = 8  # terms
 
 
@@ -28,39 +29,53 @@ def interval_lines(record: Record) -> list[str]:
     settings = record.bootstrap.settings
     if settings.is_simultaneous:
         return [
-            f"Simultaneous {100 * settings.level:g}% bands around the unpenalised estimates, from "
-            f"{settings.n_boot:,} sign flips. Each holds at all nodes of its term at once. The "
-            "intervals of r and d are pointwise."
+            f"Added simultaneous {100 * settings.level:g}% bands around the unpenalised estimates, "
+            f"from {settings.n_boot:,} sign flips. Each band holds at all nodes of its term at "
+            "once. The intervals of the effect sizes r and d are pointwise."
         ]
     refits, meaning = f"refits at λ = {record.bootstrap.lam:.4g}", []
     if record.adaptive and settings.interval == "percentile":
-        refits = "refits of the same blends"
-        meaning = ["They show how the maps vary by chance, but often miss the true coefficient."]
+        refits = "refits of the adaptive method"
+        meaning = [
+            "They show how the maps vary from sample to sample, but they often miss the true "
+            "coefficient."
+        ]
     elif record.adaptive:
         refits = (
             f"refits of {'the unpenalised model' if record.mixed else record.unpenalised_method}"
         )
-        meaning = ["They are for the true coefficient, and need not contain the adaptive map."]
+        meaning = [
+            "They are intervals for the true coefficient, so the denoised estimate may lie "
+            "outside them."
+        ]
     return [
-        f"Pointwise {100 * settings.level:g}% {settings.interval} intervals, from "
-        f"{settings.n_boot:,} {refits}. They are not corrected for multiple comparisons.",
+        f"Added pointwise {100 * settings.level:g}% {settings.interval} intervals, from "
+        f"{settings.n_boot:,} bootstrap {refits}. They are not corrected for multiple comparisons.",
         *meaning,
     ]
 
 
 def fit_lines(record: Record) -> list[str]:
+    lines = []
     if record.method == "gfmr" and record.cross_validation:
-        return ["Hint: in realistic noise, --method adaptive usually gives maps with less error."]
-    return []
+        lines.append("Hint: on real data, --method adaptive usually gives more accurate maps.")
+    if (bootstrap := record.bootstrap) and (
+        new := [x.label for x in record.contrasts if not bootstrap.stats(x.label)]
+    ):
+        lines.append(f"To get intervals for {listing(new)}, run gfmr bootstrap again.")
+    return lines
 
 
 def permutation_lines(record: Record) -> list[str]:
     assert record.permutation
     lines = []
     if record.options.get("contrast_file") and not any(x.sign for x in record.tests.values()):
-        lines.append("Hint: these tests are two-sided. To match randomise, give --side positive.")
+        lines.append("Hint: these tests are two-sided. To match randomise, add --side positive.")
     if record.permutation.options.get("statistic") == "max":
-        lines.append("Hint: --statistic combined usually has more power. Add --force to rerun.")
+        lines.append(
+            "Hint: --statistic combined usually has more power. To use it in place of these "
+            "tests, add --force too."
+        )
     return lines
 
 
@@ -99,13 +114,14 @@ def _mixed_lines(record: Record) -> list[str]:
     iccs = [x.quartiles[1] for x in mixed.components if x.stat == ICC]
     lines = [
         f"Random effects of {x.name} ({count(x.n_levels, 'level')}): {listing(x.effects)}. The "
-        f"median ICC is {icc:.2f}{', counting the variance of the outer factors too' * bool(i)}."
+        f"median intraclass correlation (ICC) is {icc:.2f}"
+        f"{', counting the variance of the outer factors too' * bool(i)}."
         for i, (x, icc) in enumerate(zip(mixed.factors[::-1], iccs, strict=True))
     ]
     if mixed.n_singular:
         lines.append(
-            f"The fit is singular at {record.space.count_nodes(mixed.n_singular)}: a variance is 0 "
-            "there, or a correlation is ±1. The estimates and tests remain valid."
+            f"The fit is singular at {record.space.count_nodes(mixed.n_singular)}, where a random "
+            "effect's variance is 0 or a correlation is ±1. The estimates and tests remain valid."
         )
     return lines
 
@@ -119,13 +135,23 @@ def _weighted_lines(record: Record) -> list[str]:
         lines.append(f"Median residual SD by {record.settings.variance_groups}: {listing(sds, 8)}.")
     if weighted.has_variances:
         lines.append(
-            f"The scans are weighted by 1 / (variance + τ²). The median τ² is {medians[0]:.3g}."
+            "Each scan is weighted by 1 / (its variance + τ²), where τ² is the variance between "
+            f"scans. The median τ² is {medians[0]:.3g}."
         )
     if weighted.image_confounds:
         lines.append(
-            f"Adjusted at each node for the images of {listing(weighted.image_confounds)}."
+            f"The fit is adjusted for the confound images of {listing(weighted.image_confounds)}."
         )
     return lines
+
+
+def _next_step(record: Record, out: Path) -> list[str]:
+    from gfmr_cli.model.estimators.register import ESTIMATORS
+
+    if record.tests or not ESTIMATORS[record.method].supports_inference:
+        return []
+    command = f"gfmr permute --out {shlex.quote(str(out))} --statistic combined"
+    return [f"No effect has been tested yet. For p values, run: {command}"]
 
 
 def print_summary(
@@ -139,11 +165,14 @@ def print_summary(
     penalty = f"λ = {record.lam:.4g}{' (by cross-validation)' * bool(validation)}. "
     if record.adaptive:
         blends = "".join(f"  {line}\n" for line in blend_lines(record))
-        penalty = f"Blends, by cross-validation:\n{blends}"
-    certificate = f"within {record.error_bound:.2g} standard errors (RMS) of the exact optimum"
+        penalty = f"{BLENDS_HEADING}\n{blends}"
+    certificate = f"within {record.error_bound:.2g} standard errors (RMS) of the exact solution"
     unpenalised = f"those of {record.unpenalised_method}"
     if not (record.n_edges or record.lam):
-        penalty, certificate = "", f"{unpenalised}, since there are no edges to smooth over"
+        penalty, certificate = (
+            "",
+            f"{unpenalised}, since no nodes are neighbours that could be smoothed",
+        )
     elif (record.mixed or record.weighted) and not record.lam:
         certificate = unpenalised
     terms = listing((term.label for term in record.mapped_terms), 12)
@@ -156,19 +185,22 @@ def print_summary(
         *_weighted_lines(record),
         f"{penalty}The maps are {certificate}.",
         *details,
-        f"Results are in {out}{page}.{' Tail maps are ranks, not tests.' * (not findings)}",
+        f"The results are in {out}{page}.",
+        *_next_step(record, out),
     ]
     console.status("\n".join(lines))
     if validation and validation.flat:
         console.notice(
-            "Cross-validation prefers flat maps: no spatial pattern in these covariates' effects "
-            "predicts held-out subjects better than one constant does. The maps are flat and their "
-            f"tails empty. To explore anyway, try --lam {validation.lam_to_explore:g}."
+            "Cross-validation prefers flat maps: no spatial pattern of effects predicts held-out "
+            "subjects better than a constant effect does. So each map is one constant, and its "
+            "tail maps are empty. To explore spatial patterns anyway, try --lam "
+            f"{validation.lam_to_explore:g}."
         )
     if not record.converged:
         console.say(
             f"Warning: the fit did not converge. After {count(record.iterations, 'iteration')} "
             f"its error bound is {record.error_bound:.3g}, above --tol "
-            f"{record.settings.tol:g}. The results are written; raise --max-iter."
+            f"{record.settings.tol:g}. The results were written, but they may be imprecise. Run it "
+            "again with a larger --max-iter, and with --force."
         )
         click.get_current_context().exit(NOT_CONVERGED)

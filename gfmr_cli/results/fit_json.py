@@ -55,7 +55,10 @@ def _read_entries(file: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{file} is damaged, or was not written by gfmr.") from None
     if is_newer:
-        raise InputError(f"{file} has format {entries['format']}, from a newer gfmr. Upgrade.")
+        raise InputError(
+            f"{file} has format {entries['format']}, from a newer gfmr. "
+            "Install that version to read it."
+        )
     return entries
 
 

@@ -64,12 +64,12 @@ class ResultsFolder:
         if not force and (own or (self.path / RECORD).exists()):
             raise InputError(
                 f"{self.path} already holds results.\n"
-                "Give --force to replace them, or choose another --out."
+                "Add --force to replace them, or choose another --out."
             )
         if foreign := [name for name in names if name not in own and (self.path / name).exists()]:
             raise InputError(
-                f"{self.path} holds {listing(foreign)}, which gfmr did not write and would replace."
-                "\nChoose another --out."
+                f"{self.path} holds {listing(foreign)}, which gfmr did not write, and which the "
+                "results would overwrite.\nChoose another --out."
             )
 
     def replace(self, files: Files, record: Record) -> Record:

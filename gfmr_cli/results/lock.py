@@ -31,7 +31,8 @@ def acquire(file: Path, monitor: Monitor = SILENT) -> int:
             os.close(descriptor)
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise InputError(
-                    f"Another gfmr is working in {file.parent}.\nWait for it, or use another --out."
+                    f"Another gfmr command is writing to {file.parent}.\n"
+                    "Wait until it ends, or use another --out."
                 ) from None
             cause = error.strerror or str(error)
             break

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 RECORD = "fit.json"
 DESIGN = "design.tsv"
+DESCRIPTION = "dataset_description.json"
 REPORT = "report.html"
 CHECKPOINTS = "checkpoints"
 INPUTS = "inputs"  # the folder for inputs that were passed in memory from Python

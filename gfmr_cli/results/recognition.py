@@ -9,8 +9,9 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from gfmr_cli.results.derivative import is_own_description
 from gfmr_cli.results.earlier_report import SET_ASIDE
-from gfmr_cli.results.names import DESIGN, REPORT
+from gfmr_cli.results.names import DESCRIPTION, DESIGN, REPORT
 from gfmr_cli.spaces.base import STEMS
 from gfmr_cli.spaces.kinds import KINDS
 
@@ -71,6 +72,7 @@ def recognised_files(folder: Path) -> list[str]:
         *filter(own.fullmatch, names),
         *(x for x in geometry if not re.match(rf"{_SIDE}(?:{'|'.join(STEMS)})\.", x)),
         *(x for x in pages if _is_report((folder / x).read_bytes())),
+        *[DESCRIPTION] * is_own_description(folder / DESCRIPTION),
         *[DESIGN] * (DESIGN in names and bool(columns or not _first_line(folder / DESIGN))),
     ]
 

@@ -33,6 +33,17 @@ Regions = tuple[NDArray, dict[int, str]]  # an atlas's numbers, and the names in
 
 
 @dataclass(frozen=True)
+class Intent:
+    """The null distribution of a map's statistic, as NIfTI and GIFTI headers state it."""
+
+    code: str  # such as NIFTI_INTENT_TTEST
+    df: tuple[int, ...] = ()
+
+
+Intents = Mapping[str, Intent]  # by label
+
+
+@dataclass(frozen=True)
 class OutcomeInput:
     """The outcomes as the user has them: in files, or in a table."""
 
@@ -165,8 +176,13 @@ class Space(ABC):
         """Return the names of the files that hold the array called `name`."""
 
     @abstractmethod
-    def files(self, name: str, values: NDArray) -> Iterator[tuple[str, bytes]]:
-        """Yield the name and content of each file that holds an array of this space's shape."""
+    def files(
+        self, name: str, values: NDArray, intent: Intent | None = None
+    ) -> Iterator[tuple[str, bytes]]:
+        """Yield the name and content of each file that holds an array of this space's shape.
+
+        The files state the `intent` if their format has a place for it.
+        """
 
     @abstractmethod
     def read(self, folder: Path, name: str) -> NDArray:
@@ -194,11 +210,17 @@ class Space(ABC):
         return self.files(BLANK + self.suffix, np.zeros(self.shape, np.float32))
 
     def map_files(
-        self, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
+        self,
+        inside: NDArray,
+        maps: Mapping[str, NDArray],
+        stat: str,
+        tail: str = "",
+        intents: Intents | None = None,
     ) -> Iterator[tuple[str, bytes]]:
         """Yield the name and content of each file that holds `maps`, which are keyed by label."""
         for label, values in maps.items():
-            yield from self.files(self.map_name(label, stat, tail), unmask(values, inside))
+            name, intent = self.map_name(label, stat, tail), (intents or {}).get(label)
+            yield from self.files(name, unmask(values, inside), intent)
 
     def added_map_files(
         self, folder: Path, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
@@ -226,7 +248,7 @@ class SingleFileSpace(Space):
     """A space that stores each array in one file, as most spaces do."""
 
     @abstractmethod
-    def encode(self, values: NDArray) -> bytes:
+    def encode(self, values: NDArray, intent: Intent | None = None) -> bytes:
         """Return the content of a file that holds an array of this space's shape."""
 
     @abstractmethod
@@ -254,8 +276,10 @@ class SingleFileSpace(Space):
     def file_names(self, name: str) -> list[str]:
         return [name]
 
-    def files(self, name: str, values: NDArray) -> Iterator[tuple[str, bytes]]:
-        yield name, self.encode(values)
+    def files(
+        self, name: str, values: NDArray, intent: Intent | None = None
+    ) -> Iterator[tuple[str, bytes]]:
+        yield name, self.encode(values, intent)
 
     def read(self, folder: Path, name: str) -> NDArray:
         return self.decode(folder / name).reshape(self.shape)

@@ -31,7 +31,9 @@ def compare_with_model(
     `is_default` says that the user gave no formula.
     """
     hidden = [name for name in formula.columns if is_default and name in table.hidden_columns]
-    notice_hidden_columns(table.path, hidden, "To leave them out, give --formula.", monitor)
+    notice_hidden_columns(
+        table.path, hidden, "To leave them out, list the other terms with --formula.", monitor
+    )
     if isinstance(table, GroupDescriptor):
         compare_with_freesurfer(table, formula, confounds, is_default, monitor)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -19,12 +19,13 @@ from gfmr_cli.results.identity import is_same_fit
 from gfmr_cli.results.names import CLUSTERS, RECORD, SIGNIFICANT, tail_name
 from gfmr_cli.results.record import Record
 from gfmr_cli.results.stored import StoredResults
-from gfmr_cli.runtime.progress import PrintedNotices
+from gfmr_cli.runtime.progress import Monitor, NoticeRecorder, PrintedNotices
 from gfmr_cli.spaces.base import COUNT, MASK, MEAN, Space
 from gfmr_cli.workflows.config import with_config
 from gfmr_cli.workflows.dry_run import describe_plan
-from gfmr_cli.workflows.fit import run_fit
+from gfmr_cli.workflows.fit import Completed, run_fit
 from gfmr_cli.workflows.objects.saving import as_files
+from gfmr_cli.workflows.reporting.json_output import NOT_CONVERGED, JsonOutput, RunStatus
 from gfmr_cli.workflows.reporting.report import ReportError, run_report
 from gfmr_cli.workflows.resampling.analysis import Analysis
 from gfmr_cli.workflows.resampling.bootstrap import BOOTSTRAP
@@ -45,7 +46,8 @@ def fit(**options: Any) -> Result:
     made in memory is paired with the table's rows by order. Notices are printed to stderr.
 
     If only `out` and `contrast` are given, nothing is fitted again: the contrasts are added to the
-    fit that is already in `out`.
+    fit that is already in `out`. If `out` already holds the very fit that is asked for, that fit is
+    returned. Any other fit there is replaced only with `force=True`.
 
     Parameters
     ----------
@@ -86,9 +88,9 @@ def fit(**options: Any) -> Result:
             values = all_checked(given)
             out = Options(**values).out
             if addition := as_addition(values):
-                record = addition.run(resolve_options(values, addition.last_run), PrintedNotices())
+                record = _run(addition.run, resolve_options(values, addition.last_run), "fit")
             else:
-                record = run_fit(Options(**values), PrintedNotices())
+                record = _run(run_fit, Options(**values), "fit")
         except ReportError as error:
             record, failure = error.record, error
     if not record.converged:
@@ -96,6 +98,20 @@ def fit(**options: Any) -> Result:
     if failure:
         raise failure
     return Result(out)
+
+
+def _run(run: Callable[[Options, Monitor], Completed], options: Options, command: str) -> Record:
+    """Run a command's work, and print its object if `json` is set."""
+    recorder = NoticeRecorder(PrintedNotices())
+    completed = run(options, recorder)
+    if options.json:
+        status = RunStatus.UP_TO_DATE if completed.was_up_to_date else RunStatus.DONE
+        output = JsonOutput(command=command, status=status, notices=recorder.notices)
+        if not completed.record.converged:
+            output.status, output.exit_status = RunStatus.NOT_CONVERGED, NOT_CONVERGED
+        output.add_results(options.out, completed.record)
+        print(output.text())
+    return completed.record
 
 
 def plan(**options: Any) -> str:
@@ -319,7 +335,7 @@ class Result:
             return self._space.load_map(self.path, term, stat)
         if known := [label for label, x in of_model if x == stat]:
             raise InputError(
-                f"There is no map '{stat}' of {term}; there is one of {listing(known)}."
+                f"There is no map '{stat}' of {term}. That map exists for {listing(known)}."
             )
         labels = {x.name: x.label for x in terms} | {x.label: x.label for x in terms}
         if term not in labels:
@@ -327,7 +343,7 @@ class Result:
         stats = self._stats(labels[term])
         if stat not in stats:
             raise InputError(
-                f"There is no map '{stat}' of {term}; it has {listing(stats, 20)}.\n"
+                f"There is no map '{stat}' of {term}. Its maps are: {listing(stats, 20)}.\n"
                 "bootstrap() adds intervals, permute() adds tests, and report() adds clusters."
             )
         return self._space.load_map(self.path, labels[term], *stats[stat])
@@ -406,7 +422,7 @@ class Result:
             This result. Its `map` method can now load "cilower" and "ciupper" (the confidence
             limits), "se", and the limits of the effect sizes, such as "rlower".
         """
-        return self._add(BOOTSTRAP, options)
+        return self._add(BOOTSTRAP, "bootstrap", options)
 
     def permute(self, **options: Any) -> Result:
         """Add permutation tests to the results folder, and return this result.
@@ -426,7 +442,7 @@ class Result:
             This result. Its `map` method can now load maps such as "logpfwe" and "logpfdr" (−log10
             of the FWE-corrected and FDR-adjusted p), "z" and "r" (the partial correlation).
         """
-        return self._add(PERMUTE, options)
+        return self._add(PERMUTE, "permute", options)
 
     def report(self, **options: Any) -> Path:
         """Write the report, with its figures and cluster tables, and return the report's path.
@@ -472,13 +488,13 @@ class Result:
         with self._own_fit():
             return run_plot(self.path, PlotOptions(**given), PrintedNotices())
 
-    def _add(self, analysis: Analysis, options: Mapping[str, Any]) -> Result:
+    def _add(self, analysis: Analysis, command: str, options: Mapping[str, Any]) -> Result:
         with self._own_fit(), as_files({**with_config(options), "out": self.path}) as given:
             if (resolved := resolve_options(all_checked(given), analysis.last_run)).dry_run:
                 print(describe_plan(resolved, PrintedNotices(), analysis))
                 return self
             try:
-                analysis.run(resolved, PrintedNotices())
+                _run(analysis.run, resolved, command)
             finally:
                 if resolved.force:  # This result itself may have asked for a new fit.
                     self._adopt(self._stored_record())

@@ -39,7 +39,7 @@ def with_config(
 def _value(name: str, key: str, value: Any, path: Path, specs: Mapping[str, OptionSpec]) -> Any:
     if name not in specs:
         if isinstance(value, dict):
-            advice = "Options stand at the top of the file, not in a [table]."
+            advice = "Write the options at the top level of the file, not under a [heading]."
         elif name.removeprefix("no_") in specs:
             advice = f"Write {name.removeprefix('no_')} = false."
         else:

@@ -24,8 +24,11 @@ def describe_plan(options: Options, monitor: Monitor, analysis: Analysis | None 
     record = earlier_record(results, options.force) if analysis else None
     plan, _ = checked_plan(options, results, monitor, recorded_roles(record, options))
     if results.own_files() and not (options.force or analysis):
-        monitor.notice(f"{options.out} already holds results; replacing them takes --force.")
-    lines = _roles(plan.table and plan.table.title, plan.roles.columns)
+        monitor.notice(
+            f"{options.out} already holds results. If they are from other inputs or options, this "
+            "fit will need --force to replace them."
+        )
+    lines = _roles(plan.table.title if plan.table else None, plan.roles.columns)
     lines += _roles(options.curves or options.regions, plan.roles.curve_columns)
     header, rows = design_rows(plan, absolute=False)
     lines += [f"Pairing and design, by {plan.roles.paired_by}", *_aligned([header, *rows]), ""]

@@ -12,6 +12,7 @@ from gfmr_cli.model.estimators.adaptive.choices import Blend
 from gfmr_cli.options import Options
 from gfmr_cli.report.extras import ReportImages
 from gfmr_cli.results import earlier_report
+from gfmr_cli.results.derivative import description_files
 from gfmr_cli.results.folder import ResultsFolder, claim
 from gfmr_cli.results.names import DESIGN
 from gfmr_cli.results.record import Record, ReportSources
@@ -23,6 +24,7 @@ from gfmr_cli.solvers.kernels.jit import announce_compiling
 from gfmr_cli.spaces.base import COUNT, EDGES, MASK, MEAN, unmask
 from gfmr_cli.spaces.edges import edges_bytes
 from gfmr_cli.tables.writing import table_bytes
+from gfmr_cli.workflows import resuming, up_to_date
 from gfmr_cli.workflows.model_maps import ModelMaps
 from gfmr_cli.workflows.node_scales import scale_files
 from gfmr_cli.workflows.planning import make_plan, read_planned
@@ -31,6 +33,14 @@ from gfmr_cli.workflows.reporting.cluster_means import ClusterMeanReader
 from gfmr_cli.workflows.reporting.report import ReportError, write_report
 from gfmr_cli.workflows.settings import fit_spec, pick_options
 from gfmr_cli.workflows.term_maps import TermMaps
+
+
+@dataclass(frozen=True)
+class Completed:
+    """The record of a results folder after a command."""
+
+    record: Record
+    was_up_to_date: bool  # The folder already held the results that were asked for.
 
 
 @dataclass(frozen=True)
@@ -69,15 +79,25 @@ def open_run(options: Options, monitor: Monitor) -> Iterator[Run]:
         yield Run(options, results, workers, recorder)
 
 
-def run_fit(options: Options, monitor: Monitor) -> Record:
+def run_fit(options: Options, monitor: Monitor) -> Completed:
+    """Fit the study, unless the folder holds that very fit. Another fit there needs --force."""
     with open_run(options, monitor) as run:
-        run.results.check_overwrite(options.force)
+        if stored := up_to_date.fit_to_compare(run.results, options.force):
+            options = resuming.with_stored_contrasts(options, stored)
         plan, extras = checked_plan(options, run.results, run.recorder)
+        if stored:
+            up_to_date.require_same_request(stored, plan, options)
         keep_images = fit_spec(options).estimator.needs_images
         loaded = read_planned(plan, options, run.workers, run.recorder, keep_images)
-        record = fit_and_write(run, plan, loaded)
+        resuming.if_same_inputs(stored, plan, loaded, options)
+        if not stored:
+            record = fit_and_write(run, plan, loaded)
+        elif (record := resuming.with_current_paths(stored, plan, options)) != stored:
+            record = run.results.add([], record)  # Later commands must find inputs that moved.
         del loaded
-        return run.add_report(plan, record, extras)
+        if not stored or up_to_date.needs_report(record, options):
+            record = run.add_report(plan, record, extras)
+        return Completed(record, was_up_to_date=bool(stored))
 
 
 def checked_plan(
@@ -92,7 +112,9 @@ def checked_plan(
     extras = ReportImages(pick_options(options, ReportSources)).read(plan.space)
     # The adaptive method asks for the rest of its memory once the mask is known.
     needed = plan.memory_needed(fit_spec(options).n_folds)
-    require_memory(needed, "This fit", "Give a --mask, --downsample, or fewer terms.")
+    require_memory(
+        needed, "This fit", "To need less, use --mask or --downsample, or fit fewer terms."
+    )
     return plan, extras
 
 
@@ -118,6 +140,7 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
         yield from scale_files(plan, loaded, fit.lam)
         yield from own.files(plan, loaded.inside)
         yield DESIGN, table_bytes(*design_rows(plan))
+        yield from description_files(run.results.path, record, run.results.own_files())
 
     return run.results.replace(files(), record)
 
@@ -125,13 +148,13 @@ def fit_and_write(run: Run, plan: Plan, loaded: LoadedStudy) -> Record:
 def _notice_unreliable(blends: dict[str, Blend | None], monitor: Monitor) -> None:
     if plain := [label for label, blend in blends.items() if blend is None]:
         monitor.notice(
-            f"Left as least squares: {listing(plain)}. The adaptive method needs residual noise "
-            "to measure, in more than one fold."
+            f"Left as least squares, without denoising: {listing(plain)}. The adaptive method "
+            "needs enough scans to estimate a term and its noise in several cross-validation folds."
         )
     shown = {label: x.shows_effect or x.shows_pattern for label, x in blends.items() if x}
     if weak := [label for label in shown if not shown[label]]:
         maps = "their maps" if len(weak) > 1 else "its map"
         monitor.notice(
             f"Cross-validation finds no reliable effect of {listing(weak)}, so {maps} may be "
-            "noise. gfmr permute tests for an effect."
+            "noise. To test for an effect, run gfmr permute."
         )

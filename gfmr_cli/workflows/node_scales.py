@@ -31,7 +31,7 @@ def comparable(effects: NDArray, plan: Plan, study: Study, monitor: Monitor) -> 
         monitor.notice(
             f"{n_unlike:,} of the edges join {plan.space.kind.node_nouns[1]} whose residual SDs "
             f"differ by a factor of over {UNLIKE_SCALES}. The penalty pulls their coefficients "
-            "together whatever their scale. For volumes and areas, give --transform log1p."
+            "together whatever their scale. For volumes and areas, add --transform log1p."
         )
     return effects
 

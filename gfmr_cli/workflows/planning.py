@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gfmr_cli.errors import InputError, InputErrors, listing
+from gfmr_cli.errors import InputError, InputErrors, count, listing
 from gfmr_cli.intake.columns.evidence import LabelledCurves
 from gfmr_cli.intake.columns.roles import ColumnOptions
 from gfmr_cli.intake.columns.stored_roles import StoredRoles
@@ -55,8 +55,8 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     _check_combination(options)
     if options.regions and not options.edges and options.lam not in ("auto", 0):
         monitor.notice(
-            "--lam has no effect, since no edges join the regions: the fit is least squares. To "
-            "smooth over some pairs of regions, list them in --edges."
+            "--lam has no effect, since regions have no neighbours and are fitted by least "
+            "squares. To smooth over some pairs of regions, list them with --edges."
         )
     errors = InputErrors(on_suspicion=monitor.notice if recorded else None)
     table, outcomes, roster, na, layers = _read_and_pair(options, recorded, errors, monitor)
@@ -89,7 +89,10 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
             sites = check_variance_groups(column, names, design, random, monitor) if names else None
         if errors.messages and (reasons := [left.reason for left in covariates.dropped]):
             usual = max(reasons, key=reasons.count)
-            errors.add(f"--drop-missing left out {len(reasons):,} first, most often as {usual}.")
+            errors.add(
+                f"This may be because --drop-missing left out {count(len(reasons), 'scan')}. "
+                f"The most common reason was: {usual}."
+            )
     errors.raise_any()
     assert outcomes and domain and covariates
     roles, excluded = roster.roles, roster.excluded + covariates.dropped
@@ -98,8 +101,9 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     plan = Plan(outcomes, domain, table, roles, excluded, *model, na, n_from_file, *extensions)
     if labels := [x.label for x in plan.at_zero_confounds if x.is_of_interest]:
         monitor.notice(
-            f"Estimated where the confound images are 0: {listing(labels)}. That may be far "
-            "outside the data. To estimate at the confounds' mean instead, centre the confound "
+            f"These terms are estimated where the confound images are 0: {listing(labels)}. That "
+            "may be far outside the data. "
+            "To estimate at the confounds' mean instead, centre the confound "
             "images first. Differences and slopes are not affected."
         )
     return plan
@@ -195,16 +199,23 @@ def _check_combination(options: Options) -> None:
     given = [name for name in ("images", "curves", "regions") if getattr(options, name)]
     in_table = bool(options.curves or options.regions)
     if len(given) > 1:
-        raise InputError(f"Give {flag(given[0])} or {flag(given[1])}, not both.")
+        raise InputError(f"Use either {flag(given[0])} or {flag(given[1])}, not both.")
     if not (given or options.covariates):
         raise InputError(
-            "Give --images, --curves or --regions, and --covariates. See --help for examples."
+            "There is no input to fit. Add --images, --curves or --regions, and --covariates.\n"
+            "For examples, run gfmr fit --help."
         )
     if not options.covariates and (options.formula or "").strip() != "1":
         same = f" (it may be the table of {given[0]})" if in_table else ""
-        raise InputError(f"Give --covariates{same}, or --formula 1 for the mean alone.")
+        raise InputError(
+            f"There are no covariates. Add --covariates{same}, or add --formula 1 to map only "
+            "the mean."
+        )
     if options.points and options.value:
-        raise InputError("--points is for a wide table, and --value for a long one. Give either.")
+        raise InputError(
+            "--points is for a table with one row per curve, and --value for one with one row "
+            "per point. Use only one of them."
+        )
     for name in "points", "value":
         if getattr(options, name) and not in_table:
             raise InputError(f"{flag(name)} needs --curves or --regions.")
@@ -214,11 +225,12 @@ def _check_combination(options: Options) -> None:
     if in_table and options.volume is not None:
         raise InputError(f"--volume is for images, but the input is {given[0]}.")
     if options.variances and options.variance_column:
-        raise InputError("Give --variances or --variance-column, not both.")
+        raise InputError("Use either --variances or --variance-column, not both.")
     if (options.variances or options.variance_column) and options.downsample > 1:
         raise InputError(
             "--downsample cannot be combined with variance maps: the variance of a block's mean "
-            "depends on correlations that they do not hold.\nLeave it out, or give a --mask."
+            "depends on the correlations between its voxels, which are not known.\n"
+            "Leave --downsample out. To save memory, use --mask instead."
         )
     if options.edges_mode == "replace" and not options.edges:
         raise InputError("--edges-mode replace needs --edges.")

@@ -43,23 +43,25 @@ def resolve_options(given: OptionValues, last_run: Callable[[Record], OptionValu
     options = Options(**given)
     if has_inputs(options):
         with suppress(InputError, OSError):  # A damaged folder is refused later.
-            record = None if options.force else ResultsFolder(options.out).record()
-            if record and not differences(record.options, to_record(options, _TERM_OPTIONS)):
-                return _with_contrasts(options, record)
+            if not options.force and (record := ResultsFolder(options.out).record()):
+                return with_stored_contrasts(options, record)
         return options
     with claim(options.out) as results:
         record = results.record()
     if record is None:
         raise InputError(
-            f"{options.out} holds no fit to take the inputs from.\n"
-            "Give the --out of an earlier fit, or --images and --covariates."
+            f"{options.out} holds no fit.\n"
+            "Set --out to the folder of an earlier fit, or add --images and --covariates to fit "
+            "the study first."
         )
     inherited = inherited_options({**record.options, **last_run(record)}, options.out)
-    return _with_contrasts(Options(**{**inherited, **given}), record)
+    return with_stored_contrasts(Options(**{**inherited, **given}), record)
 
 
-def _with_contrasts(options: Options, record: Record) -> Options:
+def with_stored_contrasts(options: Options, record: Record) -> Options:
     """Return the options with the fit's own contrasts too, unless they define those again."""
+    if not options.force and differences(record.options, to_record(options, _TERM_OPTIONS)):
+        return options  # They ask for other terms, which is refused later.
     stored = {contrast_name(x): x for x in pick(Options, record.options).contrast}
     given = {contrast_name(x): x for x in options.contrast}
     if len(given) < len(options.contrast):  # A name that is given twice is refused later.
@@ -138,7 +140,7 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
         return None
     changes = differences(record.options, to_record(options, _FIT_OPTIONS))
     was, now = (choose_node_model(x).key() for x in (record.options, vars(options)))
-    changes += ["the node model has changed"] * (was != now)
+    changes += ["--min-coverage has changed"] * (was != now)
     changes += ["the kind of outcome has changed"] * (record.space.kind != plan.space.kind.name)
     changes += ["the terms have changed"] * (record.terms != plan.design.terms)
     fitted = [(x.name, x.effects, x.blocks) for x in (record.mixed.factors if record.mixed else ())]
@@ -154,10 +156,14 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
     lost = [x.name for x in record.contrasts if not any(map(x.is_same, plan.contrasts))]
     changes += [f"the contrasts have changed ({listing(lost)})"] * bool(lost)
     taken = {x.label.lower() for x in record.f_tests}
-    changes += [f"{x.name} names an F test" for x in plan.contrasts if x.label.lower() in taken]
+    changes += [
+        f"the contrast {x.name} has the name of an F test"
+        for x in plan.contrasts
+        if x.label.lower() in taken
+    ]
     maps = {y for x in plan.labels for y in plan.space.names_of_maps(x, ("effect", "tails"))}
     gone = [name for name in record.files if name in maps and not (options.out / name).exists()]
-    return _unless_changed(changes + [f"it lacks {listing(gone, 2)}"] * bool(gone), record, options)
+    return unless_changed(changes + [f"it lacks {listing(gone, 2)}"] * bool(gone), record, options)
 
 
 def if_same_inputs(
@@ -175,9 +181,9 @@ def if_same_inputs(
         f"the {images} have changed" + (new and f" ({new})"): was.images != now.images,
         "the covariates or groups have changed": was.covariates != now.covariates,
         "the mask has changed": was.mask != now.mask,
-        "the graph has changed": was.graph != now.graph,
+        "the graph of neighbours has changed": was.graph != now.graph,
     }
-    return _unless_changed([change for change, holds in changed.items() if holds], record, options)
+    return unless_changed([change for change, holds in changed.items() if holds], record, options)
 
 
 def differences(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -193,12 +199,13 @@ def differences(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]
     ]
 
 
-def _unless_changed(changes: list[str], record: Record, options: Options) -> Record | None:
+def unless_changed(changes: list[str], record: Record, options: Options) -> Record | None:
     if not changes:
         return record
     if options.force:
         return None
     raise InputError(
-        f"The fit in {options.out} is not the one asked for: {'; '.join(changes)}.\n"
-        "Give --force to replace it and its inference, or choose another --out."
+        f"{options.out} already holds a fit, which is not the one asked for: "
+        f"{'; '.join(changes)}.\n"
+        "Add --force to replace it, with any intervals and tests, or choose another --out."
     )

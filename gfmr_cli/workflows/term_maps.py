@@ -121,6 +121,5 @@ def add_contrasts(
         transforms=plan.design.transforms or None,
     )
     record = results.add(files(), record)
-    later = " gfmr bootstrap adds intervals." * bool(record.bootstrap)
-    monitor.status(f"Added {listing(labels)} to the fit, which was not redone.{later}")
+    monitor.status(f"Added {listing(labels)} to the stored fit, without fitting it again.")
     return record

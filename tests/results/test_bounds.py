@@ -64,7 +64,7 @@ def test_lists_of_files_delete_only_inside(foreign, listed_in):
 def test_a_damaged_list_deletes_nothing(foreign, stale):
     before = contents(foreign.out)
     half_moved(foreign.out, stale)
-    assert "already holds results" in foreign.refusal(out=foreign.out)
+    assert "up to date" in foreign.fit(out=foreign.out).said
     assert contents(foreign.out) == before
 
 

@@ -14,7 +14,7 @@ def test_force_replaces_only_gfmrs_own_files_stale_ones_included(study):
     out = study.fit().folder
     (out / "notes.txt").write_text("mine")
     (out / "contrast-mine_stat-z_statmap.nii.gz").write_text("mine too")
-    assert "already holds results" in study.refusal(out=out)
+    assert "--force" in study.refusal("--formula", "age", out=out)
     fitted = study.fit("--force", "--formula", "age", out=out)
     mine = {"notes.txt", "contrast-mine_stat-z_statmap.nii.gz"}
     assert {file.name for file in out.iterdir()} == {*fitted.record["files"], "fit.json", *mine}

@@ -49,7 +49,7 @@ class Necklace(SingleFileSpace):
     def read_mask(self, path, select):
         return select(np.load(path))
 
-    def encode(self, values):
+    def encode(self, values, intent=None):
         np.save(content := io.BytesIO(), values)
         return content.getvalue()
 

@@ -120,8 +120,10 @@ def _comparable_keys(
     run_together = [[(concatenate(id_tokens(x, exact)),) for x in cells] for cells in ids]
     # Separators may have been dropped, as in NDAR_INV12 and sub-NDARINV12, if no two IDs merge.
     is_safe = all(len({*x}) == len({*y}) for x, y in zip(by_words, run_together, strict=True))
-    forms = [by_words, *[run_together] * is_safe]
-    columns = [max(forms, key=lambda x: len({*x[0]} & {*x[1]}))]
+    n_by_words, n_run_together = (len({*x} & {*y}) for x, y in (by_words, run_together))
+    columns: list[Sequence[Sequence[tuple]]] = [
+        run_together if is_safe and n_run_together > n_by_words else by_words
+    ]
     for key in common[1:]:
         sessions = left.cells(key), spelled_as(left.cells(key), right.cells(key))
         columns.append([list(map(session_value, cells)) for cells in sessions])

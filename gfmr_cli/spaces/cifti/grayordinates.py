@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.graph import Graph
-from gfmr_cli.spaces.base import MaskRule, OutcomeKind, Regions, SingleFileSpace
+from gfmr_cli.spaces.base import Intent, MaskRule, OutcomeKind, Regions, SingleFileSpace
 from gfmr_cli.spaces.cifti.axis import difference, nodes_of_vertices, nodes_of_voxels, part_names
 from gfmr_cli.spaces.cifti.files import CiftiFile, CiftiOpener, cifti_bytes, short_name
 from gfmr_cli.spaces.composite import CompositeLayout, MeshPart, Parcels, VoxelPart
@@ -41,11 +41,15 @@ class CiftiSpace(SingleFileSpace):
         volume = None if nodes is None else VoxelPart(Voxels(nodes.shape, axis.affine, 1.0), nodes)
         self.composite = CompositeLayout(mesh_parts, volume, part_names(axis), "structure")
 
-    def encode(self, values: NDArray, title: str = "") -> bytes:
+    def encode(self, values: NDArray, intent: Intent | None = None, title: str = "") -> bytes:
+        """CIFTI uses the header's intent for the kind of file, so a statistic's is left out."""
         return cifti_bytes(values, title, self.like)
 
-    def files(self, name: str, values: NDArray) -> Iterator[tuple[str, bytes]]:
-        yield name, self.encode(values, name.removesuffix(self.suffix).removesuffix("_statmap"))
+    def files(
+        self, name: str, values: NDArray, intent: Intent | None = None
+    ) -> Iterator[tuple[str, bytes]]:
+        title = name.removesuffix(self.suffix).removesuffix("_statmap")
+        yield name, self.encode(values, intent, title)
 
     def decode(self, path: Path) -> NDArray:
         return next(self._open(path).maps())
@@ -78,8 +82,8 @@ class Grayordinates(CiftiSpace):
         if self.unmeshed:
             self.stores_edges = True
             self.graph_warning = (
-                f"CIFTI files do not hold their meshes, and none is given for {self.unmeshed}.\n"
-                "Give --mesh once for each, such as the midthickness .surf.gii files."
+                f"CIFTI files do not hold their meshes, and no mesh is given for {self.unmeshed}.\n"
+                "Use --mesh once for each, for example with the midthickness .surf.gii files."
             )
         else:
             self.layout = self.composite
@@ -127,8 +131,9 @@ class Parcellation(CiftiSpace):
         self.layout = Parcels(self.node_names, None if self.unmeshed else self.composite)
         if self.unmeshed:
             self.needs_edges = (
-                "The images are parcellated, and do not say which parcels are neighbours.\nGive "
-                f"--edges; or, to join those that touch, a --mesh for {self.unmeshed}."
+                "The images are parcellated, and do not say which parcels are neighbours.\n"
+                "List the neighbours with --edges. Or, to join the parcels that touch, add a "
+                f"--mesh for {self.unmeshed}."
             )
 
     @property

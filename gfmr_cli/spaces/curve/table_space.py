@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from gfmr_cli.errors import count, listing
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import OutcomeKind, SingleFileSpace, Source, unmask
+from gfmr_cli.spaces.base import Intent, Intents, OutcomeKind, SingleFileSpace, Source, unmask
 from gfmr_cli.tables.outcomes.wide import CurveValues
 from gfmr_cli.tables.text import read_text
 from gfmr_cli.tables.writing import table_bytes, unescape
@@ -25,7 +25,7 @@ class TableSpace(SingleFileSpace):
     suffix = ".csv"
     places: Mapping[str, Sequence[object]]  # the first columns, which say what each row is
 
-    def encode(self, values: NDArray) -> bytes:
+    def encode(self, values: NDArray, intent: Intent | None = None) -> bytes:
         return self._table({"value": values})
 
     def decode(self, path: Path) -> NDArray:
@@ -41,7 +41,12 @@ class TableSpace(SingleFileSpace):
         return super().load_map(folder, label, stat, tail)[[*self.places, label]]
 
     def map_files(
-        self, inside: NDArray, maps: Mapping[str, NDArray], stat: str, tail: str = ""
+        self,
+        inside: NDArray,
+        maps: Mapping[str, NDArray],
+        stat: str,
+        tail: str = "",
+        intents: Intents | None = None,
     ) -> Iterator[tuple[str, bytes]]:
         columns = {label: unmask(values, inside) for label, values in maps.items()}
         yield self.map_name("", stat, tail), self._table(columns)
@@ -83,7 +88,7 @@ def with_missing_values(table: CurveValues, kind: OutcomeKind, monitor: Monitor)
     if len(infinite := np.argwhere(np.isinf(values))):
         where = listing((f"{table.rows[i]} at {table.columns[j]}" for i, j in infinite), 3)
         monitor.notice(
-            f"Taken as missing for being infinite: {count(len(infinite), 'value')} ({where})."
+            f"Infinite values are treated as missing: {count(len(infinite), 'value')} ({where})."
         )
         values = np.where(np.isinf(values), np.nan, values)
     return replace(table, values=values)

@@ -17,7 +17,15 @@ from gfmr_cli.graph import Graph
 from gfmr_cli.options import Paths, as_paths
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces import base
-from gfmr_cli.spaces.base import Loader, OutcomeInput, OutcomeKind, SingleFileSpace, Source, Space
+from gfmr_cli.spaces.base import (
+    Intent,
+    Loader,
+    OutcomeInput,
+    OutcomeKind,
+    SingleFileSpace,
+    Source,
+    Space,
+)
 from gfmr_cli.spaces.cifti.files import is_cifti
 from gfmr_cli.spaces.composite import CompositeLayout, MeshPart
 from gfmr_cli.spaces.layout import Mesh
@@ -30,7 +38,7 @@ from gfmr_cli.spaces.surface.surfaces import Surfaces, SurfaceSpace
 
 SIDES = {"left": "L", "right": "R"}
 PREFIXES = "hemi-L_", "hemi-R_"
-_NAMING_ADVICE = "Put lh. or rh., or hemi-L or hemi-R, in each name."
+_NAMING_ADVICE = "Put lh. or rh., or hemi-L or hemi-R, in each file's name."
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,13 @@ class Bilateral(OutcomeKind):
         if not (left and right):
             raise InputError(
                 f"There are two meshes, but every file is of the {sides[files[0]]} hemisphere.\n"
-                "Give the other hemisphere's files too, or one --mesh."
+                "List the other hemisphere's files too, or use only one --mesh."
             )
         if not (pairs := pair_by_name(left, right)):
             raise InputError(
                 f"The left and right files cannot be paired by name: {left[0]}; {right[0]}.\n"
-                "Give the covariates a column of paths for each hemisphere, without --images."
+                "Add a column of paths for each hemisphere to the table of covariates, and leave "
+                "out --images."
             )
         paired = set(pairs.values())
         return {file: pairs.get(file) for file in files if file not in paired}
@@ -71,12 +80,13 @@ class Bilateral(OutcomeKind):
         if unpaired := [file for file in outcomes.files if file not in outcomes.partners]:
             raise InputError(
                 f"The other hemisphere's file is missing for {count(len(unpaired), 'subject')}: "
-                f"{listing(unpaired)}.\nAdd it, or give --drop-missing to leave them out."
+                f"{listing(unpaired)}.\n"
+                "Add each missing file, or use --drop-missing to leave such subjects out."
             )
         files = [list(outcomes.files), [outcomes.partners[file] for file in outcomes.files]]
         first, second = (_side(paths[0]) for paths in files)
         if not (first or second):
-            monitor.notice(f"The hemisphere of {files[0][0]} is unknown; it is taken as left.")
+            monitor.notice(f"The hemisphere of {files[0][0]} is unknown, so it is taken as left.")
         is_swapped = first == "right" or second == "left"
         by_side = dict(zip(SIDES, files[::-1] if is_swapped else files, strict=True))
         meshes = self._meshes({side: paths[0] for side, paths in by_side.items()}, monitor)
@@ -97,7 +107,7 @@ class Bilateral(OutcomeKind):
             return False
 
         if len(paths := as_paths(self.mesh)) > 2:
-            raise InputError(f"There are {len(paths)} meshes. Give one for each hemisphere.")
+            raise InputError(f"There are {len(paths)} meshes. Use --mesh once for each hemisphere.")
         meshes = assign_meshes(paths, list(SIDES), fits, monitor)
         return {side: path for side, (path, _) in meshes.items()}
 
@@ -105,8 +115,9 @@ class Bilateral(OutcomeKind):
         assert isinstance(left.space, SurfaceSpace) and isinstance(right.space, SurfaceSpace)
         if len(left.names) != len(right.names):
             raise InputError(
-                f"The left stack has {count(len(left.names), 'map')}, and the right one "
-                f"{len(right.names):,}.\nEach needs one map for every subject, in one order."
+                f"The left stack has {count(len(left.names), 'map')}, but the right one has "
+                f"{len(right.names):,}.\n"
+                "Each needs one map for every subject, in the same order."
             )
 
         def loaders(wanted: Sequence[int]) -> Iterator[Loader]:
@@ -160,8 +171,8 @@ class BilateralSpace(Space):
         by_side = {_side(path): path for path in paths}
         if len(paths) != 2 or by_side.keys() != SIDES.keys():
             raise InputError(
-                f"With both hemispheres, give {option} twice, with one file for each. You gave "
-                f"{listing(paths)}." + f"\n{_NAMING_ADVICE}" * ("" in by_side)
+                f"With both hemispheres, use {option} twice, with one file for each hemisphere. "
+                f"You gave {listing(paths)}." + f"\n{_NAMING_ADVICE}" * ("" in by_side)
             )
         return [(half, by_side[side]) for half, side in zip(self.halves, SIDES, strict=True)]
 
@@ -172,7 +183,7 @@ class BilateralSpace(Space):
             sides = list(SIDES) if is_cifti(path) or paths.count(path) > 1 else [_side(path)]
             if not any(sides):
                 raise InputError(
-                    f"{path} does not say which hemisphere it is of.\n{_NAMING_ADVICE}"
+                    f"gfmr cannot tell which hemisphere {path} belongs to.\n{_NAMING_ADVICE}"
                 )
             for side, half, part in zip(SIDES, self.halves, self._split(inside), strict=True):
                 part |= half.read_mask(path, select) if side in sides else False
@@ -184,8 +195,10 @@ class BilateralSpace(Space):
     def file_names(self, name: str) -> list[str]:
         return [prefix + name for prefix in PREFIXES]
 
-    def files(self, name: str, values: NDArray) -> Iterator[tuple[str, bytes]]:
-        contents = map(SurfaceSpace.encode, self.halves, self._split(values))
+    def files(
+        self, name: str, values: NDArray, intent: Intent | None = None
+    ) -> Iterator[tuple[str, bytes]]:
+        contents = map(SurfaceSpace.encode, self.halves, self._split(values), (intent, intent))
         return zip(self.file_names(name), contents, strict=True)
 
     def read(self, folder: Path, name: str) -> NDArray:

@@ -21,7 +21,7 @@ from gfmr_cli.qc.labels import notice_odd_labels
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.spaces import base
 from gfmr_cli.spaces.atlas.annot import read_annot
-from gfmr_cli.spaces.base import Loader, OutcomeInput, OutcomeKind, SingleFileSpace, Source
+from gfmr_cli.spaces.base import Intent, Loader, OutcomeInput, OutcomeKind, SingleFileSpace, Source
 from gfmr_cli.spaces.cifti.files import CiftiOpener, is_cifti
 from gfmr_cli.spaces.image_files import in_memory, reading
 from gfmr_cli.spaces.layout import Mesh
@@ -61,7 +61,7 @@ class Surfaces(OutcomeKind):
         mesh_file = self.mesh or split_volume(paths[0])[0]
         if self.mesh is None and not contents_of(mesh_file).has_mesh:
             raise InputError(
-                f"{paths[0]} holds values on a surface.\nGive the surface with --mesh."
+                f"{paths[0]} holds values on a surface.\nName the surface's file with --mesh."
             )
         mesh, headers = read_mesh(mesh_file), dict[Path, SurfaceHeader]()
         for done, path in enumerate(paths, 1):
@@ -78,7 +78,7 @@ class Surfaces(OutcomeKind):
             mixed = listing(f"{path} ({structure})" for structure, path in examples.items())
             raise InputError(
                 f"The files are of different structures: {mixed}.\n"
-                "Fit each by itself, or give --mesh twice for two hemispheres."
+                "Fit each structure by itself, or use --mesh twice if they are the two hemispheres."
             )
         sides = [x for path in paths for x in sides_of(path, structures.get(path, ""))]
         # If only a few of the names suggest a side, those words probably mean something else.
@@ -168,12 +168,15 @@ class SurfaceSpace(SingleFileSpace):
         if message := conflict(self.sides + sides_of(path, structure)[:1]):
             raise InputError(message)
 
-    def encode(self, values: NDArray) -> bytes:
+    def encode(self, values: NDArray, intent: Intent | None = None) -> bytes:
         if self.suffix.endswith(".gii"):
             array = nib.gifti.GiftiDataArray(
                 values.astype(np.float32 if values.dtype.kind == "f" else np.int32),
                 "NIFTI_INTENT_SHAPE" if self.suffix == ".shape.gii" else "NIFTI_INTENT_NONE",
             )
+            if intent:
+                array.intent = nib.nifti1.intent_codes.code[intent.code]
+                array.meta.update({f"intent_p{i}": str(x) for i, x in enumerate(intent.df, 1)})
             return gifti_bytes([array], self.mesh.structure)
         if self.suffix == ".curv":
             content = io.BytesIO()
@@ -181,7 +184,10 @@ class SurfaceSpace(SingleFileSpace):
             return content.getvalue()
         kind = nib.Nifti1Image if self.suffix == ".nii.gz" else nib.MGHImage
         with warnings.catch_warnings(action="ignore"):  # nibabel warns of long NIfTI axes.
-            raw = kind(values[:, None, None], np.eye(4)).to_bytes()
+            image = kind(values[:, None, None], np.eye(4))
+            if intent and isinstance(image, nib.Nifti1Image):
+                image.header.set_intent(intent.code, intent.df)
+            raw = image.to_bytes()
         return igzip.compress(raw, mtime=0) if self.suffix.endswith("gz") else raw
 
     def decode(self, path: Path) -> NDArray:

@@ -63,25 +63,28 @@ class Volumes(OutcomeKind):
         space = VolumeSpace(self, first, shape, self.downsample)
         if len(first.shape) >= 3 and _looks_like_surface(shape[:3]):
             space.graph_warning = (
-                f"{described}, as values on a surface are.\nGive the surface with --mesh, or a "
-                "graph with --edges and --edges-mode replace."
+                f"{described}, which is the shape of values on a surface.\n"
+                "Name the surface with --mesh, or supply a graph with --edges and --edges-mode "
+                "replace."
             )
         if len(paths) > 1 and first.is_bucket:
             monitor.notice(
                 f"Each image holds {first.shape[-1]} volumes, and its header gives no time step "
-                "with a unit, so they may be components or statistics. They are fitted as one "
-                "series, each smoothed into the next. To fit only one, give --volume N, counted "
-                "from 0."
+                "with a unit, so the volumes may be components or statistics. They are fitted as a "
+                "time series, in which each volume is smoothed with the next. To fit only one, use "
+                "--volume N, counted from 0."
             )
         if len(paths) == 1 and first.offset is not None and len(first.shape) <= 3:
             raise InputError(
-                f"{paths[0]} is one volume, and so one subject.\nLeave out --volume or [N] to "
-                "take the file's volumes as the subjects."
+                f"{paths[0]} is one volume, and so only one subject.\n"
+                "Leave out --volume or [N], and gfmr will read each volume of the file as a "
+                "subject."
             )
         if any(np.array(space.fine.shape[:3]) % space.downsampler.sides):
             monitor.notice(
-                f"--downsample {self.downsample} takes {base.shape_text(shape)} to "
-                f"{base.shape_text(space.shape)}; the planes left over at the far ends are dropped."
+                f"--downsample {self.downsample} reduces the images from {base.shape_text(shape)} "
+                f"to {base.shape_text(space.shape)}; the planes left over at the far ends are "
+                "dropped."
             )
         if len(shape) > 2 and not space.graph_warning:
             for notice in orientation_notices(files):
@@ -138,7 +141,7 @@ class VolumeSpace(SingleFileSpace):
         if len(joined) and joined.max() >= THICK * joined.min() and not kind.spacing_weights:
             self.graph_notice = (
                 f"The voxels are {'×'.join(f'{x:.3g}' for x in self._spacing)} mm, but they are "
-                "treated as cubes: any smoothing is as strong across slices as within them. Give "
+                "treated as cubes: any smoothing is as strong across slices as within them. Use "
                 "--spacing-weights to smooth less between voxels that are further apart."
             )
 
@@ -186,10 +189,14 @@ class VolumeSpace(SingleFileSpace):
             if selected.any() and not values.any():
                 raise InputError(
                     f"No part of the mask {path} lies on a voxel of the images.\n"
-                    "It is either in another space, or smaller than one of their voxels."
+                    "The mask is either in another space, or smaller than one of the images' "
+                    "voxels."
                 )
         else:
-            advice = " If it is in their world space, --resample-mask does that." * bool(axes)
+            advice = (
+                " If it is already registered to the images, --resample-mask does that for you."
+                * bool(axes)
+            )
             raise InputError(
                 f"The mask {path} {grid.difference(fine, 'the images are')}.\n"
                 f"Resample it to the images' grid.{advice}"
@@ -199,9 +206,11 @@ class VolumeSpace(SingleFileSpace):
         spread = values.reshape(self.shape[:axes] + (1,) * (len(self.shape) - values.ndim))
         return np.broadcast_to(spread, self.shape)
 
-    def encode(self, values: NDArray) -> bytes:
+    def encode(self, values: NDArray, intent: base.Intent | None = None) -> bytes:
         kind = nib.Nifti2Image if isinstance(self._header, nib.Nifti2Header) else nib.Nifti1Image
         image = kind(values, None, self._header, dtype=values.dtype)
+        if intent:
+            image.header.set_intent(intent.code, intent.df)
         return igzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
 
     def blank_files(self) -> Iterator[tuple[str, bytes]]:

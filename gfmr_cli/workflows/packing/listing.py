@@ -36,19 +36,24 @@ class Listing:
         tables = [options.curves, options.regions, *(x for x in images if x.suffix in _TABLES)]
         for table_file in filter(None, tables):
             raise InputError(
-                f"{table_file} is a table. Tables of curves or regions are one file already, and "
-                "are not packed.\nFit it as it is. If it lists images, give it as --covariates."
+                f"{table_file} is a table. A table of curves or regions is one file already, and "
+                "needs no packing.\n"
+                "Give it directly to gfmr fit. If the table lists the paths of images, give it to "
+                "gfmr pack as --covariates."
             )
         if not (images or options.covariates):
-            raise InputError("Give --images, or --covariates with a column of their paths.")
+            raise InputError("Give --images, or --covariates with a column of the images' paths.")
         for path in images:
             if path.suffix == ".zarr" or (len(options.images) == 1 and is_store(path)):
-                raise InputError(f"{path} is a store. Give it as --out, and the files as --images.")
+                raise InputError(
+                    f"{path} is a store. To add scans to it, give it as --out, and the new files "
+                    "as --images."
+                )
         values, table = {**vars(options), "images": images}, None
         if not options.images:
             assert options.covariates
-            tables = read_tables(as_paths(options.covariates), options.encoding, False, monitor)
-            table = join_tables(tables, None, monitor)
+            given = read_tables(as_paths(options.covariates), options.encoding, False, monitor)
+            table = join_tables(given, None, monitor)
         kinds = [pick(kind, values) for kind in KINDS]
         opener = OutcomeOpener(kinds, None, NaValues(), InputErrors(), monitor)
         found = opener.image_files(pick(ImageOptions, values), table, pick(ColumnOptions, values))
@@ -88,9 +93,10 @@ class Listing:
             others = f", like {count(len(files) - 1, 'other file')}," * (len(files) > 1)
             raise InputError(
                 f"{files[0]}{others} is not in the space of the store {geometry.folder}. It has "
-                f"{shape_text(alone.shape)} {alone.kind.node_nouns[1]}, and a scan of the store "
-                f"{shape_text(space.shape)} {kind.node_nouns[1]}. The position of a grid, and "
-                "the hemisphere of a surface, must agree too.\nResample it, or use another --out."
+                f"{shape_text(alone.shape)} {alone.kind.node_nouns[1]}, and each scan in the store "
+                f"has {shape_text(space.shape)} {kind.node_nouns[1]}. Images must also have the "
+                "same position in space, and surfaces must be of the same hemisphere.\n"
+                "Resample the file to match the store, or use another --out."
             )
         places = {index: place for place, index in enumerate(wanted, 1)}
         scalings = {i: source.scalings[x] for i, x in places.items() if x in source.scalings}

@@ -1,8 +1,11 @@
 """The findings of a results folder, whether or not it has a report."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
+from gfmr_cli.design.terms import Term
 from gfmr_cli.errors import InputError
 from gfmr_cli.report.clusters import ClusterFinder
 from gfmr_cli.report.findings.sentences import Finding, findings_of
@@ -16,9 +19,21 @@ def tested_findings(folder: Path, record: Record) -> list[Finding]:
     """Return a finding for each tested term, the strongest first."""
     if not record.tests:
         return []
-    stored = StoredResults(folder, record)
+    terms = [x for x in (*record.mapped_terms, *record.f_tests) if x.label in record.tests]
+    return _findings(StoredResults(folder, record), terms)
+
+
+def all_findings(folder: Path, record: Record) -> list[Finding]:
+    """Return the tested terms' findings, and then a description of each other map of interest."""
+    others = [x for x in record.mapped_terms if x.is_of_interest and x.label not in record.tests]
+    if not record.tests:
+        others = others or [record.mapped_terms[0]]
+    untested = StoredResults(folder, replace(record, permutation=None, fitted_curves=None))
+    return tested_findings(folder, record) + (_findings(untested, others) if others else [])
+
+
+def _findings(stored: StoredResults, terms: Sequence[Term]) -> list[Finding]:
     finder = ClusterFinder(stored, _atlas(stored))
-    terms = (x for x in (*record.mapped_terms, *record.f_tests) if x.label in record.tests)
     return findings_of([make_section(x, stored.maps(x.label), finder) for x in terms], finder)
 
 

@@ -17,12 +17,12 @@ from gfmr_cli.results.folder import ResultsFolder
 from gfmr_cli.results.record import Record
 from gfmr_cli.runtime.progress import Monitor
 from gfmr_cli.workflows import resuming
-from gfmr_cli.workflows.fit import checked_plan, fit_and_write, open_run
+from gfmr_cli.workflows.fit import Completed, checked_plan, fit_and_write, open_run
 from gfmr_cli.workflows.planning import read_planned
 from gfmr_cli.workflows.settings import fit_spec, to_record
 from gfmr_cli.workflows.term_maps import add_contrasts
 
-_INTERRUPTED = "The finished replicates are kept. The same command goes on from them."
+_INTERRUPTED = "The resamples that were finished are kept. To resume, repeat the command."
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,9 @@ class Resampling:
             changes = changes or ["this version of gfmr would compute them differently"]
         if changes and not self.options.force:
             raise InputError(
-                f"{self.options.out} holds different replicates: {listing(changes)}.\n"
-                "Give --force to replace them, or choose another --out."
+                f"{self.options.out} holds resamples that were made differently: "
+                f"{listing(changes)}.\n"
+                "Add --force to replace them, or choose another --out."
             )
 
     def own_options(self, section: str) -> OptionValues:
@@ -77,15 +78,15 @@ class Analysis:
     # Refuses what does not suit the fitted nodes, before a new fit can replace anything.
     check_mask: Callable[[Plan, Options, NDArray], object] = lambda plan, options, inside: None
 
-    def run(self, options: Options, monitor: Monitor) -> Record:
+    def run(self, options: Options, monitor: Monitor) -> Completed:
         """Read the images, fit them unless the folder holds that very fit, and add to it."""
         self._check_estimator(options)
         with open_run(options, monitor) as run:
-            record = resuming.earlier_record(run.results, options.force)
+            record = earlier = resuming.earlier_record(run.results, options.force)
             if record and not options.scheduler and (address := record.options.get("scheduler")):
                 monitor.notice(
                     f"The stored fit names the scheduler {address}. Nothing is sent there unless "
-                    "you give --scheduler."
+                    "you add --scheduler."
                 )
             recorded = resuming.recorded_roles(record, options)
             plan, extras = checked_plan(options, run.results, run.recorder, recorded)
@@ -104,10 +105,11 @@ class Analysis:
             runner = Runner(loaded.study, options.seed, run.workers, monitor)
             job = Resampling(options, run.results, plan, loaded, record, runner)
             try:
-                return run.add_report(plan, self.add(job, monitor), extras)
+                record = run.add_report(plan, self.add(job, monitor), extras)
             except KeyboardInterrupt:
                 monitor.notice(_INTERRUPTED)
                 raise
+            return Completed(record, was_up_to_date=record == earlier and not options.force)
 
     def dry_run(self, record: Record | None, plan: Plan, options: Options) -> str:
         """Make the checks of `run` that need no images, and say what would be done."""

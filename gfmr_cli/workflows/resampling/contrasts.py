@@ -11,7 +11,9 @@ from gfmr_cli.workflows.resuming import has_inputs
 
 # Every analysis first stores any new contrasts, so this one has nothing more to do.
 ADD_CONTRASTS = Analysis(
-    check=lambda plan, options, record: "The stored fit is kept, and new contrasts are added.",
+    check=lambda plan, options, record: (
+        "The stored fit is kept, and the new contrasts are added to it."
+    ),
     add=lambda job, monitor: job.record,
     last_run=lambda record: {},
     resamples=False,

@@ -31,7 +31,7 @@ from gfmr_cli.results.names import (
 )
 from gfmr_cli.results.record import PermutationEntry, Record, TermTest
 from gfmr_cli.runtime.progress import Monitor
-from gfmr_cli.spaces.base import Space
+from gfmr_cli.spaces.base import Intent, Space
 from gfmr_cli.workflows.model_maps import variance_maps
 from gfmr_cli.workflows.resampling.analysis import Resampling
 from gfmr_cli.workflows.resampling.families import ALPHA, TermOutputs
@@ -71,8 +71,8 @@ def store_tests(
         gone = [f"the ROI {x}" for x in test.rois or () if x not in (tests[label].rois or ())]
         if gone := gone + ["the atlas's regions"] * bool(test.regions and not tests[label].regions):
             monitor.status(
-                f"The results of {label} for {listing(gone)} went with its earlier test. Give "
-                "--roi or --atlas again to make them anew."
+                f"The results of {label} for {listing(gone)} belonged to the test that was "
+                "replaced, and are removed. To get them again, add --roi or --atlas."
             )
     tests = {label: tests[label] for label in (*job.plan.labels, *tests) if label in tests}
     outdated = {x for label in earlier for x in _file_names(space, label, earlier[label])}
@@ -91,8 +91,8 @@ def _with_earlier_correction(
     }
     if not holds and any(x.across_terms for x in earlier.values()):
         monitor.status(
-            "The p values that were corrected over the terms no longer cover the folder's tests, "
-            "and are removed. --across-terms makes them again."
+            "The folder's tests have changed, so the p values that were corrected over the terms "
+            "are removed. To get them again, add --across-terms."
         )
     return {
         label: replace(test, across_terms=earlier[label].across_terms if holds else None)
@@ -216,6 +216,17 @@ def _files(
         if stat == FOUND_BY_STAT:
             maps = {label: values.astype(int) for label, values in maps.items()}
         if maps:
-            yield from space.map_files(inside, maps, stat)
+            intents = {x: intent for x in maps if (intent := _intent(tests[x], stat))}
+            yield from space.map_files(inside, maps, stat, intents=intents)
     for outputs in new.values():
         yield from outputs.tables.items()
+
+
+def _intent(test: TermTest, stat: str) -> Intent | None:
+    """Return what a viewer needs to know to turn a map of t, F or z into uncorrected p values."""
+    df = test.df or ()
+    return {
+        "t": Intent("NIFTI_INTENT_TTEST", df[1:]),
+        "F": Intent("NIFTI_INTENT_FTEST", df),
+        Z: Intent("NIFTI_INTENT_ZSCORE"),
+    }.get(stat)

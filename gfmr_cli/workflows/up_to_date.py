@@ -1,0 +1,67 @@
+"""Telling whether `gfmr fit` asks for the very fit that its folder holds already."""
+
+from contextlib import suppress
+
+from gfmr_cli.errors import InputError, count, listing
+from gfmr_cli.intake.plan import Plan
+from gfmr_cli.options import SPECS, Options, as_paths, pick
+from gfmr_cli.results import earlier_report
+from gfmr_cli.results.folder import ResultsFolder
+from gfmr_cli.results.names import REPORT, table_name
+from gfmr_cli.results.record import Record, ReportSources
+from gfmr_cli.workflows import resuming
+from gfmr_cli.workflows.settings import to_record
+
+
+def fit_to_compare(results: ResultsFolder, force: bool) -> Record | None:
+    """Return the stored fit; or None, after checking that a new fit may be written there."""
+    with suppress(InputError):
+        if not force and (record := results.record()):
+            return record
+    results.check_overwrite(force)
+    return None
+
+
+def require_same_request(record: Record, plan: Plan, options: Options) -> None:
+    """Refuse, before the images are read, if a new fit would differ or files have been lost."""
+    resuming.if_same_model(record, plan, options)
+    changes = resuming.differences(_details(pick(Options, record.options)), _details(options))
+    if len(record.exclusions) != len(plan.excluded):
+        changes.append(
+            f"{count(len(plan.excluded), 'row or scan', 'rows or scans')} would be left out, "
+            f"instead of {len(record.exclusions)}"
+        )
+    if gone := _lost_files(record, plan, options):
+        changes.append(f"{listing(gone, 2)} {'is' if len(gone) == 1 else 'are'} missing")
+    resuming.unless_changed(changes, record, options)
+
+
+def needs_report(record: Record, options: Options) -> bool:
+    """Whether the report that the options ask for is missing, incomplete or out of date."""
+    given = vars(pick(ReportSources, to_record(options, SPECS)))
+    is_other = any(x and x != vars(record.report_sources)[name] for name, x in given.items())
+    files = filter(earlier_report.is_in_any_report, record.files)
+    is_whole = REPORT in record.files and all((options.out / x).exists() for x in files)
+    return options.report and (is_other or not is_whole or bool(earlier_report.notice(record)))
+
+
+def _lost_files(record: Record, plan: Plan, options: Options) -> list[str]:
+    """Return the fit's own files that are gone. Other commands make theirs again."""
+    labels = (x.label for x in (*record.mapped_terms, *record.f_tests))
+    added = {
+        name
+        for label in labels
+        for name in (
+            *plan.space.names_of_maps(label, record.added_stats(label)),
+            table_name(label, False, "regions"),
+        )
+    }
+    own = (x for x in record.files if x not in added and not earlier_report.is_in_any_report(x))
+    return [name for name in own if not (options.out / name).exists()]
+
+
+def _details(options: Options) -> dict[str, object]:
+    """Return what changes a fit's files too, but may differ in a command that only resamples it."""
+    values = {name: getattr(options, name) for name in ("seed", "rho", "batch_size")}
+    values["mesh"] = listing(sorted(x.name for x in as_paths(options.mesh))) or None
+    return {name: "not given" if value is None else value for name, value in values.items()}
