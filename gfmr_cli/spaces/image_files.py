@@ -196,7 +196,9 @@ def reading(path: Path) -> Iterator[None]:
         message = f"{path} is truncated or damaged, or is not an image.\n{_FORMATS}"
         raise InputError(message) from None
     except FileNotFoundError as error:
-        raise InputError(f"{path} cannot be read without {error.filename or error}.") from None
+        raise InputError(
+            f"{path} cannot be read, because {error.filename or error} is missing."
+        ) from None
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
@@ -251,14 +253,15 @@ def _parse(path: Path) -> ImageFile:
         image: Any = _load_with_bad_offset(path) or nib.load(path)
     if isinstance(image, nib.Cifti2Image):
         raise InputError(
-            f"{path} is a CIFTI file, which goes only with CIFTI images.\nGive files of one kind."
+            f"{path} is a CIFTI file, which can be used only if all the images are CIFTI files.\n"
+            "Use files of one kind."
         )
     if isinstance(image, nib.GiftiImage):
         raise InputError(f"{path} is a GIFTI surface file, not a volume.")
     dtype, shape = image.get_data_dtype(), tuple(int(size) for size in image.shape)
     if dtype.kind not in "biuf":
         content = "RGB colours" if dtype.names else "complex numbers"
-        raise InputError(f"{path} holds {content}.\nConvert it to one real number a voxel.")
+        raise InputError(f"{path} holds {content}.\nConvert it to one real number per voxel.")
     shape = shape[:3] + tuple(size for size in shape[3:] if size != 1)
     if min(shape, default=0) < 1 or len(shape) > 5:
         raise InputError(f"{path} has the shape {shape_text(shape)}, which gfmr cannot use.")
@@ -272,7 +275,7 @@ def check_size(path: Path, shape: tuple[int, ...]) -> None:
     if (size := math.prod(shape)) > MAX_NODES:
         raise InputError(
             f"The header of {path} claims {shape_text(shape)}: {size:,} voxels, or "
-            f"{size * 4e-9:,.1f} GB an image. The limit is {MAX_NODES:,} voxels."
+            f"{size * 4e-9:,.1f} GB per image. The limit is {MAX_NODES:,} voxels."
         )
 
 

@@ -40,8 +40,8 @@ def test_contrasts_of_means_do_not_switch_the_blocks_off(sites):
     X = np.column_stack([IN_A, SITE, np.ones(24)])
     estimates, errors, *_ = available_cases(X, sites.Y.reshape(24, -1))
     np.testing.assert_allclose(fitted.map("C1", "t").ravel(), estimates[0] / errors[0], atol=1e-4)
-    assert "Tested without the blocks, whose means would absorb them: C3, C4" in fitted.notices
-    assert "randomise -e only restricts" in fitted.said and "blocks' means" in fitted.said
+    assert "tested by sign flips, without the blocks: C3, C4" in fitted.notices
+    assert "Unlike randomise, it also adds the blocks' means" in fitted.said
 
 
 def test_a_stored_test_that_dropped_the_blocks_is_redone(sites):

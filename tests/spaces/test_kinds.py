@@ -73,7 +73,7 @@ def test_a_new_kind_is_fitted_resampled_and_reported(necklaces):
     np.testing.assert_allclose(age, model.coef_[0], atol=1e-3)
     assert "on 120 beads" in gfmr("permute", "--out", out, "--n-perm", 19)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "We regressed 12 necklaces" in page and "between neighbouring beads" in page
+    assert "We analysed 12 necklaces" in page and "between neighbouring beads" in page
     cluster = pd.read_csv(out / "contrast-age_desc-significant_clusters.tsv", sep="\t").iloc[0]
     assert cluster.node < 60 and cluster.effect == pytest.approx(age[cluster.node])
 

@@ -40,7 +40,10 @@ def read_mesh(path: Path) -> Mesh:
         else:
             points = faces = ()
     if np.ndim(points) != 2 or np.ndim(faces) != 2 or np.size(faces) == 0:
-        raise InputError(f"{path} is not a mesh. Give a .surf.gii, or a surface such as lh.white.")
+        raise InputError(
+            f"{path} is not a mesh. --mesh needs a .surf.gii file, or a FreeSurfer surface such as "
+            "lh.white."
+        )
     if faces.min() < 0 or faces.max() >= len(points):
         raise InputError(f"{path} is damaged: its triangles name vertices that it does not have.")
     return Mesh(points, faces, contents_of(path).structure if is_gifti(path) else "")
@@ -58,7 +61,10 @@ def read_header(path: Path, n_vertices: int) -> SurfaceHeader:
         image = ImageOpenerCache()(file)
         is_mgh, shape = isinstance(image.image, nib.MGHImage), (*image.shape, 1, 1)
         if not is_mgh and 1 not in shape[:3]:
-            raise InputError(f"{file} is a {shape_text(image.shape)} volume, and takes no --mesh.")
+            raise InputError(
+                f"{file} is a {shape_text(image.shape)} volume, not values on a surface, so it "
+                "takes no --mesh."
+            )
         axes = 1 if shape[0] == n_vertices else 3  # Longer lists are folded over three axes.
         suffix = file.suffix.lower() if is_mgh else ".nii.gz"
         length = math.prod(shape[:axes])
@@ -66,7 +72,7 @@ def read_header(path: Path, n_vertices: int) -> SurfaceHeader:
     if length != n_vertices:
         raise InputError(
             f"{file} has {length:,} vertices, but the mesh has {n_vertices:,}.\n"
-            "Resample it to the mesh, or give the mesh that it belongs to."
+            "Resample it to the mesh, or use the mesh that it belongs to."
         )
     if volume is None:
         return header
@@ -82,8 +88,9 @@ def read_maps(path: Path, mesh: Mesh, must_share_mesh: bool = False) -> NDArray:
             maps, faces = read_gifti(file, n_vertices)
             if must_share_mesh and faces is not None and not np.array_equal(faces, mesh.faces):
                 raise InputError(
-                    f"{file} has other triangles than the first file.\n"
-                    "Resample it to the same mesh, or give that with --mesh."
+                    f"The mesh in {file} has other triangles than the mesh in the first file.\n"
+                    "Resample the file to the same mesh, or name one mesh for all the files with "
+                    "--mesh."
                 )
         elif first_bytes(file, 3) == _CURV:
             maps = nib.freesurfer.read_morph_data(file)[None]
@@ -99,10 +106,10 @@ def read_maps(path: Path, mesh: Mesh, must_share_mesh: bool = False) -> NDArray:
 def _gifti_header(path: Path, n_vertices: int) -> tuple[int, SurfaceHeader]:
     contents = contents_of(path)
     if not contents.shapes:
-        raise InputError(f"{path} is a mesh, not values on one. Give it as --mesh.")
+        raise InputError(f"{path} is a mesh, not values on one. Name it with --mesh.")
     lengths = {vertices_in(shape, n_vertices) for shape in contents.shapes}
     if contents.is_sparse or len(lengths) > 1:
-        raise InputError(f"{path} covers only some vertices. Save it with a value at each.")
+        raise InputError(f"{path} covers only some vertices. Save it with a value at every vertex.")
     kind = re.search(r"(\.shape|\.func)?\.gii", path.name.lower()[-15:])
     n_maps = sum(map(math.prod, contents.shapes)) // n_vertices
     suffix = kind[0] if kind else ".gii"

@@ -83,7 +83,7 @@ def test_what_is_now_refused_on_suspicion_still_resumes(study):
     (study.folder / "e.txt").write_text("".join(f"{i} {i + 1}\n" for i in range(119)))
     fitted = study.fit("--edges", study.folder / "e.txt", "--edges-mode", "replace")
     as_first_release(fitted, edges=None, edges_mode="add")
-    assert "as values on a surface are" in resume(fitted).said
+    assert "which is the shape of values on a surface" in resume(fitted).said
 
 
 def test_a_later_steps_notice_is_kept_while_it_holds(study):

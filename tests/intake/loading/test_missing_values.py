@@ -48,7 +48,7 @@ def test_zeros_as_gaps_with_intervals_tests_and_the_report(gapped):
     np.testing.assert_allclose(fitted.map("age", "t")[mask], estimates[1] / errors[1], atol=1e-3)
     assert np.median(fitted.map("age", "se")[mask] / errors[1]) == pytest.approx(1, abs=0.1)
     page = (fitted.folder / "report.html").read_text(encoding="utf-8")
-    assert "figures/coverage.png" in page and "at least 50% of them had" in page
+    assert "figures/coverage.png" in page and "had a value in at least 50% of the scans" in page
 
 
 def test_a_node_that_loses_a_term_or_a_site_is_named(gapped):
@@ -65,7 +65,7 @@ def test_nodes_that_flips_cannot_test_are_counted(gapped):
     gapped.write_images("imgs/sub-{:02}_gm.nii.gz")
     options = "--min-coverage", 0.5, "--scheme", "flip", "--n-perm", 19
     notices = gapped.fit(*options, command="permute").notices
-    assert "test of sexM leaves out 1 node," in notices and "test of age leaves" not in notices
+    assert "test of sexM leaves out 1 node." in notices and "test of age leaves" not in notices
 
 
 def test_refusals(gapped):

@@ -152,7 +152,7 @@ def test_masks_atlases_missing_values_and_the_adaptive_method(both):
         12,
     ]
     gfmr("report", fitted.folder)
-    assert "give --mask twice" in both.refusal(*both.given, *options[:2])
+    assert "use --mask twice" in both.refusal(*both.given, *options[:2])
     assert both.fit(*both.given, "--min-coverage", 0.5, "--method", "adaptive", lam="auto").record[
         "adaptive"
     ]

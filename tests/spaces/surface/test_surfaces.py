@@ -56,7 +56,7 @@ def test_surfaces_come_back_in_their_format(study, suffix, mesh, read):
 
 def test_surface_faults(study):
     make_surface(study)
-    assert "Give the surface with --mesh" in study.refusal()
+    assert "Name the surface's file with --mesh" in study.refusal()
     assert "no straight lines" in study.refusal("--mesh", study.mesh, "--order", 2)
     assert "is not a mesh" in study.refusal("--mesh", study.images[0])
     gifti(study.images[2], (study.Y[2, :100],))

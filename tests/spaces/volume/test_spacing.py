@@ -77,7 +77,9 @@ def test_a_weighted_fit_is_resumed_and_is_that_of_the_array_api(study):
     gfmr("permute", "--out", fitted.folder, "--n-perm", 19, "--no-report")
     gfmr("bootstrap", "--out", fitted.folder, "--n-boot", 5, "--no-report")
     assert "inverse distance" in fitted.stored.space.neighbours_text
-    assert "the graph has changed" in study.refusal(lam=0.2, out=fitted.folder, command="permute")
+    assert "graph of neighbours has changed" in study.refusal(
+        lam=0.2, out=fitted.folder, command="permute"
+    )
 
 
 def test_weights_follow_the_nodes_and_leave_time_alone():

@@ -110,7 +110,7 @@ def test_a_paired_design_is_permuted_within_its_blocks(fsl):
 def test_variance_groups_are_not_taken_for_blocks(fsl):
     vest(fsl.folder / "design.grp", fsl.X[:, 2] + 1)
     fitted = fsl.fit(*fsl.con, "--n-perm", 19, command="permute")
-    assert "taken for variance groups" in fitted.notices
+    assert "seem to be FEAT's variance groups" in fitted.notices
     assert "blocks" not in fitted.record["permutation"]["tests"]["maleGtFemale"]
 
 
