@@ -30,8 +30,9 @@ def require_inference(estimator: type[Estimator]) -> None:
     if not estimator.supports_inference:
         *others, last = (name for name, x in ESTIMATORS.items() if x.supports_inference)
         raise InputError(
-            f"The baseline {estimator.name} is for comparing estimates, and has no intervals or "
-            f"tests.\nUse the method {', '.join(others)} or {last}."
+            f"The method {estimator.name} is only a baseline for comparing estimates, and has no "
+            "intervals or tests.\n"
+            f"Use --method {', '.join(others)} or {last}."
         )
 
 
@@ -67,7 +68,9 @@ class Runner:
     def resumed(self, replicator: Replicator, stored: int, total: int) -> Iterator[NDArray]:
         """Return the replicates that follow the `stored` ones, up to `total`."""
         if 0 < stored < total:
-            self.monitor.status(f"{self.stage}: going on from {stored:,} stored replicates.")
+            self.monitor.status(
+                f"{self.stage}: resuming after the {stored:,} replicates that are already saved."
+            )
         return self.run(replicator, range(stored, total))
 
     def fill(self, checkpoint: Checkpoint, replicator: Replicator, total: int) -> None:

@@ -49,9 +49,9 @@ def as_layers(
         own = layers[VARIANCE]
         for row, column in np.argwhere(own < 0 if may_be_missing else own <= 0)[:1]:
             advice = (
-                "Are they effects or t values?"
+                "Check that variances holds squared standard errors, and not effects or t values."
                 if own[row, column]
-                else "To take 0 as missing, set min_coverage."
+                else "To treat 0 as missing, set min_coverage."
             )
             raise InputError(
                 f"variances[{row}, {column}] is {own[row, column]:g}; variances must be "
@@ -72,8 +72,9 @@ def numbered_factors(groups: ArrayLike, may_be_nested: bool) -> list[NDArray]:
         factors.append(number_groups(factors[-1] * len(own) + own) if j else own)
         if j and np.array_equal(factors[-1], factors[-2]):
             raise InputError(
-                f"groups[:, {j}] splits no level of the column before it.\nGive the outermost "
-                "factor first, as in (family, subject)."
+                f"groups[:, {j}] does not subdivide any level of the column before it, so it adds "
+                "no nested factor.\n"
+                "Give the outermost factor first, as in (family, subject)."
             )
     return factors
 
@@ -103,7 +104,7 @@ def as_matrix(
         array = array[None] if columns is not None and columns > 1 else array[:, None]
     if array.ndim != 2 or columns not in (None, array.shape[1]):
         wanted = "" if columns is None else f" and {columns} columns"
-        raise InputError(f"{name} must have one row a scan{wanted}; its shape is {array.shape}.")
+        raise InputError(f"{name} must have one row per scan{wanted}; its shape is {array.shape}.")
     if not (may_be_missing or np.isfinite(array).all()):
         row, column = np.argwhere(~np.isfinite(array))[0]
         is_image = name.startswith(("Y", "variances", "image_confounds"))

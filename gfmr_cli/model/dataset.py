@@ -156,7 +156,8 @@ class ArrayDataset(Dataset):
         if not coverage.is_fittable.any():
             raise InputError(
                 "No node is left with this min_coverage: each has values in at most "
-                f"{coverage.counts.max()} of the {len(self.layers[EFFECT])} scans."
+                f"{coverage.counts.max()} of the {len(self.layers[EFFECT])} scans.\n"
+                "Lower min_coverage."
             )
         return np.flatnonzero(coverage.is_fittable)
 

@@ -135,7 +135,9 @@ class LazyPanels:
                 cache.arrays = [np.empty((x, self.n_nodes), np.float32) for x in self.heights]
             if not (self.is_small or cache.file):
                 folder = self.runner.scratch or Path(tempfile.gettempdir())
-                require_disk(folder, 4 * sum(self.heights) * self.n_nodes, "Holding the images")
+                require_disk(
+                    folder, 4 * sum(self.heights) * self.n_nodes, "A temporary copy of the images"
+                )
                 cache.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         for which, values in enumerate(arrays):
             if self.is_small:
@@ -286,6 +288,6 @@ def scratch_array(shape: tuple[int, int], folder: Path | None) -> NDArray:
     size = 4 * shape[0] * shape[1]
     if size <= MOST_IN_MEMORY or folder is None:
         return np.empty(shape, np.float32)
-    require_disk(folder, size, "Holding the images")
+    require_disk(folder, size, "A temporary copy of the images")
     with tempfile.TemporaryFile(dir=folder) as file:
         return np.memmap(file, np.float32, "w+", shape=shape)

@@ -58,8 +58,10 @@ class Extensions:
         groups = None if self.variance_groups is None else VarianceGroups.of(self.variance_groups)
         if self.has_variances and groups:
             raise InputError(
-                "--variances and --variance-groups cannot be combined: gfmr has one τ² for all "
-                "scans.\nLeave one of them out."
+                "--variances and --variance-groups cannot be combined: with --variances, gfmr "
+                "estimates one between-scan variance (τ²) for all scans, and not one for each "
+                "group.\n"
+                "Leave one of them out."
             )
         if self.random and (self.has_variances or self.n_image_confounds):
             option = "--variances" if self.has_variances else "--image-confound"
@@ -96,7 +98,7 @@ class FitSpec:
         estimator, lam = ESTIMATORS[options["method"]].resolve(given)
         spec = cls(node_model, estimator, lam, settings, options["order"], options["seed"])
         if node_model.takes_missing_values:
-            spec._refuse_whole_images("missing values", "give no minimum coverage")
+            spec._refuse_whole_images("missing values", "leave out --min-coverage")
         return spec
 
     def extended(self, extensions: Extensions) -> FitSpec:
@@ -109,10 +111,10 @@ class FitSpec:
 
     def _refuse_whole_images(self, feature: str, remedy: str) -> None:
         if (needs_images := self.estimator.needs_images) or self.settings.solver == "admm":
-            what = f"method {self.estimator.name}" if needs_images else "solver admm"
+            flag, value = ("method", self.estimator.name) if needs_images else ("solver", "admm")
             raise InputError(
-                f"The {what} works on whole images, and so takes no {feature}.\n"
-                f"Use another, or {remedy}."
+                f"The {flag} {value} works on whole images, and so cannot be used with {feature}.\n"
+                f"Choose another --{flag}, or {remedy}."
             )
 
     @property
@@ -152,7 +154,10 @@ def build_study(
     nodes = dataset.select(Coverage(counts, accumulator.varies, is_covered, is_fittable))
     nodewise = accumulator.finish(nodes)
     if not np.isfinite(nodewise.sums.squares).all():
-        raise InputError("The images hold values so large that their squares overflow.")
+        raise InputError(
+            "The images hold values so large that their squares overflow.\n"
+            "Check the images for faulty values, or rescale them."
+        )
     kept, stored = {}, dataset.stored(nodes)
     if keep_images and not isinstance(model, TwoPassModel):
         if stored:

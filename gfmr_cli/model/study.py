@@ -109,8 +109,9 @@ def require_groups(groups: NDArray, reason: str) -> None:
     if (n_groups := int(groups.max()) + 1) < FEWEST_GROUPS:
         raise InputError(
             f"{reason}, and needs at least {FEWEST_GROUPS}; there are only "
-            f"{count(n_groups, 'group')}.\nGroups are for repeated measures of one person or "
-            "family. A site belongs in the formula or the confounds."
+            f"{count(n_groups, 'group')}.\n"
+            "Groups (--groups, or a random term) are for related scans, such as those of one "
+            "person or family. Put a site in --formula or --confounds instead."
         )
 
 
@@ -119,8 +120,9 @@ def require_variance_groups(groups: NDArray, name: str) -> None:
     if 2 * (n_groups := int(groups.max()) + 1) > len(groups):
         raise InputError(
             f"{name} has {count(n_groups, 'level')} in {len(groups):,} scans, too many to give "
-            "each a variance.\nUse something like the site or the scanner. A subject's repeated "
-            "scans need a random term instead."
+            "each a variance.\n"
+            "Choose a column with fewer levels, such as the site or the scanner. For a subject's "
+            "repeated scans, use a random term instead."
         )
 
 

@@ -97,7 +97,7 @@ def _p_values(stored: StoredResults, section: Section, maps: Maps) -> Iterator[M
     pointwise = corrected if maps.statistic is None else _signs(maps.statistic)
     families = {  # by stat: the name, the label in the readout, and the effect's sign
         names.LOGP_FWE: ("FWE-corrected p", "FWE p", corrected),
-        names.LOGP_ACROSS: ("FWE p, also over terms", "FWE p over terms", corrected),
+        names.LOGP_ACROSS: ("FWE p, also across terms", "FWE p across terms", corrected),
         **{
             names.roi_stat(roi): (f"FWE p within {roi}", f"p in {roi}", corrected)
             for roi in test.rois or ()

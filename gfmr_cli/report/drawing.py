@@ -106,7 +106,7 @@ def _coverage(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Pictu
     counts, n, noun = stored.counts(), stored.record.n_subjects, stored.record.row_noun
     if counts is not None and counts.min() < n:
         layer = sparse_layer(n - counts, f"{noun.title()}s missing", False)
-        caption = f"How many of the {n:,} {noun}s lack a value."
+        caption = f"How many of the {n:,} {noun}s lack a value at each place."
         caption += f" The smallest sample at any place is {counts.min():,}."
         yield "coverage", Picture.of("coverage", caption, draw_layer(view, layer))
 
@@ -117,9 +117,12 @@ def _components(stored: StoredResults, view: AnyView) -> Iterator[tuple[str, Pic
     for part in [x for x in parts if x.stat == ICC][-1:]:
         if (values := stored.fit_map(part.label, ICC)) is not None:
             figure = draw_layer(view, sparse_layer(values, "ICC", False))
-            yield ICC, Picture.of(ICC, f"This is {part.meaning}.", figure)
+            yield ICC, Picture.of(ICC, f"This map shows {part.meaning}.", figure)
     has_variances = stored.record.weighted and stored.record.weighted.has_variances
     if has_variances and (values := stored.fit_map(TAU2, VARIANCE_COMPONENT)) is not None:
         figure = draw_layer(view, sparse_layer(values**0.5, "τ", False))
-        caption = "τ is the SD of the true effect between scans, beyond their own variances."
+        caption = (
+            "τ is the SD of the true effect between scans: the variation that their first-level "
+            "variances do not explain."
+        )
         yield TAU2, Picture.of(TAU2, caption, figure)

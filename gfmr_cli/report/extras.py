@@ -64,6 +64,6 @@ def read_background(path: Path, space: Space) -> ReferenceImage:
     if not space.layout.sample(background).any():
         raise InputError(
             f"The background {path} is empty where the images are.\n"
-            "Give one in the images' own space."
+            "Give a --background that is in the same space as the images."
         )
     return background

@@ -61,7 +61,7 @@ def curve_section(
         table, where = found.significant, f"the largest significant clusters of {found.term.label}"
     else:
         table = _largest(ranges, finder, stored)
-        where = f"the clusters of the {DEFAULT_TAIL:g}% of the mask where its range is largest"
+        where = f"the clusters of the {DEFAULT_TAIL:g}% of the mask where the curve varies most"
     places = dict(zip(map(cluster_title, table.rows[:N_PLOTTED]), table.members, strict=False))
     if not places:
         places, where = {"Whole mask": np.arange(len(ranges))}, "the whole mask"
@@ -75,7 +75,8 @@ def curve_section(
     what = "The change in the fitted mean" if curve.is_change else "The fitted mean"
     caption = (
         f"{what} along {curve.covariate}, averaged over the other covariates, in {where}. "
-        f"{note}{' ' * bool(note)}Its ends rest on few scans. The values are in {name}."
+        f"{note}{' ' * bool(note)}The ends of the curve are estimated from few scans. The values "
+        f"are in {name}."
     )
     pictures = [Picture.of(f"contrast-{curve.label}_curve", caption, chart)]
     if view is not None and np.ptp(ranges) > FLAT * ranges.max():
@@ -102,7 +103,11 @@ def _centres(table: ClusterTable) -> str:
     points = (
         ", ".join(f"{row[x]:.4g}" for x in table.coordinates) for row in table.rows[:N_PLOTTED]
     )
-    return f"Their centres ({', '.join(table.coordinates)}): {'; '.join(points)}.".replace("-", "−")
+    return (
+        f"The clusters' centres ({', '.join(table.coordinates)}) are {'; '.join(points)}.".replace(
+            "-", "−"
+        )
+    )
 
 
 def _plot(curve: FittedCurve, fitted: dict[str, NDArray]) -> tuple[str, Chart]:

@@ -22,12 +22,13 @@ from gfmr_cli.results.stored import Maps, StoredResults
 
 Figures = Iterator[tuple[str, str, Drawing]]  # a suffix for the file name, a caption, the figure
 _POINTWISE = (
-    "Where the interval excludes zero: its limit that is nearer to zero. Intervals are pointwise, "
-    "so scattered spots are expected by chance."
+    "The places where the confidence interval excludes zero. The colour shows the limit that is "
+    "nearer to zero. Intervals are pointwise, so scattered spots are expected by chance."
 )
 _BAND = (
-    "How large the effect is at least: the simultaneous band's limit that is nearer to zero, where "
-    "it excludes zero. That holds at all these places at once."
+    "A lower bound on the size of the effect, at the places where the simultaneous band excludes "
+    "zero. The colour shows the band's limit that is nearer to zero. The bound holds at all these "
+    "places at once."
 )
 
 
@@ -120,12 +121,13 @@ def _curve_figures(section: Section, maps: Maps, record: Record, view: ProfileVi
     profile = curve_profile(section, maps, record)
     caption = f"The {record.kind_of_t} F." if section.term.is_joint else "The coefficient."
     if profile.band and record.bootstrap and record.bootstrap.settings.is_simultaneous:
-        caption += " The band is that of the unpenalised fit."
+        caption += " The band is centred on the unpenalised estimate."
     if profile.strip is not None:
         tails = ", ".join(f"{percent:g}%" for percent in record.settings.tails)
         caption += (
-            f" The strip marks the {tails} tails from light to dark, warm for positive and cool "
-            "for negative; they are ranks, not tests."
+            f" The strip marks the {tails} of points with the largest coefficients (the tails), "
+            "from light to dark. Warm colours are positive, and cool colours negative. Tails are "
+            "ranks, not tests."
         )
     if maps.found_by is not None and section.test and section.test.statistic == "combined":
         codes = np.abs(maps.found_by).astype(int)
@@ -161,9 +163,16 @@ def _image_figures(section: Section, maps: Maps, record: Record, view: View) -> 
     if is_found:
         yield from _significance_figures(section, maps, record, view)
     if section.flat_value is None:
-        place = "the tail's cluster 1" if section.highest is None else "the largest statistic"
+        place = (
+            "the largest cluster of extreme values"
+            if section.highest is None
+            else "the largest statistic"
+        )
         place = "the peak of the strongest cluster" if is_found else place
-        caption = f"The coefficient, fading near zero. {view.close_up_caption * bool(points)}"
+        caption = (
+            "The coefficient, with colours that fade near zero. "
+            f"{view.close_up_caption * bool(points)}"
+        )
         layer = style.effect_layer(maps.effect, points[:1])
         yield "effect", caption.format(place), view.close_up(layer, points)
     if not section.term.is_of_interest:
@@ -172,14 +181,17 @@ def _image_figures(section: Section, maps: Maps, record: Record, view: View) -> 
         assert maps.lower is not None and maps.upper is not None
         layer = style.interval_layer(maps.lower, maps.upper)
         if record.bootstrap and record.bootstrap.settings.is_simultaneous:
-            layer = style.sparse_layer(layer.values, "Least effect")  # All of its few nodes count.
+            layer = style.sparse_layer(
+                layer.values, "Limit nearer to 0"
+            )  # All of its few nodes count.
             yield "interval", _BAND, view.overview(layer, points)
         else:
             yield "interval", _POINTWISE, view.overview(layer, points)
     if section.clusters.points:
         caption = (
-            "Where the coefficient is largest, from light to dark as the tail narrows: warm for "
-            f"positive, cool for negative. {view.overview_caption}"
+            "Where the coefficient is largest. Darker shades mark narrower tails, and so larger "
+            "values. Warm colours are positive, and cool colours negative. "
+            f"{view.overview_caption}"
         )
         layer = style.tail_layer(maps.tails, record.settings.tails)
         yield "tails", caption, view.overview(layer, section.clusters.points)
@@ -208,7 +220,7 @@ def _significance_figures(section: Section, maps: Maps, record: Record, view: Vi
     caption = f"The {what}, where the FWE-corrected p is {record.permutation.alpha} or less."
     yield "significant", caption, view.overview(layer, section.points)
     if maps.found_by is not None and len(np.unique(np.abs(maps.found_by[layer.values != 0]))) > 1:
-        signs = ": warm for a positive effect, cool for a negative one" * is_signed
+        signs = ". Warm colours mark positive effects, and cool colours negative ones" * is_signed
         caption = f"Which statistic is significant at each place{signs}."
         layer = style.found_by_layer(maps.found_by, is_signed)
         yield "foundby", caption, view.overview(layer, section.points)

@@ -55,16 +55,19 @@ def with_marks(
 
 def _limits(maps: Maps, stored: StoredResults) -> tuple[NDArray | None, str]:
     """Return the best interval that the folder holds, and the words that say which it is."""
-    record, uncorrected = stored.record, "It is not corrected for multiple comparisons."
+    record, uncorrected = stored.record, "The intervals are not corrected for multiple comparisons."
     if record.bootstrap and maps.lower is not None and maps.upper is not None:
         level = f"{100 * record.bootstrap.settings.level:g}%"
         limits = np.array([maps.lower, maps.upper])
         if record.bootstrap.settings.is_simultaneous:
-            return limits, f", with its {level} simultaneous interval, which holds for all at once."
+            return (
+                limits,
+                f", with its {level} simultaneous interval, which holds for all regions at once.",
+            )
         return limits, f", with its {level} bootstrap interval. {uncorrected}"
     variance, df = (stored.fit_map(maps.label, stat) for stat in ("variance", "dof"))
     if record.lam or variance is None or df is None:
-        return None, ". gfmr bootstrap adds intervals."
+        return None, ". Run gfmr bootstrap to add intervals."
     from scipy.special import stdtrit  # Other reports need not wait for it.
 
     margin = np.sqrt(variance) * stdtrit(df, 0.975)

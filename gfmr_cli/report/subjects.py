@@ -99,7 +99,11 @@ def subjects_chart(
 ) -> tuple[str, Chart]:
     """Plot the clusters with these indices in the table. Return a caption, and the chart."""
     titles, means = [cluster_title(table.rows[i]) for i in numbers], values.means[:, numbers]
-    which = "significant clusters" if table.is_from_test else "clusters of the tail"
+    which = (
+        "significant clusters"
+        if table.is_from_test
+        else "the clusters with the largest coefficients"
+    )
     name = outcome_name(stored.record) or "value"
     y_title = y_title or (name if name.lower().startswith("mean ") else f"Mean {name}")
     if paths := values.trajectories:

@@ -31,7 +31,8 @@ def require_disk(folder: Path, size: float, purpose: str) -> None:
     if size > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"{purpose} needs about {format_bytes(size)} of disk space, but {folder} has "
-            f"{format_bytes(free)} free.\nFree some, or choose another --out."
+            f"{format_bytes(free)} free.\n"
+            "Free some space, or choose another --out."
         )
 
 

@@ -39,7 +39,9 @@ def open_workers(
     try:
         import distributed
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install distributed") from None
+        raise InputError(
+            "--scheduler needs Dask. Install it with: pip install distributed"
+        ) from None
     try:
         client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
@@ -126,7 +128,9 @@ class DaskWorkers(Workers):
             task = waiting.popleft()
             while not (results := self._fetch([task.future], [task.worker])):
                 if task.tries == MAX_TRIES:
-                    raise ConnectionError("Workers keep dying on one task; give them more memory")
+                    raise ConnectionError(
+                        "Dask workers keep dying on the same task; give them more memory"
+                    )
                 task = start(task.item, task.tries + 1)
             yield results.pop()
 
@@ -145,7 +149,10 @@ class DaskWorkers(Workers):
         def call_all(message: Any) -> Any:
             futures = [self._submit(host, operator.call, actor, message) for host, actor in actors]
             if not (results := self._fetch(futures, hosts)):
-                raise ConnectionError("A worker was lost with its subjects' state; run this again")
+                raise ConnectionError(
+                    "A Dask worker was lost, and with it the ADMM's progress on its scans; run the "
+                    "command again"
+                )
             return sum(results)
 
         return call_all

@@ -48,4 +48,4 @@ def test_each_peak_has_the_values_of_its_own_voxel(tmp_path):
         assert distances.min(axis=1).max() < 8 and not distances.min(axis=0).any()
     assert (peaks.cluster == 1).sum() > 3 and (peaks.t[peaks.cluster == 2] < 0).all()
     page = (fitted.folder / "report.html").read_text()
-    assert "At the centre of its plateau" in page and "At its peak of t" in page
+    assert "At its centre" in page and "At its peak of t" in page

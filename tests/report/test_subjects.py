@@ -150,7 +150,7 @@ def test_inputs_that_changed_since_the_fit_are_not_plotted(study, change, cause)
     fitted = study.fit(lam=0.2)
     change(study)
     gfmr("report", fitted.folder)
-    assert cause in page_of(fitted).partition("since they need the fit's inputs.")[2][:200]
+    assert cause in page_of(fitted).partition("that needs the fit's input files.")[2][:200]
     assert not [name for name in fitted.record["files"] if "subjects" in name]
     assert str(study.folder) not in page_of(fitted)
 

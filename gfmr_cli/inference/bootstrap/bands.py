@@ -40,8 +40,10 @@ SIGNS_AT_ONCE = 256
 class BandFault(Enum):
     """Why a band may not hold its level."""
 
-    FEW_UNITS = "a few subjects hold most of the information on it"
-    HEAVY_TAILS = "the residuals have heavy tails, as outliers, counts and lesion masks give them"
+    FEW_UNITS = "a few subjects hold most of the information on the effect"
+    HEAVY_TAILS = (
+        "the residuals have heavy tails, which is usual with outliers, counts and lesion masks"
+    )
     SKEWED = "the residuals are skewed"
 
 

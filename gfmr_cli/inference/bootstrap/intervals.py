@@ -95,8 +95,9 @@ def require_enough(basis: Basis, groups: NDArray, weights: NDArray) -> None:
     require_groups(groups, "The bootstrap resamples whole subjects or groups")
     if not (is_possible := can_resample(basis, groups, weights)).any():
         raise InputError(
-            "Each subject or group has a coefficient of its own, and every map of interest rests "
-            "on those. The bootstrap draws them whole, so it cannot show such a map's error.\n"
+            "The design gives each subject or group a coefficient of its own, and every map of "
+            "interest depends on those coefficients. The bootstrap resamples whole subjects or "
+            "groups, so it cannot estimate the error of such a map.\n"
             "Leave the subject out of the design, or add a term that varies within subjects."
         )
     directions = weights[is_possible] @ basis.to_terms
@@ -104,8 +105,10 @@ def require_enough(basis: Basis, groups: NDArray, weights: NDArray) -> None:
     lost = np.isnan([x.least_squares(directions)[:, 0] for x in resamples])
     if lost.mean(axis=0).min() > 0.6:
         raise InputError(
-            f"A resample holds about {round(0.63 * len(groups))} distinct subjects, mostly too few "
-            f"to estimate the design's {count(len(basis.to_terms), 'term')}.\nDrop some terms."
+            f"A bootstrap resample holds only about {round(0.63 * len(groups))} distinct subjects. "
+            "In most resamples, that is too few to estimate the design's "
+            f"{count(len(basis.to_terms), 'term')}.\n"
+            "Drop some terms."
         )
 
 

@@ -85,7 +85,7 @@ def study_within(study: Study, roi: NDArray, workers: Workers) -> Study:
     """Return the study of the nodes in the mask `roi` alone."""
     size, done, images = int(roi.sum()), 0, study.images
     needed = 4 * len(study.groups) * size * len(images.layers)
-    require_memory(needed, "Testing this ROI", "Give a smaller one.")
+    require_memory(needed, "Testing this ROI", "Give a smaller --roi.")
     layers = {name: images.empty_images(size, images.dtype.type) for name in images.layers}
 
     def of_block(block: slice) -> dict[str, NDArray]:

@@ -70,12 +70,14 @@ def kind_for_design(hypothesis: Hypothesis, groups: NDArray, wanted: str) -> str
         advice = "Choose other terms with --term, or merge rare categories."
         if groups.max() + 1 < min(FEWEST_TO_FLIP, len(groups)):
             advice = (
-                "A few sites belong among the confounds, and not in the groups or random terms."
+                "If the groups are sites, put them in --confounds, and not in --groups or a random "
+                "term."
             )
         if for_visits:
             advice = (
-                "--scheme permute exchanges the scans within each block, but it is valid only if "
-                "subjects have no slopes of their own and no serial correlation."
+                "You can give --scheme permute, which exchanges the scans within each block. That "
+                "is valid only if subjects do not differ in their slopes, and there is no serial "
+                "correlation."
             )
         raise InputError(
             f"'{hypothesis.name}' cannot be tested by flipping signs: {against_flips}.\n{advice}"
@@ -195,7 +197,7 @@ def _why_not_permute(hypothesis: Hypothesis, groups: NDArray) -> str | None:
     ):
         return "rows of one group are not independent, so they cannot be exchanged"
     if hypothesis.involves_mean:
-        return "it is partly a mean, which permuting subjects leaves as it is"
+        return "it is wholly or partly a mean, and permuting the subjects does not change a mean"
     return None
 
 
@@ -203,7 +205,10 @@ def _why_not_flip(hypothesis: Hypothesis, groups: NDArray) -> str | None:
     leverages = np.bincount(groups, hypothesis.leverages)
     units = "groups" if len(leverages) < len(groups) else "subjects"
     if (carriers := np.count_nonzero(leverages > 1e-12)) < FEWEST_TO_FLIP:
-        return f"only {carriers} {units} bear on it, and the test needs {FEWEST_TO_FLIP}"
+        return (
+            f"only {carriers} {units} contribute to its estimate, and the test needs at least "
+            f"{FEWEST_TO_FLIP}"
+        )
     if leverages.max() > MOST_LEVERAGE:
         return f"one of the {units} holds {leverages.max():.0%} of the information on it"
     return None

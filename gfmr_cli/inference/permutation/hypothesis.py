@@ -35,7 +35,8 @@ class Hypothesis:
         directions = _spanning(directions.T).T
         if len(directions) > 1 and side != "both":
             raise InputError(
-                f"'{name}' has an F test, which has no sign, so it cannot be {side}.\n"
+                f"'{name}' has an F test, which has no sign, so it cannot be tested with --side "
+                f"{side}.\n"
                 "Give --side both, or test one term or contrast."
             )
         X, Z = basis.U @ directions.T, _nuisance(basis, directions)
@@ -51,13 +52,15 @@ class Hypothesis:
         if (X := _spanning(Z.residuals(self.X))).shape != self.X.shape:
             what = "a part of it, such as one level," if X.size else "it"
             raise SameWithinBlocks(
-                f"'{self.name}' cannot be tested within blocks: {what} differs only between them.\n"
+                f"'{self.name}' cannot be tested within blocks: {what} differs only between "
+                "blocks.\n"
                 "Test other terms with --term, or give --blocks none."
             )
         if len(X) <= Z.rank + X.shape[1]:
             raise InputError(
-                f"{len(means):,} blocks are too many for {len(X):,} scans: nothing is left to "
-                "measure the noise by.\nMerge small blocks, or give --blocks none."
+                f"{len(means):,} blocks are too many for {len(X):,} scans: no degrees of freedom "
+                "are left to estimate the residual variance.\n"
+                "Merge small blocks, or give --blocks none."
             )
         return replace(self, X=X, Z=Z, blocks=blocks, adds_blocks=Z.rank != self.Z.rank)
 

@@ -106,7 +106,11 @@ class OwnRegression:
     ) -> OwnRegression:
         columns, q, M = hypothesis_columns(hypothesis), hypothesis.X.shape[1], study.graph.n_nodes
         k, c, runner = columns.n_adjusted, len(fit.n_without_confound), study.images.runner
-        require_memory(2 * k * k * M, "Testing with a design for each node", "Use fewer terms.")
+        require_memory(
+            2 * k * k * M,
+            "A test in which each node has its own weights or confounds",
+            "Use fewer terms.",
+        )
         reduced = SharedColumns(columns.U[:, :k], k)
         needs_offset = not hypothesis.adjusts_for_mean
         sample = sampled_nodes(fit.first)

@@ -50,7 +50,7 @@ def _local_residuals(study: Study, reduced: ReducedModel, threads: int) -> NDArr
     if not len(nodes):
         return np.empty((n, 0), np.float32)
     if not study.images.runner.workers:
-        advice = "Ask for a higher coverage, or pack the images."
+        advice = "Raise --min-coverage, or run gfmr pack and fit the store that it writes."
         require_memory(8 * len(nodes) * n, "Testing with missing values", advice)
 
     def of_block(some: slice) -> tuple[Arrays, Arrays]:

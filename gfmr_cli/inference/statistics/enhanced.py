@@ -31,7 +31,7 @@ ALPHA = 0.05  # the level at which the members' fractions of α hold exactly
 FOCAL_E, FOCAL_FLOOR = 2 / 3, 1.5
 STRONG, SUPPORTED = 3.0, 2.0  # the ordinary and focal heights of an effect that can leak elsewhere
 _CONSTANTS = {"e": FOCAL_E, "floor": FOCAL_FLOOR, "ridge": RIDGE, "rank": MOST_COMPONENTS}
-_TFCE = "threshold-free cluster enhancement (Smith and Nichols, 2009)"
+_TFCE = "threshold-free cluster enhancement (TFCE; Smith and Nichols, 2009)"
 # The fractions of tfce's α for the surfaces and the subcortex, when each has its own exponent. The
 # two hemispheres and the subcortex then count alike.
 PART_FRACTIONS = 2 / 3, 1 / 3
@@ -96,14 +96,15 @@ class Tfce(Statistic):
     def _map(self, member: str, t: str) -> str:
         if member == "focal":
             return (
-                f"a {t} map that discounts the patterns in which subjects differ over "
-                f"the whole map (E = {FOCAL_E:.2g}, H = 2, above {FOCAL_FLOOR:g})"
+                f"a version of the {t} map that discounts the main patterns of variation between "
+                f"subjects (E = {FOCAL_E:.2g}, H = 2, using only heights above {FOCAL_FLOOR:g})"
             )
         if not isinstance(self.tfce_e, tuple):
             return f"the {t} map (E = {self.tfce_e:g}, H = 2)"
         return (
             f"the {t} map (H = 2; E = {self.tfce_e[0]:g} on the surfaces and {self.tfce_e[1]:g} in "
-            "the subcortex, each scaled by its own null maxima, with α divided 2 to 1)"
+            "the subcortex, with each part scaled by its own null maxima, and α divided between "
+            "them in the ratio 2 to 1)"
         )
 
     def bytes_per_node(self, n_scans: int) -> float:
@@ -124,8 +125,13 @@ class Combined(Tfce):
     name, members = "combined", {"tfce": 0.9, "focal": 0.1}
 
     def describe(self, t: str) -> str:
-        maps = (f"{self._map(x, t)}, with {part:.0%} of α" for x, part in self.members.items())
-        return f"the {_TFCE} of two maps at once: {'; and '.join(maps)}"
+        first, second = (
+            f"{self._map(x, t)}, which received {part:.0%} of α" for x, part in self.members.items()
+        )
+        return (
+            f"the largest {_TFCE} of two maps, tested jointly. The first was {first}. The "
+            f"second was {second}"
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ def require_enough_shuffles(n_perm: int) -> None:
     if n_perm < FEWEST_SHUFFLES:
         raise InputError(
             f"The tail approximation needs at least {FEWEST_SHUFFLES} permutations, not {n_perm}.\n"
-            "Ask for more, or turn it off, as --no-tail-approximation does."
+            "Raise --n-perm, or give --no-tail-approximation."
         )
 
 

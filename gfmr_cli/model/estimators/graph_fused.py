@@ -143,7 +143,7 @@ class Unpenalised(GraphFused):
     """The node model's own estimates, whatever λ is asked for."""
 
     name = "ols"
-    description = "ordinary least squares at each node"
+    description = "ordinary least squares"
 
     @classmethod
     def resolve(cls, lam: float | None) -> tuple[type[Estimator], float | None]:

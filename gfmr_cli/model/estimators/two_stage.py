@@ -29,7 +29,9 @@ class OlsThenTv(GraphFused):
     """
 
     name = "ols-tv"
-    description = "least squares and then total-variation denoising of each map (Liu et al., 2020)"
+    description = (
+        "least squares, followed by total-variation denoising of each map (Liu et al., 2020)"
+    )
     supports_inference = denoises_Z = False
 
     def first_lam(self) -> float:
@@ -58,9 +60,7 @@ class TvThenOls(GraphFused):
     """Each image is denoised by itself, ½‖y − μ‖² + λ‖μD‖₁, and then least squares is fitted."""
 
     name = "tv-ols"
-    description = (
-        "total-variation denoising of each outcome and then least squares (Liu et al., 2020)"
-    )
+    description = "least squares, after total-variation denoising of each scan (Liu et al., 2020)"
     needs_images, has_plateaus, supports_inference = True, False, False
     denoises_Z = False
 

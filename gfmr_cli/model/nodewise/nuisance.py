@@ -104,5 +104,7 @@ class Nuisance:
             return Nuisance(np.linalg.qr(means.demeaned(columns))[0], means)
         # The whitened blocks overlap, so they become explicit columns.
         task = "Testing with groups that lie in several blocks"
-        require_memory(32 * len(columns) * self.rank, task, "Use fewer blocks.")
+        require_memory(
+            32 * len(columns) * self.rank, task, "Give --blocks a column with fewer levels."
+        )
         return Nuisance(np.linalg.qr(whitener @ self.explicit())[0])

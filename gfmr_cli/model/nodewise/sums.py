@@ -66,8 +66,9 @@ def assign_folds(groups: NDArray, seed: int, n_folds: int = N_FOLDS) -> NDArray:
     sizes = np.bincount(groups)
     if len(sizes) < 2:
         raise InputError(
-            f"Cross-validation needs at least 2 groups, but there is {count(len(sizes), 'group')}."
-            "\nGive λ as a number, or use other groups."
+            "Cross-validation needs at least 2 groups, but there is "
+            f"{count(len(sizes), 'group')}.\n"
+            "Give --lam a number, or give --groups a column with more levels."
         )
     shuffled = np.random.default_rng(seed).permutation(len(sizes))
     filled, fold_of = np.zeros(min(n_folds, len(sizes)), int), np.empty(len(sizes), int)

@@ -202,7 +202,7 @@ def _draw(axes: Axes, x: Covariate, y: NDArray, groups: Covariate, style: ChartS
         size, alpha = _dot_style(len(xs))
         (dots,) = axes.plot(xs, ys, "o", color=colour, ms=size * style.scale, alpha=alpha, mew=0)
         dots.set(zorder=1, rasterized=len(xs) > 5000)
-    bins = ", and black dots are means of subjects with similar values" * has_bins
+    bins = ", and black dots are means of subjects with similar values of the covariate" * has_bins
     return "Bars are the means." if x.levels else f"Lines are least-squares fits{bins}."
 
 

@@ -30,7 +30,9 @@ def surface(mesh: Mesh, inside: NDArray) -> PanelView:
     masked = "" if inside.all() else " Dark grey is outside the mask."
     panels = views(mesh, node_numbers(inside), _VIEWS)
     panels = panels or views(mesh, node_numbers(inside), {"From behind": FROM_BEHIND})
-    return PanelView(panels, "The sides are named as for a mesh in RAS coordinates." + masked)
+    return PanelView(
+        panels, "The names of the views assume that the mesh has RAS coordinates." + masked
+    )
 
 
 def views(

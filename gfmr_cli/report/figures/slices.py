@@ -25,8 +25,8 @@ LABEL, FONT = 0.22, 8  # inches above and below a slice, and the size of its lab
 @dataclass(frozen=True)
 class SliceView:
     volume: Volume
-    close_up_caption = "Slices through {}, at the cross."
-    overview_caption = "Axial slices, through the largest clusters."
+    close_up_caption = "The slices pass through {}, which the cross marks."
+    overview_caption = "The slices are axial, and pass through the largest clusters."
 
     def close_up(self, layer: Layer, points: Sequence[int]) -> Canvas:
         cuts = self.volume.orthogonal_cuts(points[:1])

@@ -136,7 +136,7 @@ def p_layer(logp: NDArray, title: str, alpha: float, is_signed: bool) -> Layer:
 
 def interval_layer(lower: NDArray, upper: NDArray) -> Layer:
     """Colour the limit of each interval that is nearer to zero, where it excludes zero."""
-    return effect_layer(np.nan_to_num(np.clip(0, lower, upper)), [], "Interval's nearer end")
+    return effect_layer(np.nan_to_num(np.clip(0, lower, upper)), [], "Limit nearer to 0")
 
 
 def tail_layer(tails: NDArray, percents: Sequence[float]) -> Layer:

@@ -15,65 +15,73 @@ from gfmr_cli.results.record import Record
 _WORDS = r"((?:(?! minus | plus | in the | × | times ).)+?)"  # within one side of a comparison
 _LEVEL = rf"(?!the (?!mean of )|a difference ){_WORDS}"
 _LEVELS = f"{_LEVEL},? minus {_LEVEL}"
-_SIGNED = "it is {signed}"
+_COEFFICIENT, _MEAN = "the coefficient is {signed}", "the mean is {signed}"
+_DIFFERENCE, _PER_UNIT = "the difference is {size}", "the {change} is {size} per unit"
 # The pattern of a meaning, the claim, and how its size is given.
 _FORMS = (
-    ("the mean", "the mean of {outcome} is {above} 0", _SIGNED),
-    ("the fitted mean", "the fitted mean of {outcome} is {above} 0", _SIGNED),
+    ("the mean", "the mean of {outcome} is {above} 0", _MEAN),
+    ("the fitted mean", "the fitted mean of {outcome} is {above} 0", _MEAN),
     (
         f"the fitted mean where {_WORDS}",
         "the fitted mean of {outcome} is {above} 0 where {0}",
-        _SIGNED,
+        _MEAN,
     ),
     (
         f"the fitted mean where {_WORDS}, minus the fitted mean where {_WORDS}",
         "{outcome} is {higher} where {0} than where {1}",
-        "by {size}",
+        _DIFFERENCE,
     ),
     (
         rf"the slope per unit of {_WORDS} where {_WORDS}, "
         rf"minus the slope per unit of \1 where {_WORDS}",
         "the slope of {outcome} on {0} is {higher} where {1} than where {2}",
-        "by {size}",
+        _DIFFERENCE,
     ),
     (
         f"a difference of differences: {_LEVELS} where {_WORDS}, minus the same where {_WORDS}",
         "the difference in {outcome}, {0} minus {1}, is {higher} where {2} than where {3}",
-        "by {size}",
+        _DIFFERENCE,
     ),
     (
         f"(?i:(true|false|yes|no) minus (true|false|yes|no)) for {_WORDS}",
         "{outcome} is {higher} where {2} is {0} than where it is {1}",
-        "by {size}",
+        _DIFFERENCE,
     ),
     (
         "the slope per unit of change in (.+) within a subject",
         "{outcome} {rises} with {0} within subjects",
-        "by {size} per unit",
+        _PER_UNIT,
     ),
     (
         "the slope per unit of difference between subjects' means of (.+)",
         "{outcome} {rises} with {0} between subjects",
-        "by {size} per unit",
+        _PER_UNIT,
     ),
-    (f"the slope per unit of {_WORDS}", "{outcome} {rises} with {0}", "by {size} per unit"),
-    (r"the slope per SD of (.+) \(.+\)", "{outcome} {rises} with {0}", "by {size} per SD"),
+    (f"the slope per unit of {_WORDS}", "{outcome} {rises} with {0}", _PER_UNIT),
+    (
+        r"the slope per SD of (.+) \(.+\)",
+        "{outcome} {rises} with {0}",
+        "the {change} is {size} per SD",
+    ),
     (
         f"{_LEVELS} in the slope per unit of ((?:(?! within a |difference between ).)+)",
         "the slope of {outcome} on {2} is {higher} for {0} than for {1}",
-        "by {size}",
+        _DIFFERENCE,
     ),
-    (_LEVELS, "{outcome} is {higher} for {0} than for {1}", "by {size}"),
+    (_LEVELS, "{outcome} is {higher} for {0} than for {1}", _DIFFERENCE),
 )
 
 
 @dataclass(frozen=True)
 class Claim:
     text: str
-    size_form: str = _SIGNED
+    size_form: str = _COEFFICIENT
 
     def size(self, estimate: float) -> str:
-        return self.size_form.format(size=number(abs(estimate), 2), signed=number(estimate, 2))
+        """Return the clause that gives the effect's size, such as "the difference is 0.07"."""
+        size, signed = number(abs(estimate), 2), number(estimate, 2)
+        change = "decrease" if estimate < 0 else "increase"
+        return self.size_form.format(size=size, signed=signed, change=change)
 
 
 def claim_of(term: Term, is_negative: bool, record: Record) -> Claim:
@@ -88,7 +96,7 @@ def claim_of(term: Term, is_negative: bool, record: Record) -> Claim:
     multiple = re.fullmatch(r"[\d.e+]+ times \((.+)\)", meaning := meaning_of(record, term.label))
     meaning, conditions = split_conditions(multiple[1] if multiple else meaning)
     text = f"the effect of {term.label} is {'negative' if is_negative else 'positive'}"
-    size = _SIGNED
+    size = _COEFFICIENT
     if term.is_joint:
         text = f"{words['outcome']} is associated with {term.label}"
     for pattern, form, size_form in _FORMS:

@@ -10,7 +10,15 @@ from gfmr_cli.errors import count, listing
 from gfmr_cli.report.clusters import ClusterFinder, Row
 from gfmr_cli.report.findings.claims import claim_of
 from gfmr_cli.report.findings.outcome import meaning_of, position_name, split_conditions
-from gfmr_cli.report.findings.wording import how_fitted, number, part_name, place, smallest_p
+from gfmr_cli.report.findings.wording import (
+    how_fitted,
+    number,
+    part_name,
+    place,
+    shuffles,
+    smallest_p,
+    smallest_p_equation,
+)
 from gfmr_cli.report.sections import Section
 from gfmr_cli.results.record import FamilyTest, Record, TermTest
 
@@ -76,11 +84,11 @@ def _finding(section: Section, finder: ClusterFinder) -> Finding:
     record, test, label = finder.stored.record, section.test, section.term.label
     assert test and record.permutation
     alpha, families = record.permutation.alpha, list(_families(section, test, record))
-    p = f"FWE-corrected p = {smallest_p(test, alpha)}".replace("= at most", "≤")
+    p = f"FWE-corrected {smallest_p_equation(test, alpha)}"
     p += how_fitted(test) + ", one-sided" * bool(test.sign)
     if not test.n_significant:
         if (test.n_perm + 1) * alpha < 1:
-            families.insert(0, f"With {count(test.n_perm, 'shuffle')}, no p can reach {alpha}.")
+            families.insert(0, f"With {shuffles(test.n_perm, test)}, no p can reach {alpha}.")
         none = f"No significant {f'{test.sign} ' * bool(test.sign)}effect of {label}"
         found = ", ".join([" was found", *split_conditions(meaning_of(record, label))[1]])
         return Finding(section, none, f"{found} (smallest {p}).", families)
@@ -98,10 +106,10 @@ def _finding(section: Section, finder: ClusterFinder) -> Finding:
     if cluster.get("found_by") == "focal":
         where += ", over and above any broad effect"
     estimate: float = point.get("estimate") or point.get("tested_estimate", 0.0)
-    at = " at the peak" if cluster["n_nodes"] > 1 else " there"
+    at = "At the peak" if cluster["n_nodes"] > 1 else "There"
     if not section.peak:
-        estimate, at = cluster.get("mean_effect", 0.0), " on average"
-    size = f": {claim.size(estimate)}{at}" if sign * estimate > 0 else ""
+        estimate, at = cluster.get("mean_effect", 0.0), "On average"
+    size = f". {at}, {claim.size(estimate)}" if sign * estimate > 0 else ""
     evidence = f" {where}{size} ({_statistics(point, test, sign)}{p})."
     return Finding(section, claim.text, evidence, [*_others(section, cluster, record), *families])
 
@@ -154,11 +162,12 @@ def _families(section: Section, test: TermTest, record: Record) -> Iterator[str]
         text += " without the tail approximation" * is_counted
         text += f", with {significant} at p ≤ {alpha}" * bool(family.n_significant)
         is_earlier = family.n_perm != test.n_perm
-        return text + f" (from an earlier run of {family.n_perm:,} shuffles)" * is_earlier + "."
+        text += f" (from an earlier run of {shuffles(family.n_perm, test)})" * is_earlier
+        return f"{text}."
 
     if terms := test.across_terms:
-        over = count(terms.size, "term")
-        yield f"Corrected over {over} too, {result(terms, nodes(terms.n_significant))}"
+        over, found = count(terms.size, "term"), nodes(terms.n_significant)
+        yield f"After also correcting for testing {over}, {result(terms, found)}"
     for name, roi in (test.rois or {}).items():
         yield f"Within the ROI {name}, {result(roi, nodes(roi.n_significant))}"
     if regions := test.regions:
@@ -178,4 +187,6 @@ def _description(section: Section, finder: ClusterFinder) -> Finding:
     cluster, point = section.clusters.rows[0], _centre(finder, section.clusters.points[0])
     where = place(cluster, point, "is centred", position_name(finder.stored.record))
     size = f"{number(cluster['mean_effect'], 2)}{' on average' * (cluster['n_nodes'] > 1)}"
-    return Finding(section, f"{subject} is {cluster['sign']}", f" {where}: it is {size} there.")
+    return Finding(
+        section, f"{subject} is {cluster['sign']}", f" {where}. Its value there is {size}."
+    )

@@ -1,6 +1,7 @@
 """Numbers and places, as the report writes them."""
 
 import math
+from collections.abc import Iterable
 
 from gfmr_cli.errors import count
 from gfmr_cli.inference.statistics.null_tail import ENOUGH_TO_COUNT, FARTHEST
@@ -24,10 +25,30 @@ def p_value(p: float, alpha: float) -> str:
     return next((x for x in texts if p <= alpha or float(x) > alpha), f"{p:g}").replace("-", "−")
 
 
+def _is_bound(test: TermTest | FamilyTest) -> bool:
+    """Return whether the smallest p is only a bound, since a fitted tail could go no lower."""
+    return test.smallest_p * FARTHEST * (test.n_perm + 1) < 1.001
+
+
 def smallest_p(test: TermTest | FamilyTest, alpha: float) -> str:
-    """Format a test's smallest p, which is only a bound if a fitted tail could go no lower."""
-    is_bound = test.smallest_p * FARTHEST * (test.n_perm + 1) < 1.001
-    return "at most " * is_bound + p_value(test.smallest_p, alpha)
+    """Format a test's smallest p to follow "is": "0.01", or "at most 5e−05"."""
+    return "at most " * _is_bound(test) + p_value(test.smallest_p, alpha)
+
+
+def smallest_p_equation(test: TermTest, alpha: float) -> str:
+    """Format a test's smallest p in symbols: "p = 0.01", or "p ≤ 5e−05"."""
+    return f"p {'≤' if _is_bound(test) else '='} {p_value(test.smallest_p, alpha)}"
+
+
+def shuffles(n_perm: int, test: TermTest) -> str:
+    """Count shuffles by the name of the test's kind: "999 permutations", or "999 sign flips"."""
+    return count(n_perm, "sign flip" if test.scheme == "flip" else "permutation")
+
+
+def with_and(items: Iterable[str]) -> str:
+    """Join items as a sentence does: "age, sex and site"."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def how_fitted(test: TermTest | FamilyTest) -> str:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 from gfmr_cli.errors import count, listing
 from gfmr_cli.intake.pairing.roster import NOT_KEPT
@@ -10,7 +11,8 @@ from gfmr_cli.model.estimators.register import ESTIMATORS
 from gfmr_cli.model.specification import choose_node_model
 from gfmr_cli.options import as_paths
 from gfmr_cli.report.findings.outcome import outcome_name
-from gfmr_cli.report.page.blends import blend_lines
+from gfmr_cli.report.findings.wording import shuffles, with_and
+from gfmr_cli.report.page.blends import blend_sentence
 from gfmr_cli.results.names import SCORE
 from gfmr_cli.results.record import (
     BootstrapEntry,
@@ -29,7 +31,7 @@ def methods_paragraph(record: Record, space: Space) -> str:
     sentences += _penalty(record, space)
     if record.bootstrap:
         sentences.append(_intervals(record, record.bootstrap))
-    sentences += [*_tests(record), *_families(record)]
+    sentences += [*_tests(record, space), *_families(record)]
     libraries = ", ".join(f"{name} {number}" for name, number in record.versions.items())
     return " ".join([*filter(None, sentences), f"We used gfmr {record.version} ({libraries})."])
 
@@ -37,13 +39,15 @@ def methods_paragraph(record: Record, space: Space) -> str:
 def _model(record: Record, space: Space) -> str:
     kind, how = space.kind, ESTIMATORS[record.method if record.lam else "ols"].description
     if record.mixed and not record.lam:
-        how = "restricted maximum likelihood (REML) at each node"
+        how = "restricted maximum likelihood (REML)"
     elif record.has_weights and not record.lam:
-        how = "weighted least squares at each node"
+        how = "weighted least squares"
+    how += f" at each {kind.node_nouns[0]}" * (not record.lam)
     name = outcome_name(record)
     text = f"The outcome was {name}. " * bool(name) + (
-        f"We regressed {count(record.n_subjects, kind.noun)}{record.relations}, each of "
-        f"{kind.count_nodes(record.n_nodes)}, on the formula “{record.formula}” by {how}."
+        f"We analysed {count(record.n_subjects, kind.noun)}{record.relations}, at "
+        f"{kind.count_nodes(record.n_nodes)}. We fitted the regression model “{record.formula}” by "
+        f"{how}."
     )
     return f"{text} {_mixed_model(record, record.mixed, kind.node_nouns)}" if record.mixed else text
 
@@ -58,7 +62,9 @@ def _sample(record: Record) -> list[str]:
     sentences, not_kept = [], reasons.pop(NOT_KEPT, 0)
     if where := record.settings.where:
         without = count(not_kept, record.row_noun)
-        sentences.append(f"We chose rows by the condition “{where}”, which left out {without}.")
+        sentences.append(
+            f"We selected the sample by the condition “{where}”, which left out {without}."
+        )
     because = {"missing": f"for missing values (of {listing(filter(None, missing), 5)})"}
     causes = {because.get(x, f"for having {x}"): n for x, n in reasons.items()}
     total = count(reasons.total(), record.row_noun)
@@ -90,24 +96,22 @@ def _mask(record: Record, space: Space) -> str:
     if settings.min_overlap:
         scans = count(settings.min_overlap, record.row_noun)
         rules.append(f"the value was non-zero in at least {scans}")
-    joined = " and ".join(filter(None, [", ".join(rules[:-1]), rules[-1]]))
-    return f"The mask held the {nodes} where {joined}."
+    return f"The analysis mask comprised the {nodes} where {with_and(rules)}."
 
 
 def _adjustments(record: Record, space: Space) -> list[str]:
     """Say how missing values and confounds were allowed for."""
     settings = record.settings
-    sentences = ["Exact zeros were taken as missing."] * settings.zero_is_missing
+    sentences = ["Exact zeros were treated as missing."] * settings.zero_is_missing
     sentences.append(choose_node_model(record.options).describe(space.kind.node_nouns[1]))
     sentences += (
         _weights(record, record.weighted, space.kind.node_nouns[0]) if record.weighted else []
     )
     has_intercept = any(term.role == "intercept" for term in record.terms)
-    unpenalised = list(filter(None, ["the intercept" * has_intercept, settings.confounds]))
-    if not (record.n_edges or record.lam):
-        sentences += [f"We adjusted for {settings.confounds}."] * bool(settings.confounds)
-    elif unpenalised:
-        sentences.append(f"We adjusted for {' and '.join(unpenalised)} without a penalty.")
+    sentences += [f"We adjusted for {settings.confounds}."] * bool(settings.confounds)
+    unpenalised = ["the intercept"] * has_intercept + ["the confounds"] * bool(settings.confounds)
+    if record.lam and unpenalised:
+        sentences.append(f"We did not penalise {' or '.join(unpenalised)}.")
     return sentences
 
 
@@ -116,15 +120,16 @@ def _weights(record: Record, weighted: WeightedEntry, node: str) -> list[str]:
     if sizes := weighted.variance_groups:
         sentences.append(
             f"Each of the {count(len(sizes), 'level')} of {record.settings.variance_groups} had "
-            f"its own residual variance at each {node}, and its scans were weighted by the inverse "
-            "of that. Those variances were shrunk towards the product of one factor for the level "
-            f"and one for the {node}, by empirical Bayes (after Smyth, 2004)."
+            f"its own residual variance at each {node}, and each scan was weighted by the inverse "
+            "of its level's variance. These variances were shrunk towards the product of one "
+            f"factor for the level and one for the {node}, by empirical Bayes (after Smyth, 2004)."
         )
     if weighted.has_variances:
         sentences.append(
-            f"At each {node}, each image was weighted by the inverse of its first-level variance "
-            "plus τ², the variance between images, which was estimated by REML. Standard errors "
-            "are those of Knapp and Hartung (2003). A variance of 0 was taken as a missing value."
+            f"At each {node}, each image was weighted by the inverse of the sum of its first-level "
+            "variance and τ², the variance between images. We estimated τ² by REML, and standard "
+            "errors by the method of Knapp and Hartung (2003). A first-level variance of 0 was "
+            "treated as a missing value."
         )
     for name, n_without in (weighted.image_confounds or {}).items():
         where = f"at {record.space.count_nodes(n_without)} where they were constant or redundant"
@@ -135,14 +140,15 @@ def _weights(record: Record, weighted: WeightedEntry, node: str) -> list[str]:
 
 def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> str:
     factors = ", and, nested within it, ".join(map(_random_effects, mixed.factors[::-1]))
-    text = f"This is a linear mixed model with {factors}."
+    text = f"This was a linear mixed model with {factors}."
     if record.lam:
         text += (
-            " For the penalised maps, the scans were whitened with one covariance of the random "
-            f"effects, relative to the residual variance, estimated by REML over the {nouns[1]}."
+            " For the penalised maps, the scans were first whitened with a covariance matrix of "
+            f"the random effects that was common to all {nouns[1]}. That matrix was expressed "
+            "relative to the residual variance, and estimated by REML."
         )
     text += (
-        f" Standard errors are from REML at each {nouns[0]}, with the degrees of freedom of "
+        f" Standard errors came from a REML fit at each {nouns[0]}, with the degrees of freedom of "
         "Satterthwaite (1946). That fit was singular at "
         + record.space.count_nodes(mixed.n_singular)
     )
@@ -183,19 +189,23 @@ def _penalty(record: Record, space: Space) -> list[str]:
     )
     return [
         _blends(record, neighbours, units) if record.adaptive else penalty,
-        f"The duality gap bounded the distance to the exact optimum by {record.error_bound:.2g} "
-        "standard errors (root mean square).",
+        f"The duality gap showed that the computed maps were within {record.error_bound:.2g} "
+        "standard errors (root mean square) of the exact optimum.",
     ]
 
 
 def _blends(record: Record, neighbours: str, units: str) -> str:
     n_folds = min(ESTIMATORS[record.method].n_folds, record.n_groups)
+    of_terms = (blend_sentence(label, blend) for label, blend in (record.adaptive or {}).items())
     return (
-        "Each term's map was a blend of a focal and a broad estimate. The focal one was a sparse "
-        f"fused lasso of the least-squares map, over {neighbours}, weighted by the residuals' "
-        "covariance. The broad one was that map, smoothed and drawn towards the residuals' "
-        f"principal components. {n_folds}-fold cross-validation over {units} "
-        f"chose the penalties, widths and weights: {'; '.join(blend_lines(record))}."
+        "Each term's map was a weighted mean of a focal and a broad estimate. The focal estimate "
+        "was a sparse fused lasso fit to the least-squares map, with a loss that allowed for the "
+        f"spatial covariance of the residuals. It penalised differences between {neighbours} with "
+        "weight λ, and the values themselves with weight λκ. A second, reweighted fit replaced the "
+        "first if it predicted better. The broad estimate was the least-squares map, smoothed and "
+        "shrunk towards the leading principal components of the residuals. We chose λ, the "
+        f"smoothing widths and the weights of the two estimates by {n_folds}-fold cross-validation "
+        f"over {units}. {' '.join(of_terms)}"
     )
 
 
@@ -203,15 +213,16 @@ def _intervals(record: Record, entry: BootstrapEntry) -> str:
     settings, units = entry.settings, "whole groups" if record.is_grouped else "subjects"
     if settings.is_simultaneous:
         return (
-            f"Simultaneous {100 * settings.level:g}% bands around the unpenalised estimates are "
-            f"from the largest studentised error in {settings.n_boot:,} wild-bootstrap sign flips "
-            f"of {units} (after Telschow and Schwartzman, 2022)."
+            f"Simultaneous {100 * settings.level:g}% confidence bands were centred on the "
+            "unpenalised estimates. Their width came from the distribution of the largest "
+            f"studentised error in {settings.n_boot:,} wild-bootstrap sign flips of {units} (after "
+            "Telschow and Schwartzman, 2022)."
         )
-    start = f"Pointwise {100 * settings.level:g}% intervals"
+    start = f"Pointwise {100 * settings.level:g}% confidence intervals"
     resamples = f"{settings.n_boot:,} bootstrap resamples of {units}"
     if settings.interval == "percentile":
-        same = "with the same choices" if record.adaptive else "at the same λ"
-        return f"{start} are percentiles of fits to {resamples}, {same}."
+        same = "with the same penalties and weights" if record.adaptive else "at the same λ"
+        return f"{start} were percentiles of fits to {resamples}, {same}."
     unsmoothed = "the least-squares estimate" if record.adaptive else "the estimate"
     if record.mixed:
         unsmoothed, resamples = "the REML estimate", f"{resamples}, with the variances held fixed"
@@ -219,28 +230,30 @@ def _intervals(record: Record, entry: BootstrapEntry) -> str:
         unsmoothed, resamples = "the weighted estimate", f"{resamples}, with the weights held fixed"
     centre = f"a less smoothed fit (λ = {entry.lam:.4g})" if entry.lam else unsmoothed
     return (
-        f"{start} are centred on {centre}, and extend by a small-sample t multiple of its "
-        f"standard error, from {resamples}."
+        f"{start} were centred on {centre}. Their half-width was its standard error times a t "
+        f"quantile with a small-sample correction. The standard error came from {resamples}."
     )
 
 
-def _tests(record: Record) -> list[str]:
-    """Return one sentence for each way in which terms were tested."""
+def _tests(record: Record, space: Space) -> list[str]:
+    """Return a few sentences for each way in which terms were tested."""
     by_method: dict[str, list[str]] = {}
     for label, test in record.tests.items():
-        sides = f"one-sided ({test.sign})" if test.sign else "two-sided"
+        sides = f"one-sided, for {test.sign} effects" if test.sign else "two-sided"
         method = (
-            f"{_shuffles(test, record)}, {'by an F test' if test.parts else sides}, "
-            "controlling the family-wise error under the null of no effect anywhere by "
-            f"{_statistic(test, record)}"
+            f"({'F test' if test.parts else sides}) with {_shuffles(test, record)}.",
+            *_details_of_shuffles(test, record, space.kind.node_nouns[0]),
+            "We controlled the family-wise error (FWE) rate under the null hypothesis of no effect "
+            f"anywhere, using {_statistic(test, record)}.",
         )
-        by_method.setdefault(method, []).append(label)
-    sentences = [f"We tested {', '.join(labels)} with {how}." for how, labels in by_method.items()]
+        by_method.setdefault(" ".join(method), []).append(label)
+    sentences = [f"We tested {with_and(labels)} {how}" for how, labels in by_method.items()]
     if fitted := [label for label, test in record.tests.items() if test.has_fitted_tail]:
         sentences.append(
-            f"For {', '.join(fitted)}, FWE-corrected p values that fewer than five null maxima "
-            "reached were taken from a generalised Pareto distribution fitted to the largest "
-            "maxima (Winkler et al., 2016), averaged over the posterior of its parameters."
+            f"For {with_and(fitted)}, we used a tail approximation wherever fewer than five null "
+            "maxima reached the observed statistic. The FWE-corrected p then came from a "
+            "generalised Pareto distribution fitted to the largest null maxima (Winkler et al., "
+            "2016), averaged over the posterior distribution of its parameters."
         )
     return sentences
 
@@ -251,47 +264,57 @@ def _families(record: Record) -> list[str]:
     for label, test in record.tests.items():
         if terms := test.across_terms:
             sentences = [
-                f"We also corrected over the tests of {terms.source}, by the smallest p in each "
-                "shuffle (Westfall and Young, 1993)."
+                f"We also corrected for testing several terms ({terms.source}), by the minimum-p "
+                "method (Westfall and Young, 1993)."
             ]
         for name, roi in (test.rois or {}).items():
             by_method[
                 f"within the region of interest {name} ({record.space.count_nodes(roi.size)}), "
-                f"correcting over that region alone in {roi.n_perm:,} shuffles"
+                f"with {shuffles(roi.n_perm, test)} and FWE correction over that region alone"
             ].append(label)
         if regions := test.regions:
             by_method[
-                f"on the means of the {count(regions.size, 'region')} of {regions.source}, "
-                f"correcting over them by the largest statistic in {regions.n_perm:,} shuffles"
+                f"on the means of the {count(regions.size, 'region')} of {regions.source}, with "
+                f"{shuffles(regions.n_perm, test)} and FWE correction over the regions by the "
+                "maximum statistic"
             ].append(label)
-    return sentences + [f"We also tested {', '.join(x)} {how}." for how, x in by_method.items()]
+    return sentences + [f"We also tested {with_and(x)} {how}." for how, x in by_method.items()]
 
 
 def _shuffles(test: TermTest, record: Record) -> str:
+    counted = shuffles(test.n_perm, test)
     if record.mixed:
         return (
-            f"{test.n_perm:,} sign flips of the scores of each {record.grouped_by} in the mixed "
-            "model without the effect"
+            f"{counted} of the score contributions of each level of {record.grouped_by}, computed "
+            "in the mixed model without the tested effect"
         )
-    is_grouped = record.is_grouped
-    shuffles = "sign flips" if test.scheme == "flip" else "permutations"
     if test.rearranged != "regressor":
-        return f"{test.n_perm:,} {shuffles} of the residuals (Freedman and Lane, 1983)"
-    text = f"{test.n_perm:,} {shuffles} of the regressor (Smith's method; Winkler et al., 2014)"
+        return f"{counted} of the residuals (Freedman and Lane, 1983)"
+    return f"{counted} of the regressor (Smith's method; Winkler et al., 2014)"
+
+
+def _details_of_shuffles(test: TermTest, record: Record, node: str) -> Iterator[str]:
+    """Yield a sentence for each way in which Smith's method was weighted or restricted."""
+    if record.mixed or test.rearranged != "regressor":
+        return
+    flips = test.scheme == "flip"
     if record.weighted:
-        text += ", as it was adjusted at each node"
-        text += ", with weights from the model without the effect" * record.has_weights
-        if record.weighted.variance_groups and test.scheme == "permute":
-            text += f", within levels of {record.settings.variance_groups}"
-    if test.blocks:
-        text += f", {'adjusted for' if test.scheme == 'flip' else 'within levels of'} {test.blocks}"
-    if test.flips_blocks or (test.scheme == "flip" and is_grouped):
-        text += f", with one sign for each {'block' if test.flips_blocks else 'group'}"
+        weights = ", with weights from the model without the tested effect" * record.has_weights
+        yield f"The regressor was adjusted for the other terms separately at each {node}{weights}."
+        if record.weighted.variance_groups and not flips:
+            yield f"Scans were permuted only within levels of {record.settings.variance_groups}."
+    if test.blocks and flips:
+        yield f"The test was adjusted for {test.blocks}."
+    elif test.blocks:
+        yield f"Scans were permuted only within levels of {test.blocks}."
+    if test.flips_blocks or (flips and record.is_grouped):
+        yield f"Signs were flipped for whole {'blocks' if test.flips_blocks else 'groups'}."
     if test.stratified:
-        text += ", among scans for which the confounds predict a similar lesion load"
-    if is_grouped and not record.weighted:
-        text += ", allowing for an equal correlation within groups"
-    return text + ", by weighted least squares with a variance for each scan" * bool(test.weighted)
+        yield "Permutations were stratified by the lesion load that the confounds predicted."
+    if record.is_grouped and not record.weighted:
+        yield "The test allowed for an equal correlation within groups."
+    if test.weighted:
+        yield "The test used weighted least squares, with a variance for each scan."
 
 
 def _statistic(test: TermTest, record: Record) -> str:

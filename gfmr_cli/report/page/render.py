@@ -31,8 +31,8 @@ from gfmr_cli.results.stored import StoredResults
 from gfmr_cli.spaces.layout import Voxels
 
 TESTED_EFFECTS = (
-    "The effects here are the unpenalised estimates of the model that was tested, because the "
-    "fitted map has the opposite sign in some cluster."
+    "In at least one cluster, the fitted map and the test disagree on the sign of the effect. So "
+    "this table gives the unpenalised estimates of the model that was tested."
 )
 
 

@@ -117,8 +117,8 @@ class Plotter:
         if view == "glass":
             if not tiles.suits_mni:
                 self.monitor.notice(
-                    "The mask does not lie where a brain in MNI space does, so the glass brain "
-                    "has the mask's own outline."
+                    "The data do not seem to be in MNI space, so the glass brain has the mask's "
+                    "own outline instead of the MNI outline."
                 )
             return [tiles.glass()]
         slices = tiles.slices(view, 6)
@@ -127,7 +127,7 @@ class Plotter:
     def _volume(self, volume: Callable[[], Volume], view: str) -> tuple[Chart, str]:
         time = self.request.time_in(whole := volume())
         chart, note = self._tiled(self._slice_rows(whole, view), has_outline=view != "glass")
-        return chart, note if time is None else f"This is time {time}, where the first is 0. {note}"
+        return chart, note if time is None else f"This is time {time}, counted from 0. {note}"
 
     def _surfaces(
         self, parts: list[MeshPart], subcortex: Callable[[], Volume] | None
@@ -135,7 +135,10 @@ class Plotter:
         """Below the surfaces of CIFTI go slices: three through --cuts, if that is a point."""
         cuts = self.request.options.cuts
         if cuts and not subcortex:
-            raise InputError("--cuts is for volumes, but these data are surfaces. See --sides.")
+            raise InputError(
+                "--cuts is for volumes, but these data are surfaces. Choose their views with "
+                "--sides."
+            )
         groups = [in_rows(surface_tiles(parts, self.request), self.request, SURFACE_WIDTH)]
         if subcortex:
             is_point = len(cuts) == 3 and "=" not in "".join(cuts)

@@ -66,29 +66,34 @@ _content, _look, _run = (options.section(name, "plot") for name in ("Content", "
 @dataclass(frozen=True)
 class PlotOptions:
     term: str | None = _content(
-        None, text("TERM"), "A term, contrast or F test. Default: that of the strongest finding."
+        None,
+        text("TERM"),
+        "The term, contrast or F test to draw. Default: the one with the strongest finding.",
     )
     map: str | None = _content(
         None,
         text("STAT"),
-        "Which of its maps: effect, t, F, z, r, d, logpfwe, logpfdr, interval, or another stat of "
-        "the files. Default: effect; or t or F, where that is flat or absent.",
+        "Which of the term's maps to draw: effect, t, F, z, r, d, logpfwe, logpfdr, interval, or "
+        "any other name that follows stat- in a file's name. Default: effect; or t or F if the "
+        "effect map is flat or absent.",
     )
     view: str | None = _content(
         None,
         replace(choice(*VIEWS), metavar="VIEW"),
-        "For volumes: slices, axial, coronal, sagittal, ortho or glass. Otherwise surface, image, "
-        "curves or regions. subjects plots each scan's mean in the clusters. Default: by the data.",
+        "The kind of figure. For volumes: slices, axial, coronal, sagittal, ortho or glass. For "
+        "other data: surface, image, curves or regions. The view subjects plots each scan's mean "
+        "value in each cluster. Default: the view that suits the data.",
     )
     cuts: tuple[str, ...] = _content(
         (),
         listed("MM,...", "positions in mm, such as -10,0,10 or x=-36,z=6", _cut),
-        "Where to slice: -10,0,10, or x=-36,z=6; for ortho, one point. Default: at the clusters.",
+        "The slices' positions in mm, such as -10,0,10 or x=-36,z=6. For --view ortho, give one "
+        "point. Default: through the clusters.",
     )
     threshold: float | None = _content(
         None,
         NUMBER,
-        "Hide the values within ±X. On a p map, show p ≤ X; the default is then 0.05.",
+        "Hide the values within ±X. On a p map, show only p ≤ X, which is 0.05 by default.",
     )
     significant: bool = _content(False, SWITCH, "Show only where the FWE-corrected p is ≤ 0.05.")
     outline: bool = _content(True, SWITCH, "Outline or mark what is significant.")
@@ -96,7 +101,8 @@ class PlotOptions:
         (),
         listed("SIDE,...", f"some of {', '.join(SIDES)}, or angles such as left:30/15", _side),
         "The views of a surface: lateral, medial, dorsal, ventral, anterior or posterior; or an "
-        "azimuth and elevation, as 30/15. left:medial is one hemisphere's.",
+        "azimuth and elevation, such as 30/15. For one hemisphere only, write left:medial, for "
+        "example.",
     )
     series: tuple[str, ...] = _content(
         (),
@@ -106,16 +112,20 @@ class PlotOptions:
     clusters: tuple[int, ...] = _content(
         (),
         listed("N,...", "numbers of clusters, such as 1,2", integer(1).parse),
-        "For subjects: the clusters, as their table numbers them. Default: the first three.",
+        "For --view subjects: the clusters to plot, by their numbers in the cluster table. "
+        "Default: the first three.",
     )
     time: int | None = _content(
-        None, integer(0), "For 4-D images: the volume. Default: that of the first cluster."
+        None,
+        integer(0),
+        "For 4-D images: the volume to draw, counted from 0. Default: the one that holds the first "
+        "cluster.",
     )
 
     width: float = _look(
         WIDTHS["double"],
         ValueType("single|double|MM", "single, double, or a width of 40 mm or more", _width),
-        "The width: one column of 89 mm, two of 183 mm, or a number of mm.",
+        "The figure's width: a single column (89 mm), a double column (183 mm), or a number of mm.",
     )
     cmap: tuple[str, ...] = _look(
         (),
@@ -125,21 +135,33 @@ class PlotOptions:
     limits: tuple[float, ...] = _look(
         (),
         ValueType("X|LOW,HIGH", "a number above 0, or a low and a high number", _limits),
-        "The ends of the colour bar, or of the axis of values. X is −X to X for a signed map. "
-        "On a p map, X is the p at which the scale ends.",
+        "The ends of the colour bar, or of the axis of values. On a map with both signs, a single "
+        "X means −X to X. On a p map, X is the p at which the scale ends.",
     )
     background: Path | None = _look(
         None,
         path(),
-        f"An image to draw on, or {MNI} for that template. Default: the report's.",
+        f"A background image, or {MNI} for that template. Default: the report's background.",
     )
-    measure: str | None = _look(None, text("TEXT"), "What was measured. Default: the report's.")
+    measure: str | None = _look(
+        None,
+        text("TEXT"),
+        "The name of what was measured, for the title and labels. Default: the name in the report.",
+    )
     title: str | None = _look(
-        None, ValueType("TEXT", "text", _any_text), 'The title; "" for none. Default: the meaning.'
+        None,
+        ValueType("TEXT", "text", _any_text),
+        'The title, or "" for none. Default: what the term compares.',
     )
-    label: str | None = _look(None, text("TEXT"), "The label of the colour bar, or of the values.")
+    label: str | None = _look(
+        None, text("TEXT"), "The label of the colour bar, or of the axis of values."
+    )
     font_size: float = _look(7.0, between(3.9, 31), "The size of the labels, in points.")
-    dpi: float = _look(300.0, between(29, 2401), "The resolution of a PNG file, and of surfaces.")
+    dpi: float = _look(
+        300.0,
+        between(29, 2401),
+        "The resolution in dots per inch of a PNG file, and of surfaces in any format.",
+    )
 
     out: Path | None = _run(
         None, path(), "The file to write, or replace: .svg, .pdf or .png. Default: figure.png."

@@ -57,7 +57,9 @@ class PlotRequest:
             ):
                 return cls(stored, options, choice)
         if known := [x.label for x in of_model if x.stat == options.map]:
-            raise InputError(f"There is a map '{options.map}' only of {listing(known)}.")
+            raise InputError(
+                f"The map '{options.map}' exists only for {listing(known)}. Choose with --term."
+            )
         finder = ClusterFinder(stored, None)
         if options.term is None:
             shown = (x for x in terms if record.is_featured(x))
@@ -72,12 +74,16 @@ class PlotRequest:
         section = make_section(term, maps := stored.maps(term.label), finder)
         choices = {x.stat: x for x in term_choices(stored, section, maps)}
         if not choices:
-            raise InputError(f"The maps of {term.label} are gone. gfmr permute writes them again.")
+            raise InputError(
+                f"The maps of {term.label} are gone from the results folder. Run gfmr permute to "
+                "write them again."
+            )
         stat = options.map or default_stat(section, list(choices.values()))
         if stat not in choices:
             raise InputError(
-                f"There is no map '{stat}' of {term.label}; it has {listing(choices, 40)}.\n"
-                "gfmr bootstrap adds intervals, and gfmr permute adds tests and effect sizes."
+                f"There is no map '{stat}' of {term.label}. Its maps are: {listing(choices, 40)}.\n"
+                "Run gfmr bootstrap to add intervals, or gfmr permute to add tests and effect "
+                "sizes."
             )
         return cls(stored, options, choices[stat], section, maps)
 
@@ -135,7 +141,8 @@ class PlotRequest:
         given, kind = self.options.threshold, self.choice.layer.kind
         if given is not None and (given < 0 or kind == "codes"):
             raise InputError(
-                f"--threshold does not apply to the map '{self.choice.stat}', which holds codes."
+                f"--threshold does not apply to the map '{self.choice.stat}', which holds codes "
+                "for categories."
                 if kind == "codes"
                 else f"--threshold applies to both signs. Give {-given:g}, not {given:g}."
             )
@@ -152,7 +159,7 @@ class PlotRequest:
             return shown
         if self.significant is None:
             raise InputError(
-                f"--significant needs a test of {self.choice.label}. gfmr permute adds one."
+                f"--significant needs a test of {self.choice.label}. Run gfmr permute to add one."
             )
         return shown & self.significant
 
@@ -166,7 +173,10 @@ class PlotRequest:
         if not (limits := self.options.limits):
             return None
         if self.layer.kind == "codes":
-            raise InputError(f"--limits does not apply to '{self.choice.stat}', which holds codes.")
+            raise InputError(
+                f"--limits does not apply to '{self.choice.stat}', which holds codes for "
+                "categories."
+            )
         if self.layer.kind == "p":
             if len(limits) > 1 or (end := _as_logp(limits[0])) <= self.least:
                 raise InputError(

@@ -39,7 +39,9 @@ def surface_tiles(parts: Sequence[MeshPart], request: PlotRequest) -> list[Tile]
         if panels:
             height = max(len(panel.nodes) for panel in panels)
             return [_tile(panel, height, request) for panel in panels]
-    raise InputError("The surface is flat, and these --sides see it edge on. Try dorsal.")
+    raise InputError(
+        "The surface is flat, and these --sides would show it edge on. Try --sides dorsal."
+    )
 
 
 def _default_sides(parts: Sequence[MeshPart]) -> list[list[str]]:

@@ -41,7 +41,9 @@ def curves(line: Line, request: PlotRequest, monitor: Monitor) -> tuple[Chart, s
     )
     view = ProfileView(line, request.stored.inside, position_name(record))
     if len(runs := _chosen_series(view, request)) > MAX_PANELS:
-        monitor.notice(f"Only the first {MAX_PANELS} series are drawn. See --series.")
+        monitor.notice(
+            f"Only the first {MAX_PANELS} series are drawn. Choose others with --series."
+        )
     return _limited(view.draw(profile, request.style, runs), "y", request)
 
 
@@ -49,7 +51,11 @@ def _chosen_series(view: ProfileView, request: PlotRequest) -> list[slice]:
     options, runs, series = request.options, view.line.runs, view.line.series
     by_name = {series[run.start]: run for run in runs} if series else {}
     for name in (x for x in options.series if x not in by_name):
-        hint = nearest(name, by_name) if by_name else "These curves have only one."
+        hint = (
+            nearest(name, by_name)
+            if by_name
+            else "These curves have only one series, so leave out --series."
+        )
         raise InputError(f"There is no series '{name}'. {hint}")
     runs = [by_name[name] for name in options.series] or runs
     if options.significant:
@@ -73,7 +79,7 @@ def regions(view: RegionView, request: PlotRequest, monitor: Monitor) -> tuple[C
     else:
         rows, caption = view.values(*_values(request))
     rows, caption = with_marks(rows, caption, tested, request.stored)
-    monitor.status(f"For its caption: {caption}")
+    monitor.status(f"Text for the figure's caption: {caption}")
     rows = replace(rows, title=request.options.label or rows.title)
     chart = interval_plot(rows.take(np.flatnonzero(request.shown)), request.style)
     notes = [request.rule]
@@ -86,7 +92,9 @@ def subjects(read: ReadClusterMeans, request: PlotRequest, monitor: Monitor) -> 
     """Plot the significant clusters; or, if there are none, those of the tail."""
     section, options, stored = request.section, request.options, request.stored
     if not (section and section.listed):
-        raise InputError(f"{request.choice.label} has no clusters to plot the subjects' means in.")
+        raise InputError(
+            f"{request.choice.label} has no clusters, so --view subjects has nothing to plot."
+        )
     table = section.listed[0]
     most = min(len(table.rows), N_LISTED)
     numbers = options.clusters or range(1, min(most, N_PLOTTED) + 1)
@@ -94,10 +102,10 @@ def subjects(read: ReadClusterMeans, request: PlotRequest, monitor: Monitor) -> 
         raise InputError(f"--clusters names cluster {max(numbers)}, but the last is {most}.")
     means = scan_means(stored, [(section, table)], read)
     if not (values := means.values.get(subjects_table(section, table))):
-        raise InputError(f"The subjects' values need the fit's inputs. {means.failure}")
+        raise InputError(f"--view subjects needs the fit's input files. {means.failure}")
     indices, style = [number - 1 for number in numbers], request.style
     caption, chart = subjects_chart(stored, section, table, values, indices, style, options.label)
-    monitor.status(f"For its caption: {caption}")
+    monitor.status(f"Text for the figure's caption: {caption}")
     note = "These clusters are where the map is largest, and are not from a test."
     return _limited(chart, "y", request, "" if table.is_from_test else note)
 

@@ -47,7 +47,7 @@ function valueAt({ shape, toIndex: [a, b, c], values }, place, time) {
 }
 
 export class Slices {
-  help = "Click or drag in a slice, use the arrow and page keys, or paste a point into a box.";
+  help = "Click or drag in a slice, use the arrow and page keys, or paste coordinates into a box.";
 
   /** `onMove` is called with this view when the user has moved in it. */
   constructor(grid, onMove) {

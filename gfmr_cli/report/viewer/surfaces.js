@@ -33,7 +33,7 @@ const DIRECTIONS = [0, 1, -1].flatMap((up) =>
 export class Surface {
   help =
     "Click a surface to pick a vertex. Drag it or use the arrow keys to turn it, and " +
-    "double-click to turn it back.";
+    "double-click to reset the view.";
 
   /**
    * `onMove` gets this view when the user has picked a vertex, and nothing when it turns. It returns

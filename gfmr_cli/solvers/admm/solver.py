@@ -102,7 +102,8 @@ def solve(
 ) -> Solution:
     if problem.differences.order != 1:
         raise InputError(
-            "--solver admm penalises only first differences, so it cannot take --order 2."
+            "--solver admm penalises only first differences, so it cannot take --order 2.\n"
+            "Leave --solver at auto, or use --order 1."
         )
     if problem.precision:
         raise InputError("--solver admm cannot weight nodes by their precision. Use --solver dual.")
@@ -169,9 +170,15 @@ def _check_memory(problem: Problem, shared: AdmmData, workers: Workers, monitor:
     n_lanes = -(-len(problem.Q) // LANES) * LANES
     size = n_lanes * (3 * len(shared.y) + n_edges) * np.dtype(shared.dtype).itemsize
     if workers.are_local:
-        require_memory(size, "The ADMM", "Use --solver dual, whose memory does not grow with n.")
+        require_memory(
+            size,
+            "The ADMM",
+            "Use --solver dual, whose memory does not grow with the number of scans.",
+        )
     needed = format_bytes(size)
-    monitor.status(f"The ADMM needs about {needed} of memory for the state of all scans.")
+    monitor.status(
+        f"The ADMM needs about {needed} of memory, since it keeps working arrays for every scan."
+    )
 
 
 def _batches(problem: Problem, settings: SolverSettings, workers: Workers) -> list[range]:

@@ -29,9 +29,9 @@ def mixed_entry(
     )
     if entry.n_unconverged:
         monitor.notice(
-            f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, "
-            f"which the map stat-{CONVERGENCE} marks with {Convergence.FAILED:d}. Do not trust "
-            "the standard errors there; the variance components are NaN. The usual causes are "
+            f"REML did not converge at {plan.space.kind.count_nodes(entry.n_unconverged)}, where "
+            f"the stat-{CONVERGENCE} map has the value {Convergence.FAILED:d}. Do not trust the "
+            "standard errors there. The variance components there are NaN. The usual causes are "
             "values that hardly change within subjects, and too few repeated scans."
         )
     return entry

@@ -98,8 +98,9 @@ def refuse_other_order(options: Mapping[str, Any]) -> None:
         return
     if set(other) == set(table.index) and not other.equals(table.index):
         raise InputError(
-            f"{name} and covariates have the same index, but in another order.\nTo pair them by "
-            "it, name it in both, as by rename_axis('id'). Otherwise give match='order'."
+            f"{name} and covariates have the same index, but in another order.\n"
+            "To pair them by the index, give it the same name in both, for example with "
+            "rename_axis('id'). To pair them by position, give match='order'."
         )
 
 

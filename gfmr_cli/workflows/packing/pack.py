@@ -48,7 +48,8 @@ def run_pack(options: PackOptions, monitor: Monitor) -> str:
     n, size = len(manifest.scans), sum(x.stat().st_size for x in options.out.rglob("c.*"))
     return (
         f"Packed {count(n - len(earlier.scans), 'new scan' if earlier.parts else 'scan')}. "
-        f"{options.out} holds {n:,}, in {format_bytes(size)}. Give it as --images to gfmr fit."
+        f"{options.out} holds {count(n, 'scan')}, in {format_bytes(size)}. Give it as --images to "
+        "gfmr fit."
     )
 
 
@@ -87,12 +88,12 @@ def _make(options: PackOptions, earlier: Manifest, monitor: Monitor) -> Manifest
     space, is_stack = source.space, len(given.files) == 1
     refuse_other_kinds_options(space.kind, {**DEFAULTS, **vars(options)})
     if len(source.names) < 2:
-        raise InputError(f"{given.files[0]} holds one scan. A store begins with two or more.")
+        raise InputError(f"{given.files[0]} holds one scan. A new store needs at least two.")
     if is_stack and space.has_lines and len(space.shape) < 3:
         monitor.notice(
-            f"{given.files[0]} is taken as a stack of {len(source.names):,} scans, each "
-            f"{shape_text(space.shape)}. If it is one scan, pack it again with a second one, and "
-            "with --force."
+            f"{given.files[0]} is taken as a stack of {len(source.names):,} scans, each of shape "
+            f"{shape_text(space.shape)}. If the file is really one scan, run gfmr pack again with "
+            "--force and at least two files."
         )
     if space.graph_warning:
         monitor.notice(space.graph_warning.replace("\n", " "))
@@ -127,7 +128,7 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
     if asked is not None and (mask is None or (asked != mask).any()):
         raise InputError(
             f"The store {folder} was packed with {'no' if mask is None else 'another'} --mask.\n"
-            "Leave it out, or use another --out."
+            "Leave out --mask, or use another --out."
         )
     if manifest.stack:
         store.check_values()
@@ -145,7 +146,7 @@ def _add(options: PackOptions, manifest: Manifest, monitor: Monitor) -> Manifest
         packer = _packer(options, manifest, given, source, mask, monitor)
         manifest = packer.pack(new, resumes=True, unlisted=list(unlisted.values()))
     else:
-        monitor.status("There is no new scan, so the store is checked.")
+        monitor.status("There is no new scan to add, so gfmr only checks the store for damage.")
         store.check_values()
     discard_parts(folder, len(manifest.parts))
     notices = list(dict.fromkeys([*manifest.notices, *recorder.notices]))
@@ -160,8 +161,9 @@ def _compare_stack(
     source = given.open(given.files, SILENT) if len(given.files) == 1 else None
     if not source or len(source.names) != len(manifest.scans):
         raise InputError(
-            f"The store {options.out} holds the stack {manifest.stack}, whose scans are paired by "
-            "their order alone, so it takes no others.\nUse another --out, or --force."
+            f"The store {options.out} was packed from one stack of scans, {manifest.stack}. Those "
+            "scans can be paired with a table only by their order, so no others can be added.\n"
+            "Use another --out, or give --force to replace the store."
         )
     packer = _packer(options, manifest, given, source, None, monitor)
     _require_unchanged(packer, dict(enumerate(manifest.scans)))
@@ -176,9 +178,10 @@ def _require_unchanged(packer: ScanPacker, packed: dict[int, ScanEntry]) -> None
     now = zip(packed.values(), packer.read(list(packed), "Comparing"), strict=True)
     if changed := [new.entry.name for old, new in now if new.entry.checksum != old.checksum]:
         raise InputError(
-            f"The values have changed since they were packed into {packer.folder}: "
-            f"{listing(changed, 3)}.\nA packed scan is never replaced, since fits may rest on it. "
-            "Use another --out, or --force to pack afresh."
+            f"These scans have changed since they were packed into {packer.folder}: "
+            f"{listing(changed, 3)}.\n"
+            "gfmr never replaces a single packed scan, since earlier fits may depend on it. Use "
+            "another --out, or give --force to pack all the scans again."
         )
 
 

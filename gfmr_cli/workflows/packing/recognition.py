@@ -55,13 +55,15 @@ def in_order(manifest: Manifest, listed: Sequence[str], monitor: Monitor) -> Man
     was_ordered = set(earlier)
     if [j for j in order if j in was_ordered] != earlier:
         monitor.notice(
-            "This list has the packed scans in another order than before. They keep their order, "
-            "and can no longer be paired with a table by it. Pairing by ID or path is not affected."
+            "The files are listed in a different order from when they were packed. The store keeps "
+            "its earlier order. Since the two orders disagree, its scans can no longer be paired "
+            "with a table's rows by order. Pairing by ID or path is not affected."
         )
         return replace(kept, has_other_order=True)
     if order[: len(earlier)] != earlier:
         monitor.notice(
-            "The scans are now in the order of this list, which puts later ones among the earlier. "
-            "That matters only to a table that is paired with them by order."
+            "The store's scans are now in the order in which the files are listed, so some newer "
+            "scans come before older ones. If you pair a table's rows with the scans by order, put "
+            "the rows in this order too. Pairing by ID or path is not affected."
         )
     return replace(manifest, order=order, n_ordered=n, has_other_order=False)

@@ -57,16 +57,19 @@ class ScanPacker:
             files = [(scan.name, scan.partner, scan.stamp) for scan in part.scans]
             if not all(x in left for x in files):
                 self.monitor.notice(
-                    "An interrupted pack had written scans that have since changed, or that are "
-                    f"not listed now, such as {next(x for x in files if x not in left)[0]}. Only "
-                    "the files that are listed now are packed."
+                    "An interrupted run of gfmr pack had written scans that have since changed, or "
+                    "that are not listed now, such as "
+                    f"{next(x for x in files if x not in left)[0]}. Only the files that are listed "
+                    "now are packed."
                 )
                 break
             parts.append(part)
             for file in files:
                 del left[file]
         if done := len(wanted) - len(left):
-            self.monitor.status(f"Going on from {done:,} scans that an earlier pack had written.")
+            self.monitor.status(
+                f"Resuming after the {done:,} scans that an interrupted run had already packed."
+            )
         discard_parts(self.folder, len(parts))
         scans = self._without_copies(self.read(list(left.values()), "Packing"), unlisted)
         return replace(manifest, parts=[*parts, *writer.write(scans, len(parts))])
@@ -103,8 +106,8 @@ class ScanPacker:
         for scan in scans:
             if same := packed.get((os.path.basename(scan.entry.name), scan.entry.checksum)):
                 raise InputError(
-                    f"{scan.entry.name} is in {self.folder} already, as {same}: it has that name "
-                    "and those values.\nGive only the new files. If the two are different scans, "
-                    "list both."
+                    f"{scan.entry.name} seems to be in {self.folder} already, as {same}: the two "
+                    "have the same file name and the same values.\n"
+                    "Give only the new files. If the two are different scans, list both."
                 )
             yield scan

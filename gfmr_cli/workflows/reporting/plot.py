@@ -25,9 +25,11 @@ _METADATA = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": None}
 def run_plot(folder: Path, options: PlotOptions, monitor: Monitor) -> Chart:
     """Return the figure, and save it if the options name a file."""
     if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give the --out of a fit.")
+        raise InputError(f"{folder} is not a folder. Give the results folder that gfmr fit wrote.")
     if (record := ResultsFolder(folder).record()) is None:
-        raise InputError(f"{folder} holds no {RECORD}. Give the --out of a fit.")
+        raise InputError(
+            f"{folder} holds no {RECORD}. Give the results folder that gfmr fit wrote."
+        )
     if options.out:
         _check_target(options.out, [folder / name for name in record.files])
     sources = record.report_sources

@@ -44,10 +44,14 @@ class ReportError(OSError):
 
 def run_report(options: Options, monitor: Monitor) -> Path:
     if not options.out.is_dir():
-        raise InputError(f"{options.out} is not a folder. Give the --out of a fit.")
+        raise InputError(
+            f"{options.out} is not a folder. Give the results folder that gfmr fit wrote."
+        )
     with claim(options.out, monitor) as results:
         if (record := results.record()) is None:
-            raise InputError(f"{options.out} holds no {RECORD}. Give the --out of a fit.")
+            raise InputError(
+                f"{options.out} holds no {RECORD}. Give the results folder that gfmr fit wrote."
+            )
         read_values = partial(read_values_again, record, options.out, monitor)
         extras = ReportImages(pick_options(options, ReportSources))
         try:

@@ -81,8 +81,8 @@ def _bands(job: Resampling, monitor: Monitor) -> Intervals:
             job.require_same({"interval": SIMULTANEOUS}, last_run)
         else:
             monitor.status(
-                "The bands replace the pointwise intervals. Their replicates are kept, so "
-                f"--interval {last_run['interval']} brings them back."
+                "The bands replace the pointwise intervals. The resamples behind those intervals "
+                f"are kept, so --interval {last_run['interval']} brings the intervals back."
             )
     wanted = np.array(list(map(job.record.is_featured, plan.terms)))
     wanted[np.flatnonzero(~wanted)[:MOST_UNPENALISED]] = True
@@ -92,9 +92,9 @@ def _bands(job: Resampling, monitor: Monitor) -> Intervals:
     for fault in dict.fromkeys(by_label.values()):
         labels = listing((x for x in by_label if by_label[x] == fault), MOST_NAMED)
         monitor.notice(
-            f"The simultaneous band of {labels} may hold far less often than in "
-            f"{options.level:.0%} of studies, because {fault}. Do not rely on it, nor on the "
-            "clusters' least effects. The tests of gfmr permute are less affected."
+            f"The simultaneous band of {labels} may have far less than {options.level:.0%} "
+            f"coverage, because {fault}. Do not rely on the band, nor on the lower bounds that it "
+            "gives for the effects in clusters. The tests of gfmr permute are less affected."
         )
     return bands
 
@@ -121,25 +121,27 @@ def _last_run(record: Record) -> OptionValues:
 def _notice_impossible(labels: list[str], monitor: Monitor) -> None:
     if labels:
         monitor.notice(
-            f"There is no interval for {listing(labels, 3)}. Such a map rests on the coefficients "
-            "of single subjects or groups, whose error no resample shows, since each is drawn "
-            "whole. The terms that are estimated within subjects are not affected."
+            f"There is no interval for {listing(labels, 3)}. Such a map depends on the "
+            "coefficients of single subjects or groups. The bootstrap resamples each of them "
+            "whole, so it cannot estimate the error of those coefficients. The terms that are "
+            "estimated within subjects are not affected."
         )
 
 
 def _notice_losses(lost: dict[Term, int], n_boot: int, monitor: Monitor) -> None:
     terms = sorted((x for x in lost if lost[x]), key=lambda x: not x.is_of_interest)
-    if counts := [f"{x.label} {lost[x]:,}" for x in terms]:
+    if counts := [f"{lost[x]:,} for {x.label}" for x in terms]:
         text = (
-            "Some resamples lacked the subjects that a term needs, and are left out for that term "
-            f"alone. Of {n_boot:,}: {listing(counts, MOST_NAMED)}."
+            "Some resamples lacked the subjects that are needed to estimate a term, so they are "
+            f"left out for that term alone. Of the {n_boot:,} resamples, gfmr left out "
+            f"{listing(counts, MOST_NAMED)}."
         )
         if max(lost.values()) > MANY_LOST * n_boot:
-            text += " Such intervals are unreliable"
+            text += " Intervals that lose so many resamples are unreliable"
             if terms[0].is_of_interest:
                 text += ": merge rare categories, or drop terms."
             else:
-                text += ", but no term of interest is among them."
+                text += ", but no term of interest is affected."
         monitor.notice(text)
 
 

@@ -48,8 +48,9 @@ def require_same_rois(job: Resampling, rois: Sequence[Roi], labels: Sequence[str
         for name, earlier in stored:
             if name.lower() == roi.name.lower() and (name, earlier.digest) != (roi.name, digest):
                 raise InputError(
-                    f"{job.options.out} holds a test within another ROI named {name}, from "
-                    f"{earlier.source}.\nGive this one another name, or --force to replace that."
+                    f"{job.options.out} already holds a test within another ROI named {name}, from "
+                    f"{earlier.source}.\n"
+                    "Give the new ROI another name, or give --force to replace the earlier test."
                 )
 
 
@@ -135,8 +136,8 @@ def add_across_terms(
         one.maps[LOGP_ACROSS] = np.log10(1 / p)
     if 1 <= (n_perm + 1) * ALPHA < len(tests):
         monitor.notice(
-            f"With --n-perm {n_perm}, a p that is corrected over {len(tests)} terms may be unable "
-            f"to reach {ALPHA}. Give --n-perm {100 * len(tests) - 1} or more."
+            f"With --n-perm {n_perm}, a p that is corrected for testing {len(tests)} terms may be "
+            f"unable to reach {ALPHA}. Give --n-perm {100 * len(tests) - 1} or more."
         )
 
 

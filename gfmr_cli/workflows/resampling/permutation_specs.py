@@ -109,11 +109,14 @@ def permutation_specs(
         raise InputError("There is no term to test. Name one with --term.")
     tested = [x.terms for x in specs] + untestable
     if left := [x.label for x in term_sets if x not in tested]:
-        monitor.notice(f"Not tested, since they differ only between blocks: {listing(left, 12)}.")
+        monitor.notice(
+            "These terms are not tested, since they differ only between blocks: "
+            f"{listing(left, 12)}."
+        )
     if means := [x.terms.label for x in specs if x.blocks != column]:
         monitor.notice(
-            f"Tested without the blocks, whose means would absorb them: {listing(means, 12)}. "
-            "They are tests of a mean, by sign flips."
+            f"These terms are tested by sign flips, without the blocks: {listing(means, 12)}. Each "
+            "is a mean, which adjusting for the blocks' means would remove."
         )
     if unsigned := [x.terms.label for x in specs if x.hypothesis.side != options.side]:
         monitor.notice(f"An F test has no sign, so --side does not apply to {listing(unsigned)}.")
@@ -128,9 +131,10 @@ def _why_untestable(plan: Plan, terms: TermSet, weights: NDArray) -> str:
     if can_resample(plan.design.basis, number_groups(subjects.value.values), weights).all():
         return ""
     return (
-        f"'{terms.name}' cannot be tested beside {subjects.name}, which leaves the differences "
-        "between subjects out of its error.\nTest a change within subjects, or fit "
-        f"(1 | {quote(subjects.short_name)}) instead."
+        f"'{terms.name}' cannot be tested while {subjects.name} is a fixed effect, since its "
+        "standard error would then ignore the differences between subjects.\n"
+        f"Test a change within subjects, or fit the random term (1 | {quote(subjects.short_name)}) "
+        "instead."
     )
 
 
@@ -139,13 +143,14 @@ def _check_blocks_of_mixed_model(plan: Plan, name: str, blocks: NDArray, monitor
     assert plan.random
     if not are_modelled(blocks, plan.random, plan.design.X):
         raise InputError(
-            f"--blocks {name} would adjust the test for something that the mixed model lacks, so "
-            "the two could disagree.\nGive --blocks none. To adjust for it, fit with "
-            f"{as_confound(name)}."
+            f"--blocks {name} would adjust the test for a factor that is not in the mixed model, "
+            "so the test and the maps could disagree.\n"
+            f"Give --blocks none. To adjust for {name}, fit with {as_confound(name)}."
         )
     monitor.notice(
         f"--blocks {name} is not used, since the mixed model has {name} already. The test flips "
-        "the signs of whole groups. For an effect within subjects alone, fit within(x)."
+        "the signs of whole groups. To test only the within-subject effect of a covariate x, write "
+        "within(x) in the formula."
     )
 
 
@@ -180,17 +185,20 @@ def _grp(plan: Plan, monitor: Monitor) -> str | None:
             free.within(blocks)
         except SameWithinBlocks:
             if not (free.involves_mean or _may_be_subjects(blocks)):
-                fits = f"--variance-groups {fsl.BLOCKS} fits them as such. " * (
-                    not plan.extensions.has_variances
+                fits = (
+                    f"To give each group its own variance, add --variance-groups {fsl.BLOCKS}. "
+                    * (not plan.extensions.has_variances)
                 )
                 monitor.notice(
-                    f"{file} is not used: a contrast differs only between its groups, so they are "
-                    f"taken for variance groups. {fits}--blocks {fsl.BLOCKS} permutes within them."
+                    f"{file} is not used for exchangeability blocks. A contrast compares its "
+                    f"groups, so they seem to be FEAT's variance groups. {fits}To permute within "
+                    f"the groups, add --blocks {fsl.BLOCKS}."
                 )
                 return None
     monitor.status(
-        f"The blocks are those of {file}. randomise -e only restricts the permutations to them; "
-        "gfmr also adds the blocks' means to the model. --blocks none ignores the file."
+        f"The exchangeability blocks are read from {file}. Like randomise -e, gfmr permutes only "
+        "within blocks. Unlike randomise, it also adds the blocks' means to the model. To ignore "
+        "the file, give --blocks none."
     )
     return fsl.BLOCKS
 
@@ -203,7 +211,9 @@ def _f_tests(plan: Plan, options: Options) -> list[str]:
     file, contrasts = options.f_test_file, plan.contrasts[: plan.n_from_file]
     if file and not contrasts:
         raise InputError(
-            "--f-test-file joins the contrasts of --contrast-file, which is not given."
+            "--f-test-file combines the contrasts of --contrast-file into F tests, but there is no "
+            "--contrast-file.\n"
+            "Give the design's .con file as --contrast-file."
         )
     if not file and options.contrast_file and not options.term:
         beside = options.contrast_file.with_suffix(".fts")

@@ -60,7 +60,9 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
     per_map = BYTES_KEPT + BYTES_ACROSS_TERMS * options.across_terms
     maps = per_map * len(specs) * plan.most_nodes
     needed = plan.memory_held(fit_spec(options).n_folds) + own + maps
-    require_memory(needed, "Testing", "Give a --mask, --downsample, or fewer --threads.")
+    require_memory(
+        needed, "Testing", "Test fewer nodes, with --mask or --downsample, or use fewer --threads."
+    )
     tests, rois = [], _read_rois(plan, options, plan.domain.mask)
     for spec in specs:
         kind = "" if spec.terms.is_single_term else "F, "
@@ -71,8 +73,8 @@ def _check(plan: Plan, options: Options, record: Record | None) -> str:
         tests.append(f"{spec.terms.label} ({kind}{scheme})")
     more = [f"\nROI {x.name}: {plan.space.kind.count_nodes(int(x.inside.sum()))}." for x in rois]
     return (
-        f"Tests by {options.statistic}, each of {options.n_perm:,} shuffles: "
-        f"{listing(tests, 50)}.{''.join(more)}\n"
+        f"Tests with --statistic {options.statistic} and {options.n_perm:,} permutations or sign "
+        f"flips each: {listing(tests, 50)}.{''.join(more)}\n"
         f"Memory for testing: about {format_bytes(needed)} at most."
     )
 
@@ -117,8 +119,9 @@ def _add(job: Resampling, monitor: Monitor) -> Record:
         notice_untested(label, test.n_untested, recorder)
         if options.tail_approximation and test.p_counted is None:
             recorder.notice(
-                f"The p values of {label} are counted, without the tail approximation: its null "
-                "maxima take too few distinct values to fit a distribution to."
+                f"The tail approximation is not used for {label}, since the null distribution has "
+                "too few distinct values to fit a tail to. Its p values are the usual permutation "
+                "p values."
             )
         if (options.n_perm + 1) * ALPHA < 1:
             recorder.notice(f"With --n-perm {options.n_perm}, no p can reach {ALPHA}.")

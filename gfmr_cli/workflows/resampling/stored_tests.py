@@ -59,9 +59,16 @@ def require_same_test(
     try:
         job.require_same(now, was, changes)
     except InputError as error:
-        hint = "" if job.options.term else " To keep that test, name the others with --term."
+        hint = (
+            ""
+            if job.options.term
+            else " To keep the stored test, use --term to name only the other terms."
+        )
         if job.options.across_terms:
-            hint = " --across-terms runs all the folder's tests alike; --no-across-terms does not."
+            hint = (
+                " --across-terms needs the same settings for all the tests in the folder. To let "
+                "them differ, give --no-across-terms."
+            )
         raise InputError(f"For {label}, {error}{hint}") from None
     if fault and not job.options.force:
         monitor.notice(f"The stored test of {label} {fault}, and is redone.")
@@ -80,8 +87,8 @@ def notice_if_invalid(job: Resampling, label: str, monitor: Monitor) -> None:
         )
     except InputError as error:
         monitor.notice(
-            f"The folder keeps an earlier test of {label}, whose p values may be too small. It "
-            f"would now be refused: {str(error).splitlines()[0]}"
+            f"The folder keeps an earlier test of {label}, whose p values may be too small. This "
+            f"version of gfmr would refuse that test: {str(error).splitlines()[0]}"
         )
         return
     if fault := _fault(_as_options(asdict(test)), job, spec, choose_schemes(job, [spec])[spec]):
@@ -99,13 +106,13 @@ def _fault(
     if _dropped_grp(was, job, spec):
         return "ignored the blocks of the design's .grp file"
     if scheme.flips_blocks and not was.get("flips_blocks") and (is_auto or was["scheme"] == "flip"):
-        return "took a subject's repeated scans for exchangeable"
+        return "treated a subject's repeated scans as exchangeable"
     if is_auto and scheme.has_visits and (was["scheme"], scheme.kind) == ("permute", "flip"):
         return "permuted a subject's repeated scans, which are not exchangeable"
     if is_auto and scheme.is_sparse and (was["scheme"], scheme.kind) == ("flip", "permute"):
         return "flipped signs, which is not valid for lesion masks"
     if scheme.strata is not None and not was.get("stratified"):
-        return "permuted among scans of unlike lesion load"
+        return "permuted scans that differ in lesion load"
     if scheme.weighted and not was.get("weighted"):
         return "did not allow enough for unequal variances"
     return None

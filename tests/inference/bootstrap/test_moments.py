@@ -55,7 +55,7 @@ def test_a_run_is_extended_shortened_and_resumed_with_the_same_bits(study, summa
     fitted = study.fit("--n-boot", 120, command="bootstrap")
     refits = spy(monkeypatch, TotalVariationRefitter, "_refit")
     longer = run(fitted.folder, "--n-boot", 160, command="bootstrap")
-    assert "going on from 100" in longer.said and len(refits) == 60
+    assert "resuming after the 100" in longer.said and len(refits) == 60
     assert limits(longer) == direct[160]
     assert limits(run(fitted.folder, "--n-boot", 70, command="bootstrap")) == direct[70]
     assert len(refits) == 60 + 20

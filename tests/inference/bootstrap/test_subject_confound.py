@@ -87,7 +87,7 @@ def test_only_maps_that_rest_on_single_groups_have_no_interval(n_levels):
 
 def test_a_bootstrap_of_the_subjects_own_maps_is_refused():
     _, Y, indicators, level = visits()
-    with pytest.raises(InputError, match="every map of interest rests on those"):
+    with pytest.raises(InputError, match="every map of interest depends on those"):
         bootstrap(GFMR(Graph.chain(6), lam=0), indicators, Y, groups=level)
 
 
@@ -125,7 +125,7 @@ def test_the_command_gives_the_subjects_no_interval_and_says_why(command):
 
 def test_small_sites_keep_their_own_intervals(command, monkeypatch):
     said, se = command("within", "none", 20)
-    assert "no interval" not in said and "no term of interest is among them" in said
+    assert "no interval" not in said and "no term of interest is affected" in said
     monkeypatch.setattr(levels, "FEWEST_LEVELS", 100)
     np.testing.assert_allclose(se, command("dense", "none", 20)[1], rtol=1e-4)
     assert se.iloc[0].notna().all()
@@ -137,5 +137,5 @@ def test_a_checkpoint_that_holds_every_map_is_extended(command, monkeypatch):
             earlier.setattr(module, "can_resample", lambda *given: np.ones(len(given[2]), bool))
         command("earlier", "unit", 8)
     said, se = command("earlier", "unit", 16)
-    assert "going on from 8 stored replicates" in said
+    assert "resuming after the 8 replicates" in said
     np.testing.assert_allclose(se, command("new", "unit", 16)[1], rtol=1e-4)

@@ -87,7 +87,7 @@ def test_pairs_in_one_family_are_flipped_together():
 
 def test_too_few_subjects_to_flip_are_refused_with_the_way_round():
     (subject, time), Y = np.divmod(np.arange(25), 5), COHORT.Y[:25]
-    with pytest.raises(InputError, match=r"only 5 groups.*\n--scheme permute"):
+    with pytest.raises(InputError, match=r"only 5 groups.*\nYou can give --scheme permute"):
         permutation_test(OLS, time, Y, 0, 9, blocks=subject, groups=subject)
     test = permutation_test(OLS, time, Y, 0, 9, blocks=subject, groups=subject, scheme="permute")
     assert test.scheme == "permute"

@@ -167,7 +167,7 @@ def test_pairs_as_blocks_give_the_paired_t_test():
 def test_what_cannot_be_tested_is_refused(monkeypatch):
     X, Y = np.column_stack([np.arange(12) % 2, SCANS[50:62, 0]]), SCANS[:12]
     for options, cause in [
-        ({"blocks": X[:, 0]}, "differs only between them"),
+        ({"blocks": X[:, 0]}, "differs only between blocks"),
         ({"blocks": [0, 0, 1, 1, *range(2, 10)]}, "10 blocks are too many"),
         ({"blocks": [1, 2]}, "blocks has 2"),
         ({"blocks": [1.0] * 11 + [np.nan]}, r"blocks\[11\] is missing"),

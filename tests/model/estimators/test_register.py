@@ -28,4 +28,6 @@ def test_a_new_estimator_is_fitted_described_and_held_to_what_it_declares(study,
     assert "by ridge regression" in (fitted.folder / "report.html").read_text()
     assert "no intervals or tests" in study.refusal("--method", Ridge.name, command="bootstrap")
     monkeypatch.setattr(Ridge, "needs_images", True)
-    assert "no missing values" in study.refusal("--method", Ridge.name, "--min-coverage", 0.5)
+    assert "cannot be used with missing values" in study.refusal(
+        "--method", Ridge.name, "--min-coverage", 0.5
+    )

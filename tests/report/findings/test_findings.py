@@ -27,14 +27,16 @@ def test_a_finding_has_the_direction_place_size_and_p_of_its_peak(brain):
         ("age", "grey matter falls with age", "Left half", "r"),
         ("groupPatient", "grey matter is higher for patient than for control", "Right <half>", "d"),
     ]:
+        change = "decrease" if size == "r" else "difference"
         peak = table(brain, label, kind="peaks").loc[0]
         volume = table(brain, label, "_desc-significant").size_mm3[0]
         assert (
             said[label]
             .replace("−", "-")
             .startswith(
-                f"{claim} in a cluster of {volume:,.0f} mm³ that peaks at x = {peak.x:g}, "
-                f"y = {peak.y:g}, z = {peak.z:g} mm ({region}): by {abs(peak.estimate):.2g}"
+                f"{claim} in a cluster of {volume:,.0f} mm³ that peaks at x = {peak.x:g}, y = "
+                f"{peak.y:g}, z = {peak.z:g} mm ({region}). At the peak, the {change} is "
+                f"{abs(peak.estimate):.2g}"
             )
         )
         numbers = f"({size} = {peak[size]:.2f}, t = {peak.t:.1f}; FWE-corrected p = 0.005)."
@@ -51,7 +53,10 @@ def test_no_effect_is_a_finding_too(brain):
 
 
 def test_a_curves_finding_names_the_measure_the_tract_and_the_stretch(tracts):
-    start = f"md is lower for patient than for control in {TRACTS[1]}, at node 10 to 19: by 3"
+    start = (
+        f"md is lower for patient than for control in {TRACTS[1]}, at node 10 to 19. At the peak, "
+        "the difference is 3"
+    )
     assert sentences(tracts)["groupPatient"].startswith(start)
 
 
@@ -147,7 +152,7 @@ def test_both_signs_one_side_and_too_few_shuffles_are_told(tmp_path):
     said = sentences(study.fit(*options, 39, "--side", "negative", command="permute"))["age"]
     assert "falls with age" in said and "one-sided" in said and "opposite" not in said
     said = sentences(study.fit(*options, 9, command="permute"))["age"]
-    assert said.startswith("No significant") and "With 9 shuffles, no p can reach 0.05." in said
+    assert said.startswith("No significant") and "With 9 permutations, no p can reach 0.05." in said
 
 
 def test_a_test_that_smooths_says_so_once(tmp_path):

@@ -34,7 +34,7 @@ def test_the_first_screen_has_the_strongest_finding_and_its_picture(viewer, requ
     assert f"  {label}: {page.inner_text('.finding p')}\n" in fitted.said
     assert page.locator(".finding").first.get_attribute("id") == f"finding-{label}"
     assert bottom(page, ".finding img") < bottom(page, ".finding + .finding p") < 720
-    for later in "Certified error", "Left out for missing values", "rank and not a test":
+    for later in "Numerical error", "Left out for missing values", "(a ranking, not a test)":
         assert bottom(page, f"text={later} >> visible=true") > 720
 
 

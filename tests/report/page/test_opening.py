@@ -38,7 +38,7 @@ def test_each_routine_notice_is_still_given_in_those_words():
 def test_the_page_says_what_was_measured_and_later_reports_keep_it(study, tracts):
     assert "<b>md</b>, from <code>long.csv</code>" in page_of(tracts)
     fitted = study.fit("--report")
-    assert "The values in <code>sub-*_gm.nii.gz</code>" in page_of(fitted)
+    assert "Outcome: the values in <code>sub-*_gm.nii.gz</code>" in page_of(fitted)
     gfmr("report", fitted.folder, "--measure", "T1 <w>")
     gfmr("permute", "--out", fitted.folder, "--n-perm", 19, "--report")
     assert "<b>T1 &lt;w&gt;</b>, from" in page_of(fitted)
@@ -47,9 +47,9 @@ def test_the_page_says_what_was_measured_and_later_reports_keep_it(study, tracts
 
 def test_the_methods_give_the_outcome_the_exclusions_and_the_mask(brain, study):
     text = methods_paragraph(brain.stored.record, brain.stored.space)
-    assert text.startswith("The outcome was grey matter. We regressed 29 ")
+    assert text.startswith("The outcome was grey matter. We analysed 29 ")
     assert "We excluded 1 subject for missing values (of dose)." in text
-    assert "The mask held the voxels where mask.nii exceeded 0.5 and every subject had a" in text
+    assert "mask comprised the voxels where mask.nii exceeded 0.5 and every subject had a" in text
     study.images = study.images[2:]
     stored = study.fit("--where", "age < 55", "--drop-missing").stored
     text = methods_paragraph(stored.record, stored.space)

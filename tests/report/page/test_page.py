@@ -48,7 +48,7 @@ def test_the_page_stands_alone_and_says_what_was_done(study):
     assert embedded == set(contents(fitted.folder / "figures").values())
     for fact in "sub-05missing age", f"λ = {record['lam']:.4g}", "÷ medianWhy sub-08":
         assert fact in page.text
-    assert f"gfmr {record['version']}" in page.text and "rank, not a test" in page.text
+    assert f"gfmr {record['version']}" in page.text and "ranking, not a test" in page.text
     assert str(study.folder) not in page.text
 
 

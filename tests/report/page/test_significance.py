@@ -29,9 +29,9 @@ def test_the_report_says_which_statistic_found_each_cluster(tmp_path):
     assert drawn == ["figures/contrast-both_foundby.png"]
     page = " ".join((fitted.folder / "report.html").read_text(encoding="utf-8").split())
     for words in (
-        "more than the broad patterns explain",
+        "more than those broad patterns explain",
         "This is an F test of age, sexM.",
-        "0 by tfce and 8 by focal",
+        "the tfce statistic finds 0 and the focal statistic finds 8",
         "99 permutations of the regressor",
     ):
         assert words in page

@@ -236,7 +236,7 @@ def test_the_subjects_dots_are_their_means_in_the_cluster(brain):
     "options, message",
     [
         ({"term": "aeg"}, "There is no term 'aeg'.*age"),
-        ({"map": "d"}, "There is no map 'd' of age; it has effect"),
+        ({"map": "d"}, "There is no map 'd' of age. Its maps are: effect"),
         ({"view": "surface"}, "--view surface does not suit.*ortho"),
         ({"cuts": 200}, "The cut at z = 200 misses the image"),
         ({"cuts": "w=3"}, "cuts must be positions in mm"),

@@ -91,7 +91,10 @@ def test_a_slope_may_name_the_inner_factor_by_itself(files):
 
 
 def test_random_terms_that_leave_out_the_subjects_get_a_notice(files):
-    assert "too small. To allow for that, add (1 | id)" in files.run("time + (1 | family)").notices
+    assert (
+        "too small. To allow for the repeats, add (1 | id)"
+        in files.run("time + (1 | family)").notices
+    )
     notices = files.run("time + (1 | scanner)").notices
     assert "and so may the p values" in notices and "'scanner' has only 2 levels" in notices
 
@@ -161,7 +164,7 @@ def test_every_kind_of_outcome_with_missing_values(tmp_path, kind):
 def test_a_run_resumes_and_refuses_other_random_terms(files, command, option):
     whole = files.run(SLOPES, "--method", "ols", option, 90, command=command).folder
     out = files.run(SLOPES, "--method", "ols", option, 20, command=command).folder
-    assert "going on from 20" in run(out, option, 90, command=command).said
+    assert "resuming after the 20" in run(out, option, 90, command=command).said
     for file in whole.glob("coefficients*.csv"):
         np.testing.assert_allclose(pd.read_csv(out / file.name), pd.read_csv(file), 1e-5)
     for other in "arm * time", "arm * time + (1 | id)", "arm * time + (time || id)":
@@ -174,7 +177,10 @@ def test_the_report_states_the_model_and_draws_the_fitted_trajectories(files):
     fitted = files.run(SLOPES, *options, command="permute")
     page = (fitted.folder / "report.html").read_text()
     assert "a random intercept and slope of time (correlated) for id (20 levels)" in page
-    assert "sign flips of the scores of each id" in page and "a mixed-model t map" not in page
+    assert (
+        "sign flips of the score contributions of each level of id" in page
+        and "a mixed-model t map" not in page
+    )
     name = "contrast-armTreatedTime_desc-significant_subjects.tsv"
     table, trial = pd.read_csv(fitted.folder / name, sep="\t"), files.trial
     best, _ = reml(trial.design, table.cluster_1.to_numpy(), trial.V_at, [[1, 0, 1]])
@@ -243,7 +249,7 @@ def test_nodes_that_do_not_converge_are_named(files):
     ],
 )
 def test_without_a_random_term_a_notice_gives_a_formula_that_works(files, formula, options, advice):
-    assert f'give --formula "{advice}"' in files.run(formula, *options, "--lam", 0).notices
+    assert f'use --formula "{advice}"' in files.run(formula, *options, "--lam", 0).notices
     assert "no random term" not in files.run(advice, "--lam", 0).notices
 
 
@@ -265,7 +271,10 @@ def test_no_such_notice_where_nothing_is_pooled(files, options):
         (["time + (1 | id) + (time | id)"], "linearly dependent"),
         (["time + (1 | id/arm)"], "group the scans in the same way"),
         (["time + (1 | id)", "--confounds", "C(id)"], "but not as both"),
-        (["time + (1 | id)", "--groups", "none"], "Leave one of them out"),
+        (
+            ["time + (1 | id)", "--groups", "none"],
+            "Leave out either --groups none or the random term",
+        ),
         (["time + (1 | family)", "--groups", "id"], "splits some levels of 'family'"),
         (["within(family) + (1 | id)"], "never varies within a subject"),
         (["within(time)", "--groups", "none"], "need subjects who have several scans"),
@@ -288,7 +297,7 @@ def test_a_clusters_sign_and_effect_agree_where_only_the_test_has_blocks(tmp_pat
     table = pd.read_csv(fitted.folder / "contrast-age_desc-significant_clusters.tsv", sep="\t")
     assert (fitted.curves().age < 0).all() and set(table.sign) == {"positive"}
     np.testing.assert_allclose(table[["effect", "mean_effect"]], 1, atol=0.35)
-    assert "the fitted map has the opposite sign" in (fitted.folder / "report.html").read_text()
+    assert "map and the test disagree on the sign" in (fitted.folder / "report.html").read_text()
 
 
 def test_the_simulated_trial(tmp_path):

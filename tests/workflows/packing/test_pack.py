@@ -88,10 +88,12 @@ def test_pairing_by_order_needs_one_list_of_all_the_files(study):
     pack(study, images=study.images[6:])
     store = pack(study, images=study.images[:6])
     for options in [], ["--match", "order"]:
-        assert "gained scans later" in refusal_of(store, study, *options)
+        assert "after it was first packed" in refusal_of(store, study, *options)
     shutil.rmtree(study.folder / "named")
     said = gfmr("pack", "--images", *study.images, "--out", store)
-    assert "now in the order of this list" in said and study.check(fit_from(store, study))
+    assert "now in the order in which the files are listed" in said and study.check(
+        fit_from(store, study)
+    )
 
 
 def test_another_order_moves_no_scan_of_an_earlier_fit(study):
@@ -99,7 +101,7 @@ def test_another_order_moves_no_scan_of_an_earlier_fit(study):
     fitted = fit_from(pack(study), study, "--match", "order")
     again = "bootstrap", "--out", fitted.folder, "--n-boot", 2, "--force", "--no-report"
     pack(study, images=study.images[::-1])
-    assert "listed in two different orders" in gfmr(*again, status=2)
+    assert "in two different orders" in gfmr(*again, status=2)
     pack(study)
     gfmr(*again)
     study.check(fitted)
@@ -121,7 +123,7 @@ def test_a_store_that_is_copied_to_another_sites_files_does_not_take_their_rows(
     assert "which is a different file" in refusal_of(copied, second)
     second.Y[:] = first.Y
     second.write_images("imgs/sub-{:02}.nii")
-    assert "Modified" not in second.check(fit_from(copied, second)).said
+    assert "modified since" not in second.check(fit_from(copied, second)).said
 
 
 def test_a_file_that_changed_is_named_after_the_project_has_moved(tmp_path):
@@ -131,7 +133,7 @@ def test_a_file_that_changed_is_named_after_the_project_has_moved(tmp_path):
     moved = study.folder.rename(tmp_path / "after")
     inputs = "--images", moved / "study.zarr", "--covariates", next(moved.glob("*.csv"))
     said = gfmr("fit", *inputs, "--lam", 0, "--no-report", "--out", moved / "out")
-    assert f"Modified since study.zarr was packed: {moved}/imgs/{study.images[3].name}." in said
+    assert f"modified since study.zarr was packed: {moved}/imgs/{study.images[3].name}." in said
 
 
 def test_a_pack_with_nothing_to_add_checks_the_store(study):
@@ -142,7 +144,7 @@ def test_a_pack_with_nothing_to_add_checks_the_store(study):
 
 def test_a_single_volume_gets_a_notice(study):
     said = gfmr("pack", "--images", study.images[0], "--out", study.folder / "one.zarr")
-    assert "is taken as a stack of 4 scans, each 6×5" in said
+    assert "is taken as a stack of 4 scans, each of shape 6×5" in said
 
 
 def test_a_project_that_moved_takes_new_scans_and_pairs_by_path(study):
@@ -158,7 +160,7 @@ def test_a_project_that_moved_takes_new_scans_and_pairs_by_path(study):
 def test_a_file_that_changed_is_named_and_one_that_was_touched_is_not(study):
     store = pack(study)
     os.utime(study.images[2], (0, 0))
-    assert "Modified since study.zarr was packed" in fit_from(store, study).notices
+    assert "modified since study.zarr was packed" in fit_from(store, study).notices
     assert not fit_from(pack(study), study).notices
     before = contents(store)
     save(study.images[2], study.Y[3])
@@ -170,11 +172,13 @@ def test_a_file_that_changed_is_named_and_one_that_was_touched_is_not(study):
 
 
 def test_no_scan_is_packed_twice(study):
-    assert "given twice" in pack(study, images=study.images * 2, status=2)
+    assert "listed twice" in pack(study, images=study.images * 2, status=2)
     assert not (study.folder / "study.zarr").exists()
     store = pack(study)
     copies = sorted(shutil.copytree(study.folder / "imgs", study.folder / "copies").iterdir())
-    assert f"is in {store} already, as {study.images[0]}" in pack(study, images=copies, status=2)
+    assert f"seems to be in {store} already, as {study.images[0]}" in pack(
+        study, images=copies, status=2
+    )
     study.folder = shutil.copytree(study.folder, study.folder.with_name(study.folder.name + "_2"))
     said = gfmr("pack", "--images", study.folder / "imgs/*", "--out", study.folder / store.name)
     assert "Packed 0 new scans" in said
@@ -208,7 +212,7 @@ def test_bad_files_are_all_named_and_cost_no_finished_part(study, small_parts, m
 def test_a_stacks_store_takes_no_other_scans(study):
     stack = save(study.folder / "all.nii", np.moveaxis(study.Y, 0, 3))
     assert pack(study, images=[stack]) == pack(study, images=[stack])
-    assert "takes no others" in pack(study, status=2)
+    assert "no others can be added" in pack(study, status=2)
     save(stack, np.moveaxis(study.Y[::-1], 0, 3))
     assert "have changed since" in pack(study, images=[stack], status=2)
 
@@ -229,7 +233,7 @@ def test_a_second_pack_at_once_is_refused(study):
 
 
 def test_what_cannot_be_packed_is_named(study):
-    assert "Tables of curves or regions" in pack(study, images=[study.csv], status=2)
-    assert "Tables of curves or regions" in pack(study, "--curves", study.csv, images=[], status=2)
+    assert "table of curves or regions" in pack(study, images=[study.csv], status=2)
+    assert "table of curves or regions" in pack(study, "--curves", study.csv, images=[], status=2)
     assert "Give --images, or --covariates" in pack(study, images=[], status=2)
     assert "is a store" in pack(study, images=[pack(study)], out="other.zarr", status=2)

@@ -82,7 +82,7 @@ def test_no_file_is_lost_to_a_wrong_command(folder, tmp_path):
 def test_only_the_subjects_need_the_inputs(folder):
     shutil.rmtree("imgs")
     assert "Wrote" in gfmr("plot", folder)
-    assert "need the fit's inputs" in gfmr("plot", folder, "--view", "subjects", status=2)
+    assert "needs the fit's input files" in gfmr("plot", folder, "--view", "subjects", status=2)
 
 
 STORED = sorted(x.parent for x in (ROOT / "tests/stored").rglob("fit.json"))

@@ -89,12 +89,12 @@ def test_a_fitted_mean_is_not_tested_beside_the_subjects_own_means(tmp_path):
     change = "--contrast", "change=mean(age=60) - mean(age=40)"
     fitted = study.fit(*model, *AT_40, *change, command="permute")
     assert list(fitted.record["permutation"]["tests"]) == ["age", "change"]
-    assert "'at40' cannot be tested beside C(person)" in fitted.notices
+    assert "'at40' cannot be tested while C(person) is a fixed effect" in fitted.notices
     assert "(1 | person)" in run(fitted.folder, "--term", "at40", command="permute", status=2).said
 
 
 def test_a_mean_beside_the_images_own_mean_gets_a_notice(study):
     adjusted = "--confounds", "center(image_mean())"
     assert "false positives" not in study.fit(*adjusted, "--contrast", "x=slope(age)").notices
-    assert "of at40 hold only" in study.fit(*adjusted, *AT_40).notices
-    assert "of intercept hold only" in study.fit(*adjusted, "--formula", 1).notices
+    assert "of at40 are conditional on" in study.fit(*adjusted, *AT_40).notices
+    assert "of intercept are conditional on" in study.fit(*adjusted, "--formula", 1).notices

@@ -29,7 +29,9 @@ def test_a_band_replaces_pointwise_intervals_and_gives_each_clusters_least_effec
     said = run(
         fitted.folder, "--interval", "simultaneous", "--n-boot", 99, command="bootstrap"
     ).said
-    assert "--interval calibrated brings them back" in said and not fitted.record["notices"]
+    assert (
+        "--interval calibrated brings the intervals back" in said and not fitted.record["notices"]
+    )
     lower, upper = fitted.map("age", "cilower"), fitted.map("age", "ciupper")
     np.testing.assert_allclose((lower + upper) / 2, study.ols()[1], atol=1e-5)
     multiple = fitted.record["bootstrap"]["multiples"]["age"]
@@ -57,4 +59,6 @@ def test_a_band_of_lesion_masks_gets_a_notice(tmp_path):
     study.Y = np.float32(np.random.default_rng(0).random(study.Y.shape) < 0.1)
     study.write_images("imgs/sub-{:02}_gm.nii.gz")
     fitted = study.fit("--interval", "simultaneous", command="bootstrap")
-    assert "band of age, sexM may hold" in fitted.notices and "heavy tails" in fitted.notices
+    assert (
+        "band of age, sexM may have far less" in fitted.notices and "heavy tails" in fitted.notices
+    )

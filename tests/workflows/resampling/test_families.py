@@ -102,7 +102,9 @@ def test_an_roi_comes_from_a_config_file_or_from_python(study):
 def test_the_correction_over_terms_covers_every_test_in_the_folder(study):
     fitted = permute(study.fit(), "--term", "age")
     own = fitted.map("age", "logpfwe")
-    assert "over 2 terms too" in permute(fitted, "--term", "sexM", "--across-terms").said
+    assert (
+        "correcting for testing 2 terms" in permute(fitted, "--term", "sexM", "--across-terms").said
+    )
     across = fitted.map("age", "logpcfwe")
     np.testing.assert_array_equal(fitted.map("age", "logpfwe"), own)
     assert (across <= own).all() and (across >= own - np.log10(2) - 1e-6).all()
@@ -138,7 +140,7 @@ def test_the_table_of_regions_is_that_of_their_means(study):
     assert age.region.tolist() == ["'=middle", "end"] and age.n_nodes.tolist() == [40, 40]
     assert (
         "d" not in age
-        and "The means of the 2 regions of atlas.nii" in (fitted.folder / "report.html").read_text()
+        and "the means of the 2 regions of atlas.nii" in (fitted.folder / "report.html").read_text()
     )
 
 

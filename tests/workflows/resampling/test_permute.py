@@ -139,8 +139,11 @@ def test_within_blocks_the_table_has_the_sign_that_was_tested(study):
 def test_terms_that_blocks_explain_are_skipped_unless_named(study):
     fitted = study.fit("--blocks", "site", "--n-perm", 19, command="permute")
     assert list(fitted.record["permutation"]["tests"]) == ["age", "sexM"]
-    assert fitted.notices == "Not tested, since they differ only between blocks: siteB, siteC."
-    assert "differs only between them" in again(fitted, "--term", "site", status=2).said
+    assert (
+        fitted.notices
+        == "These terms are not tested, since they differ only between blocks: siteB, siteC."
+    )
+    assert "differs only between blocks" in again(fitted, "--term", "site", status=2).said
 
 
 def test_refusals_come_before_the_images_are_read(study, monkeypatch):

@@ -190,7 +190,7 @@ def test_lost_categories_are_counted(study):
     study.write_table(study.table.assign(sex=["F"] * 2 + ["M"] * 10))
     fitted = study.fit("--n-boot", 60, command="bootstrap")
     lost = fitted.record["bootstrap"]["n_lost"]
-    assert lost["age"] == 0 < lost["sexM"] and f"sexM {lost['sexM']}" in fitted.said
+    assert lost["age"] == 0 < lost["sexM"] and f"{lost['sexM']} for sexM" in fitted.said
 
 
 def test_refusals_come_before_any_work(study):

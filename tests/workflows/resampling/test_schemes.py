@@ -49,7 +49,7 @@ def test_a_stored_test_that_permuted_visits_is_redone(visits, groups):
     options = "--formula", "time", "--groups", groups, "--blocks", "subject", "--n-perm", 39
     fitted = visits.fit(*options, "--scheme", "permute", command="permute")
     assert entry(fitted, "time")["scheme"] == "permute" and "far too small" in fitted.notices
-    warned = "scans were permuted, and" in page(fitted)
+    warned = "permuted each subject's repeated scans" in page(fitted)
     assert warned == (groups == "subject")
     fitted = visits.fit(*options, "--scheme", "permute", command="permute")
     redone = again(fitted, "--scheme", "auto")

@@ -30,7 +30,10 @@ FEWEST_DF = 4
 
 class Adaptive(Estimator):
     name = "adaptive"
-    description = "the adaptive method of gfmr, which is not that of Liu et al. (2020)"
+    description = (
+        "the adaptive method of the gfmr software, which differs from the estimator of Liu et al. "
+        "(2020)"
+    )
     n_folds, needs_pools, supports_inference = N_FOLDS, True, True
 
     @classmethod
@@ -38,7 +41,7 @@ class Adaptive(Estimator):
         if lam:
             raise InputError(
                 f"The adaptive method chooses each term's penalties itself, but lam is {lam:g}.\n"
-                "Leave lam at auto, or use the method gfmr."
+                "Leave --lam at auto, or use --method gfmr."
             )
         return cls if lam is None else GraphFused, lam
 
@@ -47,20 +50,20 @@ class Adaptive(Estimator):
         n, k = basis.U.shape
         if order != 1:
             raise InputError(
-                "The adaptive method takes no second differences; its broad estimate already "
-                "follows smooth effects.\nUse order 1, or the method gfmr."
+                "The adaptive method cannot penalise second differences. It already allows for "
+                "smooth effects in another way.\n"
+                "Use --order 1, or --method gfmr."
             )
         if settings.solver == "admm":
-            raise InputError(
-                "The adaptive method has a solver of its own. Leave the solver at auto."
-            )
+            raise InputError("The adaptive method has a solver of its own. Leave --solver at auto.")
         if n - k < FEWEST_DF:
             raise InputError(
-                f"The adaptive method learns the noise from the residuals, so {count(k, 'term')} "
-                f"need at least {k + FEWEST_DF} subjects; there are {n}.\n"
-                "Drop some terms, or use the method gfmr."
+                "The adaptive method estimates the noise covariance from the residuals. With "
+                f"{count(k, 'term')}, it needs at least {k + FEWEST_DF} subjects, but there are "
+                f"{n}.\n"
+                "Drop some terms, or use --method gfmr."
             )
-        require_groups(groups, "The adaptive method holds out whole groups")
+        require_groups(groups, "The adaptive method cross-validates over whole groups")
 
     @classmethod
     def bytes_per_node(cls, basis: Basis, edges_per_node: float, threads: int) -> float:
@@ -74,11 +77,13 @@ class Adaptive(Estimator):
         """A term that cannot be cross-validated keeps its least-squares map, and has no blend."""
         study = replace(self.study, kept_images=None)  # Workers need not be sent the images.
         graph, directions = study.graph, term_directions(study.basis)
-        monitor.update("Blending", 0, len(directions))
+        monitor.update("Fitting each term", 0, len(directions))
         terms = TermFitter(study, directions, blenders(study, None, workers.threads), settings)
         if workers.are_local:
             needed = graph.n_nodes * _bytes_per_term(graph.n_edges / graph.n_nodes)
-            require_memory(needed, "The adaptive method", "Give a --mask, or --downsample.")
+            require_memory(
+                needed, "The adaptive method", "Fit fewer nodes, with --mask or --downsample."
+            )
             workers = Workers(max(1, int(min(workers.threads, 0.5 * available_memory() / needed))))
         blends, solutions = zip(*terms.fit(workers, monitor), strict=True)
         maps = study.sigma * np.vstack([solution.B for solution in solutions])

@@ -44,10 +44,12 @@ class TermFitter:
             tasks = [(j, is_focal) for is_focal in (True, False) for j in terms]
             for part in workers.map(TermFitter._part, self, tasks):
                 parts.append(part)
-                monitor.update("Blending", terms.start + min(len(parts), len(terms) - 1), n_terms)
+                monitor.update(
+                    "Fitting each term", terms.start + min(len(parts), len(terms) - 1), n_terms
+                )
             pairs = zip(terms, parts, parts[len(terms) :], strict=False)
             yield from workers.map(TermFitter._blended, self, pairs)
-            monitor.update("Blending", terms.stop, n_terms)
+            monitor.update("Fitting each term", terms.stop, n_terms)
 
     def _part(self, task: tuple[int, bool]) -> Part:
         direction, is_focal = self.directions[task[0]], task[1]

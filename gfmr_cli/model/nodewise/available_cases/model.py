@@ -43,8 +43,9 @@ class AvailableCases(NodeModel):
 
     def describe(self, nodes: str) -> str:
         return (
-            f"We kept the {nodes} that at least {100 * self.min_coverage:g}% of them had, and "
-            "fitted each on the values observed, taking the others as missing at random."
+            f"We kept the {nodes} that had a value in at least {100 * self.min_coverage:g}% of the "
+            "scans. We fitted each on its observed values (available-case analysis), assuming that "
+            "the other values were missing at random."
         )
 
 
@@ -105,7 +106,7 @@ class AvailableCaseAccumulator(Accumulator):
         require_memory(
             memory_needed(patterns, basis, len(sums.by_fold)),
             "A fit with missing values",
-            "Give a --mask, a higher --min-coverage, or fewer terms.",
+            "Fit fewer nodes with --mask or a higher --min-coverage, or use fewer terms.",
         )
         S, stand_ins = sums.total, self.first[nodes] - sums.offset
         S[:, local] -= _sums_of_ones(patterns, basis)[patterns.which].T * stand_ins[local]

@@ -56,8 +56,11 @@ class Solutions:
     ) -> Solutions:
         (q, k), offset = (basis.n_unpenalised, basis.U.shape[1]), first.sums.offset
         M, n_folds, p = len(offset), int(summer.folds.max()) + 1, k - q
-        task = "A fit with a design for each node"
-        advice = "Move sites into --confounds, or give a --mask."
+        task = "A fit in which each node has its own weights or confounds"
+        advice = (
+            "Move factors such as the site from --formula into --confounds, or fit fewer nodes "
+            "with --mask."
+        )
         require_memory(bytes_needed(M, k, p, n_folds), task, advice)
         sums = summer.empty(offset, first.residual_sd)
         whole = Complement.empty(q, k, M)

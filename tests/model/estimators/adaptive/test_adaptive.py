@@ -225,10 +225,10 @@ def test_copies_of_a_subject_in_one_group_do_not_pass_for_an_effect():
 @pytest.mark.parametrize(
     ("options", "n", "groups", "cause"),
     [
-        ({}, 5, None, "at least 6 subjects; there are 5"),
+        ({}, 5, None, "at least 6 subjects, but there are 5"),
         ({}, 40, np.arange(40) % 3, "only 3 groups"),
         ({"lam": 0.5}, 40, None, "chooses each term's penalties itself"),
-        ({"order": 2}, 40, None, "no second differences"),
+        ({"order": 2}, 40, None, "cannot penalise second differences"),
         ({"solver": "admm"}, 40, None, "solver of its own"),
     ],
 )

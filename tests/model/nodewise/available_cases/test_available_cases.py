@@ -139,7 +139,7 @@ def test_refusals():
     with pytest.raises(InputError, match="set min_coverage"):
         GFMR(GRAPHS["grid"]).fit(X, Y)
     for how in {"solver": "admm"}, {"method": "tv-ols"}:
-        with pytest.raises(InputError, match="takes no missing values"):
+        with pytest.raises(InputError, match="cannot be used with missing values"):
             GFMR(GRAPHS["grid"], min_coverage=0.5, **how).fit(X, Y)
     with pytest.raises(InputError, match="a fraction from 0 to 1"):
         GFMR(GRAPHS["grid"], min_coverage=80).fit(X, Y)
