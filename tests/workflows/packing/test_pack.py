@@ -228,7 +228,7 @@ def test_out_must_be_a_store_or_empty(study, options):
 def test_a_second_pack_at_once_is_refused(study):
     file = pack(study, images=study.images[:6]) / manifest.LOCK
     descriptor = lock.acquire(file)
-    assert "Another gfmr is working in" in pack(study, status=2)
+    assert "Another gfmr command is writing to" in pack(study, status=2)
     lock.release(file, descriptor)
 
 

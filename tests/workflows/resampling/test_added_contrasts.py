@@ -20,7 +20,7 @@ def test_it_has_the_maps_of_a_fit_that_had_it_from_the_start(study, monkeypatch)
         contents(fitted.folder),
         spy(monkeypatch, FitSpec, "fit"),
     )
-    assert "Added at40 to the fit" in run(fitted.folder, *AT_40).said and not fits
+    assert "Added at40 to the stored fit" in run(fitted.folder, *AT_40).said and not fits
     after = contents(fitted.folder)
     assert [x.name for x in before if before[x] != after[x]] == ["fit.json"]
     for key in "contrasts", "tails", "meanings", "files":
@@ -33,7 +33,7 @@ def test_it_has_the_maps_of_a_fit_that_had_it_from_the_start(study, monkeypatch)
 def test_a_fit_with_its_inputs_and_one_more_contrast_adds_it(study):
     fitted = study.fit()
     assert "Added at40" in study.fit(*AT_40, out=fitted.folder).said
-    assert "already holds results" in study.refusal(*AT_40, out=fitted.folder)
+    assert "are up to date" in study.fit(*AT_40, out=fitted.folder).said
     result = gfmr_cli.fit(out=fitted.folder, contrast={"men": "slope(age, sex='M')"}, report=False)
     np.testing.assert_allclose(result.map("men").get_fdata(), fitted.map("age"))
 
@@ -44,7 +44,7 @@ def test_a_wrong_contrast_is_refused_and_nothing_is_lost(study):
     faults = {
         "x=mean(sex='Q')": "no level 'Q'",
         "at40=mean(age=41)": "the contrasts have changed (at40)",
-        "both=2 * age": "both names an F test",
+        "both=2 * age": "both has the name of an F test",
     }
     for command in "fit", "permute":
         for contrast, fault in faults.items():
@@ -65,7 +65,8 @@ def test_stored_resamples_give_its_interval_without_being_run_again(tmp_path, mo
     how = "--n-boot", 12, "--interval", "percentile"
     whole = run(tmp_path / "whole", *inputs, *AT_40, *how, command="bootstrap")
     fitted = run(tmp_path / "added", *inputs, *how, command="bootstrap")
-    assert "gfmr bootstrap adds intervals" in gfmr("fit", "--out", fitted.folder, *AT_40)
+    said = gfmr("fit", "--out", fitted.folder, *AT_40)
+    assert "To get intervals for at40, run gfmr bootstrap again." in said
     batches = spy(monkeypatch, runner, "_run_batch")
     run(fitted.folder, command="bootstrap")
     assert not batches and [x.name for x in fitted.folder.glob("checkpoints/*")] == [
