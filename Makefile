@@ -6,7 +6,7 @@ BIN := .venv/bin
 IN_MEMORY = $(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4e6 { print "TMPDIR=/dev/shm" }')
 IN_PARALLEL := -n 2 --dist loadgroup -o tmp_path_retention_count=1
 
-.PHONY: demo develop test test-oldest lint bench accuracy
+.PHONY: demo develop test test-oldest lint docs generate pictures bench accuracy
 
 demo: .venv/.runs
 	$(BIN)/gfmr fit --config configs/sample.toml --out demo_out --force
@@ -26,6 +26,15 @@ lint: .venv/.develops
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.develops
+	$(BIN)/mkdocs build --strict
+
+generate: .venv/.develops
+	$(BIN)/python -m tools.generate
+
+pictures: .venv/.develops
+	$(BIN)/python -m tools.pictures
 
 bench: .venv/.develops
 	$(BIN)/python -m benchmarks.speed

@@ -7,7 +7,7 @@ from gfmr_cli import unpickling
 
 unpickling.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Imported on first use, so that `gfmr --help` starts without numba or pandas.
 _HOMES = {

@@ -233,6 +233,13 @@ class OptionSpec:
     commands: tuple[str, ...]
     default: Any
 
+    @property
+    def shown_default(self) -> str:
+        """The default as it would be typed, or "" if there is none."""
+        if isinstance(self.default, tuple):
+            return ",".join(f"{x:g}" for x in self.default)
+        return "" if self.default is None else str(self.default).removesuffix(".0")
+
 
 def specs_of(options: type) -> dict[str, OptionSpec]:
     """Return the declarations of a dataclass of options, by name."""

@@ -26,10 +26,8 @@ def test_links_and_flags_exist(page):
     assert set(re.findall(r"`(--[a-z-]+)", text)) <= known
 
 
-def test_the_readme_lists_every_page():
-    _, table = (ROOT / "README.md").read_text(encoding="utf-8").split("## Manual")
-    assert not [
-        page.name
-        for page in ROOT.glob("docs/**/*.md")
-        if f"({page.relative_to(ROOT)})" not in table
-    ]
+def test_the_contents_lead_to_every_page():
+    docs = ROOT / "docs"
+    contents = "".join((docs / x).read_text(encoding="utf-8") for x in ("index.md", "accuracy.md"))
+    pages = {page.relative_to(docs).as_posix() for page in docs.rglob("*.md")}
+    assert {page for page in pages if f"({page})" not in contents} == {"index.md"}

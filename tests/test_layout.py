@@ -16,7 +16,7 @@ FOLDERS = {x.parent.relative_to(PACKAGE) for x in PACKAGE.rglob("__init__.py")}
 
 def test_the_tests_have_the_packages_folders():
     tested = {x.parent.relative_to(TESTS) for x in TESTS.rglob("test_*.py")}
-    assert {x.as_posix() for x in tested ^ FOLDERS} == {"benchmarks"}
+    assert {x.as_posix() for x in tested ^ FOLDERS} == {"benchmarks", "tools"}
 
 
 def test_no_folder_has_more_than_about_a_dozen_modules():

@@ -49,17 +49,13 @@ class _Command(click.Command):
             return complete_path(ctx, None, incomplete)
         return super().shell_complete(ctx, incomplete)
 
-    def sections(self, ctx: click.Context) -> dict[str, list[click.Option]]:
-        """Return the options as the help arranges them, by the titles of its sections."""
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         flags = {str(x.name): x for x in self.get_params(ctx) if isinstance(x, click.Option)}
         sections = {"Main options": [flags.pop(name) for name in self.leading]}
         for name, param in flags.items():
             title = self.specs[name].section if name in self.specs else "Run"
             sections.setdefault(title, []).append(param)
-        return sections
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, params in self.sections(ctx).items():
+        for title, params in sections.items():
             if records := list(filter(None, (param.get_help_record(ctx) for param in params))):
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=26)
@@ -113,8 +109,7 @@ def _flag(name: str, spec: OptionSpec) -> click.Option:
     kind, text, default = spec.kind, spec.help, spec.default
     if kind is SWITCH:
         return _Switch([f"{flag(name)}/{flag('no_' + name)}"], default=default, help=text)
-    shown = ",".join(f"{x:g}" for x in default) if isinstance(default, tuple) else default
-    text = text if shown in (None, "") else f"{text} [{shown}]"
+    text += f" [{spec.shown_default}]" * bool(spec.shown_default)
     return click.Option(
         [flag(name)],
         metavar=kind.metavar,
