@@ -190,7 +190,7 @@ def _penalty(record: Record, space: Space) -> list[str]:
     return [
         _blends(record, neighbours, units) if record.adaptive else penalty,
         f"The duality gap showed that the computed maps were within {record.error_bound:.2g} "
-        "standard errors (root mean square) of the exact optimum.",
+        "standard errors (root mean square) of the exact solution.",
     ]
 
 

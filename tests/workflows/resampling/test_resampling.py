@@ -90,7 +90,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(study, refits, stop):
             while not (file.exists() and file.stat().st_size > 20_000):
                 assert process.poll() is None and time.monotonic() < deadline
                 time.sleep(0.01)
-            assert "Another gfmr is working" in run(out, command="permute", status=2).said
+            assert "Another gfmr command is writing" in run(out, command="permute", status=2).said
         finally:
             process.send_signal(getattr(signal, stop))
         assert ("replicates are kept" in process.communicate()[1]) == (stop == "SIGINT")
@@ -108,7 +108,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(study, refits, stop):
         (["--interval", "percentile"], "--interval was calibrated"),
         (["--lam", 0.1], "--lam was 0.3 and is now 0.1"),
         (["--formula", "age"], "the terms have changed"),
-        (["--connectivity", 26], "the graph has changed"),
+        (["--connectivity", 26], "the graph of neighbours has changed"),
         ("image", "the images have changed (sub-03)"),
         ("table", "the covariates or groups have changed"),
     ],
