@@ -93,7 +93,7 @@ def test_a_stopped_run_resumes_to_the_same_numbers(study, refits, stop):
             assert "Another gfmr command is writing" in run(out, command="permute", status=2).said
         finally:
             process.send_signal(getattr(signal, stop))
-        assert ("replicates are kept" in process.communicate()[1]) == (stop == "SIGINT")
+        assert ("finished are kept" in process.communicate()[1]) == (stop == "SIGINT")
     n_boot = file.stat().st_size // (4 * 361) + 15
     study.fit("--n-boot", n_boot, lam=0.3, command="bootstrap", out=out)
     assert 15 <= len(refits) <= 16
