@@ -26,7 +26,7 @@ def write_stand_ins(folder):
     )
     effect = np.outer((table.age - 50) / 30, np.arange(2 * VERTICES) < 40)
     Y = (10 + effect + rng.normal(size=effect.shape)).astype(np.float32)
-    for write in _tables, _volumes, _surfaces, _curves, _designs:
+    for write in _tables, _volumes, _surfaces, _curves, _regions, _designs:
         write(folder, table, Y)
 
 
@@ -76,6 +76,12 @@ def _curves(folder, table, Y):
     wide.columns = pd.MultiIndex.from_product([["CST", "Arcuate"], range(20)])
     long = wide.rename_axis(columns=["tractID", "nodeID"]).melt(value_name="fa", ignore_index=False)
     long[3:].to_csv(folder / "nodes.csv")  # with missing values
+
+
+def _regions(folder, table, Y):
+    regions = "cuneus", "insula", "precentral"
+    names = [f"{side}_{x}_thickness" for side in ("lh", "rh") for x in regions]
+    pd.DataFrame(Y[:, 37:43], table.participant_id, names).to_csv(folder / "aparc.csv")
 
 
 def _designs(folder, table, Y):
