@@ -3,18 +3,16 @@ site_description: Graph-fused multivariate regression for images, curves and sur
 use_directory_urls: false # The site then also works when it is opened from disk.
 
 theme:
-  name: material
-  font: false # No font is fetched from elsewhere.
-  features: [content.code.copy, navigation.footer]
+  name: readthedocs
+  highlightjs: false # It would be fetched from another site.
+extra_css: [site.css]
 
 hooks: [tools/site_hooks.py]
 
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
   - toc:
       permalink: true
-      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}} # as on GitHub
+      slugify: !!python/name:markdown.extensions.toc.slugify_unicode # It keeps λ, as GitHub does.
 
 validation:
   omitted_files: warn

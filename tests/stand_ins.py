@@ -35,6 +35,11 @@ def _tables(folder, table, Y):
         table.to_csv(folder / name, index=False)
     paths = table.assign(image="imgs/" + table.participant_id + ".nii.gz")
     paths.to_csv(folder / "with_paths.csv", index=False)
+    table[["participant_id"]].assign(anxiety=table.iq % 7).to_csv(
+        folder / "scores.csv", index=False
+    )
+    (folder / "bids").mkdir()
+    table.to_csv(folder / "bids/participants.tsv", sep="\t", index=False)
     stroke = table.assign(age=["89+", *table.age[1:]], nihss=table.iq // 10)
     stroke.to_csv(folder / "participants.tsv", sep="\t", index=False)
     (folder / "study.toml").write_text('images = "imgs/*.nii.gz"\ncovariates = "cov.csv"\n')

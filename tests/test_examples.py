@@ -1,6 +1,7 @@
 """The examples of the manual and of --help are run. A new file name needs a line in stand_ins.py.
 
-A page's blocks run in order, in one folder. Only the tutorial runs exactly as shown: see `quickly`.
+A page's blocks run in order, in one folder, with fewer replicates than shown: see `quickly`. The
+tutorial and the guides to designs are run by test_guides.py instead.
 """
 
 import re
@@ -16,14 +17,17 @@ from unittest.mock import MagicMock
 import numpy as np
 import pytest
 from stand_ins import write_stand_ins
-from studies import ROOT, Fitted, gfmr
+from studies import ROOT, gfmr
 
 from gfmr_cli.cli.main import main
 from gfmr_cli.inference.statistics.null_tail import FEWEST_SHUFFLES
 from gfmr_cli.workflows.config import read_config
+from tools.pictures import PAGES as GUIDES
 
-TUTORIAL, SWITCHING = ROOT / "docs/tutorial.md", ROOT / "docs/how-to/switching.md"
+SWITCHING = ROOT / "docs/how-to/switching.md"
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+# The page of options repeats the examples of --help.
+RUN_ELSEWHERE = SWITCHING, ROOT / "docs/reference/options.md", *GUIDES.values()
 FEW = {"bootstrap": ("--n-boot", 5), "permute": ("--n-perm", 19)}
 
 
@@ -88,7 +92,7 @@ def run_page(page, run):
         elif language in ("sh", "bash"):
             for words in commands(text):
                 run(words)
-        else:
+        elif language != "snakemake":  # tools/test_pipelines.py runs that.
             assert not re.search(r"^\W*gfmr ", text, re.M), "Mark this block as sh."
     return variables
 
@@ -117,20 +121,10 @@ def slurm(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks(x) and x not in (TUTORIAL, SWITCHING)], ids=lambda x: x.name
+    "page", [x for x in PAGES if blocks(x) and x not in RUN_ELSEWHERE], ids=lambda x: x.name
 )
 def test_a_pages_examples_run(page, stand_ins, slurm):
     run_page(page, quickly)
-
-
-def test_the_tutorial_runs_as_shown_in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    variables, record = run_page(TUTORIAL, as_shown), Fitted(tmp_path / "results").record
-    assert record["bootstrap"]["options"]["n_boot"] == 250 and "report.html" in record["files"]
-    assert record["permutation"]["tests"]["groupPatient"]["smallest_p"] == 0.001
-    assert "figures/contrast-X1_effect.png" in Fitted(tmp_path / "days_results").record["files"]
-    assert variables["image"].get_fdata().max() > 1.3
-    assert variables["ci"].lower.shape == (2, 400) and variables["test"].p_fwe.min() == 0.005
 
 
 def test_switching_runs_and_agrees_with_nilearn(stand_ins):

@@ -13,7 +13,7 @@ from tools.markdown import NOTE, fenced, page, paragraph
 INTRODUCTION = """\
 This page lists every command and option, as `gfmr COMMAND --help` does. An option can also be a key
 in a [config file](inputs.md#config-files), and an argument [in Python](python.md), where
-`--min-coverage 0.8` is `min_coverage=0.8`. Every switch has a `--no-` form, with which a flag can
+`--min-coverage 0.8` is `min_coverage=0.8`. A switch such as `--force` has an opposite, `--no-force`, to
 override a config file. The [glossary](../glossary.md) explains words such as node and scan."""
 
 
@@ -40,7 +40,7 @@ def _description(command: click.Command) -> Iterator[str]:
         if not title.endswith(":"):
             title, body = "", f"{title}\n{body}"
         yield title
-        yield fenced("console" if title.startswith("Example") else "text", body)
+        yield fenced("sh" if title.startswith("Example") else "text", body)
 
 
 def _sections(command: click.Command) -> dict[str, list[click.Option]]:

@@ -12,6 +12,7 @@ from gfmr_cli.inference.permutation_tests import PermutationTest
 from tools.markdown import NOTE, fenced, page, paragraph
 
 RETURNED = Intervals, PermutationTest  # They are not exported, but users read their attributes.
+INTERNAL = "GFMR.recipe", "GFMR.study"  # They serve `bootstrap` and `permutation_test`.
 LISTS = "Parameters", "Attributes", "Returns", "Raises", "Warns", "See Also"
 INTRODUCTION = """\
 This page describes every name that `gfmr_cli` exports, and the objects that its functions return.
@@ -28,7 +29,7 @@ def python_page() -> str:
         for name in vars(item) if inspect.isclass(item) else ():
             if name[0] != "_" and inspect.isroutine(method := getattr(item, name)):
                 title = f"{item.__name__}.{name}"
-                blocks += [f"### {title}", *_described(title, method)] * bool(method.__doc__)
+                blocks += [f"### {title}", *_described(title, method)] * (title not in INTERNAL)
     return page(blocks)
 
 
@@ -36,7 +37,7 @@ def _described(name: str, item: Any) -> Iterator[str]:
     summary, *rest = re.split(r"^(\S.*)\n-{3,}\n", inspect.getdoc(item) or "", flags=re.M)
     sections = dict(zip(rest[::2], rest[1::2], strict=True))
     if not inspect.isclass(item) or "Parameters" in sections:
-        yield fenced("py", _signature(name, item))
+        yield fenced("text", _signature(name, item))
     yield from _prose(summary)
     for title, body in sections.items():
         yield f"**{title}**"

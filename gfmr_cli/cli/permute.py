@@ -1,5 +1,7 @@
 """gfmr permute"""
 
+from functools import partial
+
 from gfmr_cli.cli.flags import GivenOptions, command
 from gfmr_cli.cli.running import run_command
 from gfmr_cli.cli.summary import permutation_lines
@@ -26,4 +28,4 @@ def permute(given: GivenOptions) -> None:
     """
     from gfmr_cli.workflows.resampling.permute import PERMUTE
 
-    run_command(given, permutation_lines, PERMUTE)
+    run_command(given, partial(permutation_lines, is_statistic_given="statistic" in given), PERMUTE)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from gfmr_cli.cli.console import Console
+from gfmr_cli.cli.console import Console, json_request
+from gfmr_cli.options import SPECS
 
 SCENARIOS = (
     *("brain", "trial", "task", "sites", "lesions", "tracts", "regions"),
@@ -16,11 +17,16 @@ SCENARIOS = (
 @click.argument("scenario", type=click.Choice(SCENARIOS), metavar="SCENARIO")
 @click.option("--out", required=True, type=Path, metavar="DIR", help="Where to write the study.")
 @click.option(
-    "--n-subjects", "-n", type=click.IntRange(10, 100_000), metavar="N", help="Sample size. [60]"
+    "--n-subjects",
+    "-n",
+    type=click.IntRange(10, 100_000),
+    metavar="N",
+    help="The number of subjects. [60]",
 )
 @click.option("--seed", default=0, type=click.IntRange(0), metavar="N", help="The random seed. [0]")
 @click.option("--force", is_flag=True, help="Replace an earlier simulation in --out.")
 @click.option("--quiet", is_flag=True, help="Print only errors.")
+@click.option("--json", is_flag=True, expose_value=False, help=SPECS["json"].help)
 def simulate(
     scenario: str, out: Path, n_subjects: int | None, seed: int, force: bool, quiet: bool
 ) -> None:
@@ -51,6 +57,7 @@ def simulate(
     from gfmr_cli.workflows.simulate import write_simulation
 
     write_simulation(scenario, n_subjects or 60, seed, out, force, Console(quiet))
+    json_request().output.add_files(out, [out])
     if not quiet:
         command = f"gfmr fit --config {out}/fit.toml"
         click.echo(f"Wrote a synthetic study. Fit it with:\n  {command}", err=True)

@@ -66,12 +66,13 @@ def fit_lines(record: Record) -> list[str]:
     return lines
 
 
-def permutation_lines(record: Record) -> list[str]:
+def permutation_lines(record: Record, is_statistic_given: bool) -> list[str]:
     assert record.permutation
     lines = []
     if record.options.get("contrast_file") and not any(x.sign for x in record.tests.values()):
         lines.append("Hint: these tests are two-sided. To match randomise, add --side positive.")
-    if record.permutation.options.get("statistic") == "max":
+    is_default = record.permutation.options.get("statistic") == "max" and not is_statistic_given
+    if is_default and record.n_edges:
         lines.append(
             "Hint: --statistic combined usually has more power. To use it in place of these "
             "tests, add --force too."
@@ -145,12 +146,30 @@ def _weighted_lines(record: Record) -> list[str]:
     return lines
 
 
+def _smoothing_lines(record: Record) -> list[str]:
+    """Say how much the maps were smoothed, and how precisely they were computed."""
+    if not (record.lam or record.adaptive):
+        reason = "the smoothing penalty λ is 0" if record.n_edges else "no nodes are neighbours"
+        return [f"The maps are those of {record.unpenalised_method}, since {reason}."]
+    chosen = " (chosen by cross-validation)" * bool(record.cross_validation)
+    lines = [f"The weight of the smoothing penalty is λ = {record.lam:.4g}{chosen}."]
+    if record.adaptive:
+        lines = [BLENDS_HEADING, *(f"  {line}" for line in blend_lines(record))]
+    return [
+        *lines,
+        f"The computed maps are within {record.error_bound:.2g} standard errors (RMS) of the exact "
+        "solution.",
+    ]
+
+
 def _next_step(record: Record, out: Path) -> list[str]:
     from gfmr_cli.model.estimators.register import ESTIMATORS
 
     if record.tests or not ESTIMATORS[record.method].supports_inference:
         return []
-    command = f"gfmr permute --out {shlex.quote(str(out))} --statistic combined"
+    command = f"gfmr permute --out {shlex.quote(str(out))}"
+    if record.n_edges and record.method != "ols":
+        command += " --statistic combined"
     return [f"No effect has been tested yet. For p values, run: {command}"]
 
 
@@ -162,19 +181,6 @@ def print_summary(
     nodes = record.space.count_nodes(record.n_nodes)
     page = f"; open {out / REPORT}" if REPORT in record.files else ""
     left_out = f", {len(record.exclusions)} left out" if record.exclusions else ""
-    penalty = f"λ = {record.lam:.4g}{' (by cross-validation)' * bool(validation)}. "
-    if record.adaptive:
-        blends = "".join(f"  {line}\n" for line in blend_lines(record))
-        penalty = f"{BLENDS_HEADING}\n{blends}"
-    certificate = f"within {record.error_bound:.2g} standard errors (RMS) of the exact solution"
-    unpenalised = f"those of {record.unpenalised_method}"
-    if not (record.n_edges or record.lam):
-        penalty, certificate = (
-            "",
-            f"{unpenalised}, since no nodes are neighbours that could be smoothed",
-        )
-    elif (record.mixed or record.weighted) and not record.lam:
-        certificate = unpenalised
     terms = listing((term.label for term in record.mapped_terms), 12)
     lines = [
         f"Fitted {record.sample}{left_out}, on {nodes}; paired by {record.paired_by}.",
@@ -183,7 +189,7 @@ def print_summary(
         *_meaning_lines(record),
         *_mixed_lines(record),
         *_weighted_lines(record),
-        f"{penalty}The maps are {certificate}.",
+        *_smoothing_lines(record),
         *details,
         f"The results are in {out}{page}.",
         *_next_step(record, out),

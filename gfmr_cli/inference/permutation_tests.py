@@ -46,7 +46,8 @@ class PermutationTest:
         The t or F of ordinary least squares, with any blocks in the model. With random effects,
         weights or confound images, it is that of the model at each node.
     members : mapping of str to ndarray
-        For tfce, focal and combined, the `p_fwe` that each member alone gives each node.
+        For tfce, focal and combined, the FWE-corrected p values that each component statistic
+        gives alone, by its name.
     weighted : bool
         Whether the test used weighted least squares, because of unequal variances.
     fdr_by_ranks : bool

@@ -140,7 +140,7 @@ def if_same_model(record: Record | None, plan: Plan, options: Options) -> Record
         return None
     changes = differences(record.options, to_record(options, _FIT_OPTIONS))
     was, now = (choose_node_model(x).key() for x in (record.options, vars(options)))
-    changes += ["--min-coverage has changed"] * (was != now)
+    changes += ["the model at each node, or its --min-coverage, has changed"] * (was != now)
     changes += ["the kind of outcome has changed"] * (record.space.kind != plan.space.kind.name)
     changes += ["the terms have changed"] * (record.terms != plan.design.terms)
     fitted = [(x.name, x.effects, x.blocks) for x in (record.mixed.factors if record.mixed else ())]

@@ -73,6 +73,7 @@ def test_the_other_commands_name_what_they_wrote(study, inputs):
     for target, *words in (
         (folder / "age.svg", "plot", out),
         (folder / "study.zarr", "pack", "--images", *study.images),
+        (folder / "simulated", "simulate", "1d-1"),
     ):
         assert printed(*words, "--out", target)["files"] == [str(target)] and target.exists()
 

@@ -45,13 +45,13 @@ def test_the_record_the_summary_and_the_report_give_each_blend(study):
     fitted = study.fit(*ADAPTIVE, "--confounds", "age", "--formula", "sex", lam="auto")
     assert list(fitted.record["adaptive"]) == ["sexM"]
     blend = fitted.record["adaptive"]["sexM"]
-    said = f"sexM: {blend['focal_share']:.0%} focal (λ = {blend['penalties']['lam']:g}"
+    said = f"{blend['focal_share']:.0%} focal and {1 - blend['focal_share']:.0%} broad"
     gfmr("report", fitted.folder)
     page = (fitted.folder / "report.html").read_text()
-    assert said in fitted.said
-    assert said in page
-    assert "The blends" in page
-    assert "not that of Liu" in page
+    assert f"sexM: {said}" in fitted.said
+    assert f"For sexM, the weights were {said} (λ = {blend['penalties']['lam']:g}," in page
+    assert "What the adaptive method chose" in page
+    assert "differs from the estimator of Liu" in page
 
 
 def test_the_default_method_hints_at_it_and_records_no_blends(study):
@@ -69,7 +69,7 @@ def test_images_without_noise_keep_least_squares_and_can_be_drawn_and_resampled(
     study.Y = np.tensordot(study.X, study.ols(), 1)
     study.write_images("imgs/sub-{:02}_gm.nii.gz")
     fitted = study.check(study.fit(*ADAPTIVE, "--n-boot", 20, lam="auto", command="bootstrap"))
-    assert "Left as least squares: age, sexM." in fitted.notices
+    assert "Left as least squares, without denoising: age, sexM." in fitted.notices
     gfmr("report", fitted.folder)
     assert '<td colspan="8">least squares' in (fitted.folder / "report.html").read_text()
 
@@ -109,7 +109,9 @@ def test_tests_are_those_after_the_default_method(study):
 
 def test_a_study_that_is_too_small_is_refused_before_it_is_read(tmp_path, monkeypatch):
     loads = spy(monkeypatch, chunks, "load")
-    assert "at least 7 subjects; there are 6" in Study(tmp_path, 6).refusal(*ADAPTIVE, lam="auto")
+    assert "at least 7 subjects, but there are 6" in Study(tmp_path, 6).refusal(
+        *ADAPTIVE, lam="auto"
+    )
     assert not loads
 
 

@@ -144,7 +144,7 @@ def test_the_groups_are_the_levels_that_a_formula_would_have(sites, labels, size
 def test_a_mean_beside_a_confound_image_is_said_to_be_where_that_is_zero(sites):
     fitted = sites.fit("--formula", 1, *OPTIONS["image_confounds"])
     assert fitted.record["meanings"]["intercept"] == "the mean, where the confound images are 0"
-    assert "Estimated where the confound images are 0" in fitted.notices
+    assert "estimated where the confound images are 0" in fitted.notices
     fitted = sites.fit(*MODEL, *OPTIONS["image_confounds"], "--contrast", "at50=mean(age=50)")
     at_zero = [label for label, x in fitted.record["meanings"].items() if "confound images" in x]
     assert at_zero == ["intercept", "at50"]

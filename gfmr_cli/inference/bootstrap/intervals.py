@@ -56,8 +56,8 @@ class Intervals:
     se : ndarray of shape (n_maps, M)
         The bootstrap standard errors.
     n_lost : ndarray of shape (n_maps,)
-        The resamples that could not estimate each map, and were left out for it. That is all of
-        them, and the limits are NaN, for a map that rests on the coefficients of single groups.
+        The number of resamples that could not estimate each map, and were left out for it. If a
+        map depends on the coefficients of single groups, all are lost, and its limits are NaN.
     n_boot : int
         The number of resamples.
     level : float
@@ -71,7 +71,8 @@ class Intervals:
     multiples : ndarray of shape (n_maps,) or None
         For simultaneous bands, the number of standard errors on each side of the estimate.
     faults : tuple of str or None
-        For simultaneous bands, why each may not hold its level; "" if nothing speaks against it.
+        For simultaneous bands, the reason why each band may not reach its confidence level, or an
+        empty string if none was found.
     """
 
     lower: NDArray

@@ -166,7 +166,8 @@ def _tested_t(letter: str, scheme: Scheme, study: Study) -> str | None:
         name = f"generalised least-squares {letter}"
     elif scheme.weighted:
         name = f"weighted least-squares {letter}"
-    name += "" if study.nodewise.shares_design else " at common degrees of freedom"
+    if not study.nodewise.shares_design:
+        name += " converted to the same degrees of freedom at every node"
     return None if name == letter else name
 
 

@@ -164,7 +164,7 @@ def test_a_models_parameters_tell_its_fit_from_anothers(tmp_path, monkeypatch):
     fitted = study.fit("--rho", 1, "--n-boot", 5, "--report", **how)
     assert "All voxels had the same weights." in (fitted.folder / "report.html").read_text()
     assert b'"power": 1.0' in (fitted.folder / "checkpoints/bootstrap.ckpt").read_bytes()
-    assert "the node model has changed" in study.refusal("--rho", 2, "--n-boot", 9, **how)
+    assert "the model at each node" in study.refusal("--rho", 2, "--n-boot", 9, **how)
 
 
 def test_whitening_that_mixes_scans_is_refused(monkeypatch):
