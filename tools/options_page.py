@@ -13,8 +13,9 @@ from tools.markdown import NOTE, fenced, page, paragraph
 INTRODUCTION = """\
 This page lists every command and option, as `gfmr COMMAND --help` does. An option can also be a key
 in a [config file](inputs.md#config-files), and an argument [in Python](python.md), where
-`--min-coverage 0.8` is `min_coverage=0.8`. A switch such as `--force` has an opposite, `--no-force`, to
-override a config file. The [glossary](../glossary.md) explains words such as node and scan."""
+`--min-coverage 0.8` is `min_coverage=0.8`. A switch such as `--force` has an opposite,
+`--no-force`, to override a config file. The [glossary](../glossary.md) explains words such as node
+and scan."""
 
 
 def options_page() -> str:
