@@ -461,7 +461,7 @@ class Options:
         True,
         SWITCH,
         "Centre the images and the covariates before the fit, so that the mean image is not "
-        "smoothed.",
+        "smoothed. This does not change what the terms mean; for that, write center(age).",
     )
     lam: float | str = _model(
         "auto",
@@ -658,7 +658,12 @@ class Options:
     )
 
     out: Path = _run(Path("gfmr_out"), path("DIR"), "The folder for the results.")
-    force: bool = _run(False, SWITCH, "Replace any earlier results in --out.")
+    force: bool = _run(
+        False,
+        SWITCH,
+        "Replace earlier results in --out that were made from other inputs or options. If only "
+        "the options of a test or of the intervals differ, only those are replaced.",
+    )
     report: bool = _run(True, SWITCH, "Write report.html, with its figures and tables of clusters.")
     dry_run: bool = _run(
         False,

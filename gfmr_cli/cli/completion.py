@@ -1,6 +1,7 @@
 """gfmr completion, and what the Tab key offers for an option's value."""
 
 import json
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ Completer = Callable[[click.Context, click.Parameter, str], list[CompletionItem]
 @click.command()
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]), metavar="SHELL")
 def completion(shell: str) -> None:
-    """Print the script that turns on Tab completion in bash, zsh or fish.
+    """Print a script for Tab completion in bash, zsh or fish.
 
     The Tab key then completes commands, options, their choices, file names, and the terms of a
     results folder. To keep it, add this line to ~/.bashrc, or the same with zsh to ~/.zshrc:
@@ -55,7 +56,8 @@ def _terms(ctx: click.Context) -> list[str]:
     """Read the labels as plain JSON, since the record's own reader takes too long to import."""
     folder = ctx.params.get("folder") or next(iter(ctx.args), None) or ctx.params.get("out")
     with suppress(OSError, ValueError, LookupError, TypeError):
-        record = json.loads((Path(folder or DEFAULTS["out"]) / RECORD).read_bytes())
+        typed = os.path.expanduser(os.path.expandvars(folder or DEFAULTS["out"]))
+        record = json.loads((Path(typed) / RECORD).read_bytes())
         labels = (term["label"] for term in record["terms"] + record["contrasts"])
         return [label for label in labels if str(label).isalnum()]
     return []

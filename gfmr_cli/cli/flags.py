@@ -1,5 +1,6 @@
 """Command-line flags, made from the declarations in `options`."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,12 @@ from click.core import ParameterSource
 from click.shell_completion import CompletionItem
 
 from gfmr_cli.cli.completion import complete_path, completer
-from gfmr_cli.cli.console import json_request
+from gfmr_cli.cli.console import Console, json_request
 from gfmr_cli.options import PATHS, SPECS, SWITCH, OptionSpec, checked, flag
 
 GivenOptions = dict[str, Any]  # the options that the user set, by flag or in a config file
+# A repeated flag takes its last value, though a user may expect these to add up.
+_JOINED_BY = {"--formula": "+", "--confounds": "+", "--where": "and"}
 
 
 class _Command(click.Command):
@@ -39,6 +42,8 @@ class _Command(click.Command):
             return super().parse_args(ctx, rest)
         for name in (name for name in paths if not paths[name]):
             raise click.UsageError(f"{flag(name)} needs at least one path.", ctx)
+        flags = Counter(word.partition("=")[0] for word in rest)
+        ctx.meta["repeated"] = [x for x in _JOINED_BY if flags[x] > 1]
         for word, _, extra in zip(rest, rest[1:], rest[2:], strict=False):
             if word == "--image-confound" and not extra.startswith("-"):
                 raise click.UsageError(f'Quote the glob after {word}, as in "grey/*.nii.gz".', ctx)
@@ -80,12 +85,17 @@ def command(
 
                 given = read_config(Path(config), specs)
             if ctx.get_parameter_source("json") is not ParameterSource.COMMANDLINE:
-                json_request().is_wanted = given.get("json", False)
+                json_request().is_wanted |= given.get("json", False)
             for name, value in values.items():
                 if name in specs and ctx.get_parameter_source(name) is ParameterSource.COMMANDLINE:
                     given[name] = checked(name, value, flag(name), specs)
             for name, paths in ctx.meta["paths"].items():
                 given[name] = checked(name, paths, flag(name))
+            for repeated in ctx.meta["repeated"]:
+                Console(quiet=True).notice(
+                    f"{repeated} is given more than once, and only the last is used. To use them "
+                    f'all, write one {repeated} "A {_JOINED_BY[repeated]} B".'
+                )
             given = {name: value for name, value in given.items() if name in own}
             function(given, *(values[str(argument.name)] for argument in arguments))
 

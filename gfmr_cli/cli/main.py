@@ -95,7 +95,7 @@ def main() -> None:
     Try it on simulated data, and then open results/report.html:
       gfmr simulate brain --out study
       gfmr fit --images study/images/*.nii.gz --covariates study/covariates.csv \\
-          --method adaptive --out results
+          --formula "age + group" --confounds site --method adaptive --out results
       gfmr permute --out results --statistic combined
 
     The exit status is 0 on success, 2 for bad input, 3 if the results were written but the solver

@@ -12,7 +12,7 @@ from gfmr_cli.intake.store.options import PACK_SPECS, PackOptions
 
 @command(leading=("images", "mask", "mesh", "out"), specs=PACK_SPECS)
 def pack(given: GivenOptions) -> None:
-    """Copy a large study's images into one store that is faster to read.
+    """Copy images into a store that is faster to read.
 
     The store is a Zarr folder, which any command then takes as --images. It keeps the images' file
     names, so they are paired with the same rows, and the files themselves are no longer needed.

@@ -45,7 +45,7 @@ def interval_lines(record: Record) -> list[str]:
             f"refits of {'the unpenalised model' if record.mixed else record.unpenalised_method}"
         )
         meaning = [
-            "They are intervals for the true coefficient, so the denoised estimate may lie "
+            "They are centred on the estimate before denoising, so the denoised estimate may lie "
             "outside them."
         ]
     return [
@@ -122,7 +122,7 @@ def _mixed_lines(record: Record) -> list[str]:
     if mixed.n_singular:
         lines.append(
             f"The fit is singular at {record.space.count_nodes(mixed.n_singular)}, where a random "
-            "effect's variance is 0 or a correlation is ±1. The estimates and tests remain valid."
+            "effect's variance is 0 or a correlation is ±1. That is common, and does little harm."
         )
     return lines
 
@@ -148,17 +148,20 @@ def _weighted_lines(record: Record) -> list[str]:
 
 def _smoothing_lines(record: Record) -> list[str]:
     """Say how much the maps were smoothed, and how precisely they were computed."""
+    from gfmr_cli.spaces.kinds import kind_named
+
     if not (record.lam or record.adaptive):
-        reason = "the smoothing penalty λ is 0" if record.n_edges else "no nodes are neighbours"
-        return [f"The maps are those of {record.unpenalised_method}, since {reason}."]
+        nodes = kind_named(record.space.kind).node_nouns[1]
+        reason = "λ is 0" if record.n_edges else f"the {nodes} have no neighbours"
+        method = record.unpenalised_method
+        return [f"The maps are those of {method}. Nothing is denoised, since {reason}."]
     chosen = " (chosen by cross-validation)" * bool(record.cross_validation)
     lines = [f"The weight of the smoothing penalty is λ = {record.lam:.4g}{chosen}."]
     if record.adaptive:
         lines = [BLENDS_HEADING, *(f"  {line}" for line in blend_lines(record))]
     return [
         *lines,
-        f"The computed maps are within {record.error_bound:.2g} standard errors (RMS) of the exact "
-        "solution.",
+        f"The solver's numerical error is at most {record.error_bound:.2g} standard errors.",
     ]
 
 

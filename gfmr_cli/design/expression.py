@@ -7,6 +7,7 @@ passed to `eval`.
 import ast
 import copy
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ from gfmr_cli.design.transforms import (
 )
 from gfmr_cli.errors import InputError
 
+_FOR_R_USERS = " For a factor, write C(x); to set its reference level, write C(x, ref='control')."
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -192,6 +194,8 @@ class Expression:
                 raise InputError(
                     f"'{self._show(node)}' is not allowed. A formula may use columns, numbers, "
                     f"arithmetic, comparisons and these functions: {allowed}."
+                    + _FOR_R_USERS
+                    * bool(re.match(r"(as\.)?factor\(|relevel\(", self._show(node)))
                 )
         for part in parts:
             self._check(part)

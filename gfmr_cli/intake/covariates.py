@@ -312,7 +312,7 @@ class CovariateReader:
         hint = _MIN_COVERAGE_HINT.format(*self.nouns) * bool(set(curves.values()) - {EVERY_POINT})
         if len(reasons) == len(scans):
             advice = hint or " Use --formula to choose columns with fewer missing values."
-            raise InputError(f"{problems}No subject is left.{advice}")
+            raise InputError(f"{problems}Leaving these out would leave no subject.{advice}")
         dropped = tuple(
             Exclusion(scans[i].name, f"missing {', '.join(reasons[i])}") for i in sorted(reasons)
         )

@@ -45,6 +45,7 @@ class Table:
     is_design: bool = False  # Its columns are a design matrix, to be taken as it is written.
     categories: frozenset[str] = frozenset()  # the columns that hold levels, even if numbered
     hidden_columns: frozenset[str] = frozenset()
+    rival_order: Path | None = None  # a joined table that lists the scans in another order
     _blanked: dict[int, tuple[str, ...]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )

@@ -156,5 +156,5 @@ def _notice_unreliable(blends: dict[str, Blend | None], monitor: Monitor) -> Non
         maps = "their maps" if len(weak) > 1 else "its map"
         monitor.notice(
             f"Cross-validation finds no reliable effect of {listing(weak)}, so {maps} may be "
-            "noise. To test for an effect, run gfmr permute."
+            "noise. To test for an effect, run gfmr permute with --term."
         )

@@ -205,7 +205,7 @@ def unless_changed(changes: list[str], record: Record, options: Options) -> Reco
     if options.force:
         return None
     raise InputError(
-        f"{options.out} already holds a fit, which is not the one asked for: "
+        f"The folder {options.out} already holds a fit, which is not the one asked for: "
         f"{'; '.join(changes)}.\n"
         "Add --force to replace it, with any intervals and tests, or choose another --out."
     )

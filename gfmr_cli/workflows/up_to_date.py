@@ -1,14 +1,19 @@
 """Telling whether `gfmr fit` asks for the very fit that its folder holds already."""
 
 from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from nibabel.gifti import GiftiImage
 
 from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.options import SPECS, Options, as_paths, pick
+from gfmr_cli.options import SPECS, Options, pick
 from gfmr_cli.results import earlier_report
 from gfmr_cli.results.folder import ResultsFolder
-from gfmr_cli.results.names import REPORT, table_name
+from gfmr_cli.results.names import DESCRIPTION, REPORT, table_name
 from gfmr_cli.results.record import Record, ReportSources
+from gfmr_cli.spaces.image_files import reading
 from gfmr_cli.workflows import resuming
 from gfmr_cli.workflows.settings import to_record
 
@@ -26,6 +31,8 @@ def require_same_request(record: Record, plan: Plan, options: Options) -> None:
     """Refuse, before the images are read, if a new fit would differ or files have been lost."""
     resuming.if_same_model(record, plan, options)
     changes = resuming.differences(_details(pick(Options, record.options)), _details(options))
+    changes += ["the covariates have changed"] * (not _means_the_same(record, plan))
+    changes += ["the mesh has changed"] * (not _has_same_meshes(plan, options.out))
     if len(record.exclusions) != len(plan.excluded):
         changes.append(
             f"{count(len(plan.excluded), 'row or scan', 'rows or scans')} would be left out, "
@@ -45,6 +52,34 @@ def needs_report(record: Record, options: Options) -> bool:
     return options.report and (is_other or not is_whole or bool(earlier_report.notice(record)))
 
 
+def _means_the_same(record: Record, plan: Plan) -> bool:
+    """Compare what the design does not show: levels' names, and centres, scales and knots."""
+    sites = list(dict.fromkeys(plan.covariates.variance_groups or ()))
+    if record.weighted and list(record.weighted.variance_groups or ()) != sites:
+        return False
+    for text, states in (record.transforms or {}).items():
+        for name, was in states.items():
+            now = plan.design.transforms.get(text, {}).get(name, ())
+            if len(now) != len(was) or not np.allclose(now, was, rtol=1e-9, atol=1e-12):
+                return False
+    return record.reference_levels == plan.design.references
+
+
+def _has_same_meshes(plan: Plan, folder: Path) -> bool:
+    """A mesh's coordinates do not change a fit, but they do change its clusters and figures."""
+    if not any(folder.glob("*.surf.gii")):
+        return True
+    blank = np.zeros(plan.space.shape, bool)
+    for name, content in plan.space.base_files(blank, blank):
+        if name.endswith(".surf.gii") and (folder / name).is_file():
+            with reading(folder / name):
+                meshes = map(GiftiImage.from_bytes, ((folder / name).read_bytes(), content))
+                was, now = (mesh.agg_data("pointset") for mesh in meshes)
+            if not np.array_equal(was, now):
+                return False
+    return True
+
+
 def _lost_files(record: Record, plan: Plan, options: Options) -> list[str]:
     """Return the fit's own files that are gone. Other commands make theirs again."""
     labels = (x.label for x in (*record.mapped_terms, *record.f_tests))
@@ -57,11 +92,10 @@ def _lost_files(record: Record, plan: Plan, options: Options) -> list[str]:
         )
     }
     own = (x for x in record.files if x not in added and not earlier_report.is_in_any_report(x))
-    return [name for name in own if not (options.out / name).exists()]
+    return [name for name in own if name != DESCRIPTION and not (options.out / name).exists()]
 
 
 def _details(options: Options) -> dict[str, object]:
     """Return what changes a fit's files too, but may differ in a command that only resamples it."""
     values = {name: getattr(options, name) for name in ("seed", "rho", "batch_size")}
-    values["mesh"] = listing(sorted(x.name for x in as_paths(options.mesh))) or None
     return {name: "not given" if value is None else value for name, value in values.items()}

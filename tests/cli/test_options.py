@@ -64,3 +64,9 @@ def test_several_errors_are_reported_together(study):
     said = study.refusal("--dry-run", "--mask", "absent.nii")
     for fault in "'4O'", "'sex' is missing", "sub-06_gm.nii.gz is 5×5×4", "is empty", "absent.nii":
         assert fault in said
+
+
+def test_a_repeated_model_flag_says_that_only_the_last_is_used(study):
+    fitted = study.fit("--formula", "age", "--confounds", "age", "--confounds=sex")
+    assert fitted.record["options"]["confounds"] == "sex"
+    assert '--confounds "A + B"' in fitted.said and "Note: --formula" not in fitted.said

@@ -77,7 +77,7 @@ def test_levels_stay_levels_and_the_caption_spells_out_those_that_do_not_fit(tmp
     def caption(label):
         return page.partition(f'id="term-{label}"')[2].partition("for other terms.")[2][:200]
 
-    assert caption("site7").startswith(" Bars are the means. This")
+    assert caption("site7").startswith(" Horizontal lines mark the means. This")
     assert f"For dx, 1 is {names[0]}; 2 is {names[1]}; 3 is 对照." in caption(
         "dxMildImpairmentNotSo"
     )
@@ -88,7 +88,7 @@ def test_an_f_test_is_drawn_against_the_covariate_that_matters():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 40))
     covariates = [("x", x.tolist()), ("group", ["a", "b"] * 20)]
-    for means, mark in (x + y, "Lines"), (np.arange(40) % 2 * 3 + y, "Bars"):
+    for means, mark in (x + y, "Lines"), (np.arange(40) % 2 * 3 + y, "Horizontal lines"):
         values = ClusterMeans(covariates, means[:, None])
         caption, _ = scatter(values, ["Cluster 1"], "Mean", is_joint=True, style=REPORT)
         assert mark in caption

@@ -84,7 +84,7 @@ def test_intervals_follow_it_agree_with_python_and_extend_exactly(study, interva
     np.testing.assert_array_equal(added.map("sexM", "cilower"), at_once.map("sexM", "cilower"))
     expected = bootstrap(*model(study), 30, interval=interval)
     np.testing.assert_allclose(added.map("sexM", "ciupper").ravel(), expected.upper[1], atol=0.02)
-    assert "true coefficient" in added.said
+    assert ("true coefficient" if interval == "percentile" else "before denoising") in added.said
 
 
 def test_percentiles_surround_the_maps_and_calibrated_intervals_the_truth(study):

@@ -152,7 +152,7 @@ def test_participants_tables(real, tmp_path, name, formula, n):
         assert len(fitted.design) == n
         assert all(f"{row.subject_id}_T1w" in row.image for row in fitted.design.itertuples())
     else:
-        assert "No subject is left" in fitted.said
+        assert "would leave no subject" in fitted.said
 
 
 def test_the_lesion_recipe_finds_the_left_middle_cerebral_artery_beside_volume(real, tmp_path):

@@ -2,10 +2,11 @@
 
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from studies import ROOT, Fitted, contents, gfmr, run, save, spy
+from studies import ROOT, Fitted, contents, gfmr, gifti, run, save, sphere, spy
 
 import gfmr_cli
 from gfmr_cli.model.specification import FitSpec
@@ -119,3 +120,37 @@ def test_a_folder_of_0_2_is_up_to_date_and_stays_whole(name, tmp_path):
     after = contents(study / "results")
     assert {x.name for x in before if before[x] != after[x]} <= {"fit.json"}
     assert Fitted(study / "results").record["permutation"]["tests"]
+
+
+@pytest.mark.parametrize(
+    ("options", "column", "change"),
+    [
+        (["--formula", "bs(age)"], "age", lambda x: 2 * x),
+        (["--formula", "center(age)"], "age", lambda x: x + 8),
+        (["--formula", "sex"], "sex", lambda x: x.replace("F", "Female")),
+        (
+            ["--formula", "age", "--variance-groups", "sex"],
+            "sex",
+            lambda x: x.map({"F": "M", "M": "F"}),
+        ),
+    ],
+)
+def test_a_change_that_leaves_the_design_as_it_was_is_refused(study, options, column, change):
+    out = study.fit(*options).folder
+    assert "up to date" in study.fit(*options, out=out).said
+    study.write_table(study.table.assign(**{column: change(study.table[column])}))
+    assert "covariates have changed" in study.refusal(*options, out=out)
+
+
+def test_a_mesh_is_compared_by_its_coordinates(study):
+    sphere(mesh := study.folder / "lh.surf.gii", 120)
+    study.images = [
+        gifti(x.with_name(f"{x.name[:6]}.gii"), [y.ravel()])
+        for x, y in zip(study.images, study.Y, strict=True)
+    ]
+    out = study.fit("--mesh", mesh).folder
+    points, faces = nib.load(mesh).agg_data()
+    other = gifti(study.folder / "lh.other.gii", (points, "pointset"), (faces, "triangle"))
+    assert "up to date" in study.fit("--mesh", other, out=out).said
+    gifti(other, (2 * points, "pointset"), (faces, "triangle"))
+    assert "the mesh has changed" in study.refusal("--mesh", other, out=out)

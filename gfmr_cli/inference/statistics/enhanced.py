@@ -129,8 +129,8 @@ class Combined(Tfce):
             f"{self._map(x, t)}, which received {part:.0%} of α" for x, part in self.members.items()
         )
         return (
-            f"the largest {_TFCE} of two maps, tested jointly. The first was {first}. The "
-            f"second was {second}"
+            f"the maxima of the {_TFCE} of two maps, tested jointly. The first map was {first}. "
+            f"The second was {second}"
         )
 
 

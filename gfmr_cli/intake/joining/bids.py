@@ -1,5 +1,6 @@
 """The participants and sessions tables of a BIDS folder."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from gfmr_cli.errors import InputError
@@ -16,13 +17,23 @@ def read_bids(folder: Path, encoding: str | None, monitor: Monitor) -> list[Tabl
     # A link without content, as git-annex leaves, is refused by the reader and not passed over.
     tables = [read_table(x, encoding, monitor) for x in files if x.is_symlink() or x.exists()]
     if own := [read_table(x, encoding, monitor) for x in sorted(folder.glob(_OWN_SESSIONS))]:
-        tables.append(_stacked(own, folder / _OWN_SESSIONS))
+        tables.append(_with_other_subjects(_stacked(own, folder / _OWN_SESSIONS), folder))
     if not tables:
         raise InputError(
             f"{folder} is a folder, but it has no participants.tsv.\n"
             "--covariates takes a table, or the top folder of a BIDS data set."
         )
     return tables
+
+
+def _with_other_subjects(sessions: Table, folder: Path) -> Table:
+    """Add a row for each session folder of the subjects who have no table, which BIDS allows."""
+    listed, blank = set(sessions.column(PARTICIPANT_ID)), [""] * (len(sessions.header) - 2)
+    others = (x for x in folder.glob("sub-*/ses-*") if x.parent.name not in listed and x.is_dir())
+    rows = [*sessions.rows, *([x.parent.name, x.name, *blank] for x in sorted(others))]
+    lines = sessions.lines + [0] * (len(rows) - len(sessions.rows))
+    order = sorted(range(len(rows)), key=lambda i: rows[i][0])
+    return replace(sessions, rows=[rows[i] for i in order], lines=[lines[i] for i in order])
 
 
 def _stacked(tables: list[Table], path: Path) -> Table:

@@ -1,72 +1,95 @@
-"""Finding the columns by which tables are joined: the subject, and any session or run."""
+"""Finding the columns by which two tables are joined: the subject, and any session or run."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.intake.columns import heuristics
-from gfmr_cli.intake.pairing.ids import are_short_numbers, id_key, in_one_spelling
+from gfmr_cli.intake.pairing.ids import (
+    are_short_numbers,
+    concatenate,
+    id_key,
+    id_tokens,
+    in_one_spelling,
+)
 from gfmr_cli.intake.pairing.joining import session_key
 from gfmr_cli.intake.pairing.sessions import may_be_session, session_word
 from gfmr_cli.tables.cells import to_number_by_own_mark
 from gfmr_cli.tables.reading import Table, clean_text
 
-SUBJECT, SESSION, RUN = "subject", "session", "run"
-ID_ADVICE = "Give the ID column the same name in every table, and name it with --id-column."
+Pair = tuple[str, str]  # a column of the left table, and one of the right
+_RECORD_ID = re.compile(r"(?i)(record|study)[ _.-]?id")  # as REDCap calls the subject
 
 
 @dataclass(frozen=True)
 class KeyedTable:
     table: Table
-    keys: dict[str, str]  # its key columns, by what they identify; the subject comes first
+    keys: Sequence[str]  # the subject's column, and then any of sessions
 
-    def cells(self, key: str) -> Sequence[str]:
-        return self.table.cells(self.keys[key])
+    @property
+    def ids(self) -> Sequence[str]:
+        return self.table.cells(self.keys[0])
 
     def describe(self, row: int) -> str:
         """Return a row's keys as a message gives them, such as "sub-01 ses-2"."""
-        return " ".join(self.cells(key)[row] for key in self.keys).strip()
+        return " ".join(self.table.cells(name)[row] for name in self.keys).strip()
+
+    def repeats(self) -> list[list[int]]:
+        """Return the sets of rows that have the same keys. Rows without an ID do not count."""
+        rows = dict[tuple, list[int]]()
+        sessions = (map(session_value, self.table.cells(name)) for name in self.keys[1:])
+        for row, key in enumerate(zip(in_one_spelling(self.ids), *sessions, strict=True)):
+            if key[0]:
+                rows.setdefault(key, []).append(row)
+        return [same for same in rows.values() if len(same) > 1]
+
+    def repeat_error(self, repeats: Sequence[Sequence[int]], advice: str) -> InputError:
+        source = self.table.source_of(self.keys[-1])
+        lines = (listing(dict.fromkeys(source.lines[row] for row in x), 3) for x in repeats)
+        names = (self.describe(rows[0]) for rows in repeats)
+        examples = map("{} (lines {})".format, names, lines)
+        return InputError(
+            f"The tables cannot be joined, because {source.path} has more than one row with the "
+            f"same {' and '.join(self.keys)}: {listing(examples, 3)}.\n{advice}"
+        )
 
 
-def with_keys(table: Table, others: Sequence[Table], id_column: str | None) -> KeyedTable:
-    """Find a table's keys, and refuse it if they repeat. `others` are those that it joins."""
-    whole = clean_text(id_column or "")
-    is_one_name = any(whole in x.names for x in (table, *others))
-    first, *named = [whole] if is_one_name else map(clean_text, whole.split(","))
-    subject = first if first in table.names else _subject_column(table, others)
-    keys = {SUBJECT: subject}
-    rest = [x for x in table.names if x != subject and any(table.cells(x))]
-    for key, name in zip((SESSION, RUN), named, strict=False):
-        keys |= {key: name} if name in rest else {}
-    for name in _shared_first(rest, others):
-        if (word := session_word(name, table.cells(name))) and name not in keys.values():
-            keys.setdefault(RUN if word == RUN else SESSION, name)
-    # A column such as "time" or "month" is a key only where subjects repeat and nothing else is.
-    if len(keys) == 1 and _repeats(table, [subject]):
-        times = (x for x in _shared_first(rest, others) if may_be_session(x, table.cells(x)))
-        if time := next((x for x in times if not _repeats(table, [subject, x])), None):
-            keys[f"column {time}"] = time
-    keyed = KeyedTable(table, keys)
-    if (repeats := _repeats(table, list(keys.values()))) and not _lists_scans(table, repeats):
-        raise repeat_error(keyed, list(keys), repeats, "Remove or correct one of the rows.")
-    return keyed
+def with_keys(left: Table, right: Table, id_column: str | None) -> tuple[KeyedTable, KeyedTable]:
+    """Return the two tables, each with the columns by which it is joined to the other."""
+    subject, *named = _named_columns(id_column, left, right)
+    pairs = [_subject_pair(left, right, subject)]
+    pairs += [(x, x) for x in named if x in left.names and x in right.names]
+    for is_run in (False, True) if len(pairs) == 1 else ():
+        ours, theirs = (_sessions(x, is_run) for x in (left, right))
+        shared = [(x, x) for x in ours if x in theirs]
+        # Of columns with different names, those with the most cells in common are taken.
+        others = sorted(
+            product(ours, theirs), key=lambda x: -len({*left.cells(x[0])} & {*right.cells(x[1])})
+        )
+        pairs += (shared or others)[:1]
+    # A column such as "month" is a key only if both have it, and subjects repeat without it.
+    times = [x for x in time_columns(left) if x in time_columns(right)]
+    if times and len(pairs) == 1 and KeyedTable(right, [pairs[0][1]]).repeats():
+        pairs.append((times[0], times[0]))
+    ours, theirs = map(list, zip(*pairs, strict=True))
+    return KeyedTable(left, ours), KeyedTable(right, theirs)
 
 
-def repeat_error(
-    keyed: KeyedTable, keys: Sequence[str], repeats: Sequence[Sequence[int]], advice: str
-) -> InputError:
-    """Return the error for the sets of rows that have the same `keys`."""
-    table, columns = keyed.table.source_of(keyed.keys[keys[-1]]), [keyed.keys[x] for x in keys]
+def refuse_repeats(keyed: KeyedTable, rows: Collection[int]) -> None:
+    """Refuse a table in which nothing tells some of these rows apart as different scans."""
+    table = keyed.table
+    own = [*keyed.keys, *_subjects(table), *session_columns(table)]
+    whole = KeyedTable(table, list(dict.fromkeys(own)))
+    repeats = [x for x in whole.repeats() if x[0] in rows]
+    if repeats and not _lists_scans(whole, repeats):
+        raise whole.repeat_error(repeats, "Remove or correct one of the rows.")
 
-    def described(rows: Sequence[int]) -> str:
-        name = " ".join(keyed.cells(key)[rows[0]] for key in keys).strip()
-        return f"{name} (lines {listing(dict.fromkeys(table.lines[row] for row in rows), 3)})"
 
-    return InputError(
-        f"The tables cannot be joined, because {table.path} has more than one row with the same "
-        f"{' and '.join(columns)}: {listing(map(described, repeats), 3)}.\n{advice}"
-    )
+def session_columns(table: Table) -> list[str]:
+    return _sessions(table, False) + _sessions(table, True)
 
 
 def session_value(cell: str) -> tuple:
@@ -78,94 +101,141 @@ def session_value(cell: str) -> tuple:
     return words if number is None else (number,)
 
 
-def _subject_column(table: Table, others: Sequence[Table]) -> str:
-    """Prefer a name such as participant_id, then any ID's name, and last a shared set of codes."""
-    ids = [x for x in table.names if heuristics.is_id_name(x) and any(table.cells(x))]
-    ids = [x for x in ids if not session_word(x, table.cells(x))]
-    of_subjects = [x for x in ids if heuristics.is_subject_name(x)]
-    of_subjects = [x for x in of_subjects if _may_identify(table, x)]
-    generic = [x for x in ids if heuristics.is_generic_id(x) and _may_identify(table, x)]
-    coded = [x for x in dict.fromkeys(table.header) if _holds_shared_codes(table, x, others)]
-    shared = [x for x in ids if _is_shared(x, others) and _identifies_rows(table, x, others)]
-    for names in of_subjects, generic, shared, coded:
-        if len(names := [x for x in names if _is_shared(x, others)] or names) == 1:
-            return names[0]
-        if names:
-            return _one_of(table, names)
+def plain_id(cell: str) -> str:
+    """Return an ID without its separators or leading zeros, for a rough comparison."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", concatenate(id_tokens(cell)))
+
+
+def coded_pairs(left: Table, right: Table, names: Iterable[str]) -> Iterator[Pair]:
+    """Pair these columns of the left with any of the right that holds mostly the same codes.
+
+    Short numbers do not count, since two tables may share ages or row numbers by chance.
+    """
+
+    def are_codes(table: Table, name: str) -> bool:
+        sample = [x for x in table.cells(name)[:200] if x]
+        return heuristics.could_be_ids(sample) and not are_short_numbers(sample)
+
+    for name in (x for x in names if are_codes(left, x)):
+        ours = _id_set(left, name)
+        for other in (x for x in dict.fromkeys(right.header) if are_codes(right, x)):
+            theirs = _id_set(right, other)
+            is_unique = any(len(x) > 0.9 * len(y.rows) for x, y in ((ours, left), (theirs, right)))
+            is_unique |= heuristics.is_id_name(name) or heuristics.is_id_name(other)
+            if is_unique and 2 * len(ours & theirs) > min(len(ours), len(theirs)):
+                yield name, other
+
+
+def _named_columns(id_column: str | None, *tables: Table) -> list[str]:
+    whole = clean_text(id_column or "")
+    is_one_name = any(whole in x.names for x in tables)
+    return [whole] if is_one_name else list(map(clean_text, whole.split(",")))
+
+
+def _subject_pair(left: Table, right: Table, named: str) -> Pair:
+    """Take the most trustworthy pair of columns that have some IDs in common."""
+    tried = []
+    for pairs in _candidate_pairs(left, right, named):
+        tried += pairs
+        found = [(x, y) for x, y in pairs if _id_set(left, x) & _id_set(right, y)]
+        # Of columns that both have, any will do: the others must agree, as all shared ones must.
+        if len(found) > 1 and any(x != y for x, y in found):
+            _require_one_meaning(left, [x for x, _ in found])
+            _require_one_meaning(right, [y for _, y in found])
+        if found:
+            return max(found, key=lambda x: (x[0].casefold() != "id", len(_id_set(right, x[1]))))
+    if tried:
+        return tried[0]  # It is refused later, with examples of both columns.
+    table = right if _subjects(left) or _generic_ids(left) else left
     raise InputError(
-        f"The tables cannot be joined, because {table.path} has no column of subject IDs. Its "
-        f"columns are {listing(table.names, 8)}.\n{ID_ADVICE}"
+        f"The tables cannot be joined, because {table.title} has no column of subject IDs that the "
+        f"other table has too. Its columns are {listing(table.names, 8)}.\n"
+        "Give the ID column the same name in both tables, and name it with --id-column."
     )
 
 
-def _one_of(table: Table, names: Sequence[str]) -> str:
-    if len({tuple(map(id_key, table.cells(name))) for name in names}) == 1:
-        return names[0]
-    raise InputError(
-        f"{table.path} has several columns that may hold the subject IDs: {listing(names)}.\n"
-        "Use --id-column to name the one by which the tables are to be joined."
+def _candidate_pairs(left: Table, right: Table, named: str) -> Iterator[list[Pair]]:
+    """Yield sets of pairs, from the most trustworthy to the least. The last is slow to find."""
+
+    def shared(ours: Sequence[str], theirs: Sequence[str]) -> list[Pair]:
+        return [(x, x) for x in ours if x in theirs]
+
+    given, subjects, generic, other = (
+        [find(table) for table in (left, right)]
+        for find in (lambda x: [named] * (named in x.names), _subjects, _generic_ids, _named_ids)
     )
+    yield shared(*given)
+    yield shared(*subjects)
+    yield list(product(subjects[0], subjects[1]))
+    yield shared(*generic)
+    yield [x for x in shared(*other) if _may_identify(left, right, x[0])]
+    records = [list(filter(_RECORD_ID.fullmatch, names)) for names in other]
+    kinds = zip(given, subjects, generic, records, strict=True)
+    ours, theirs = (next(filter(None, names), list[str]()) for names in kinds)
+    yield list(product(ours, theirs))
+    paths = heuristics.path_columns(left)
+    names = [x for x in dict.fromkeys(left.header) if x not in paths]
+    names = [x for x in names if x in right.header or not x or heuristics.is_id_name(x)]
+    coded = list(coded_pairs(left, right, names))
+    yield [(x, y) for x, y in coded if x == y] or coded
 
 
-def _may_identify(table: Table, name: str) -> bool:
+def _require_one_meaning(table: Table, names: Sequence[str]) -> None:
+    if len({tuple(map(id_key, table.cells(name))) for name in names}) > 1:
+        raise InputError(
+            f"{table.title} has several columns that may hold the subject IDs: "
+            f"{listing(dict.fromkeys(names))}.\nGive the right one the same name in both tables."
+        )
+
+
+def _id_set(table: Table, name: str) -> set[str]:
+    return {plain_id(x) for x in set(table.cells(name)) if x}
+
+
+def _named_ids(table: Table) -> list[str]:
+    names = (x for x in table.names if heuristics.is_id_name(x) and any(table.cells(x)))
+    return [x for x in names if not session_word(x, table.cells(x))]
+
+
+def _subjects(table: Table) -> list[str]:
+    return [x for x in _named_ids(table) if heuristics.is_subject_name(x) and _are_ids(table, x)]
+
+
+def _generic_ids(table: Table) -> list[str]:
+    return [x for x in _named_ids(table) if heuristics.is_generic_id(x) and _are_ids(table, x)]
+
+
+def _are_ids(table: Table, name: str) -> bool:
     """A 0/1 column named "patient" is a diagnosis, and not an ID."""
     cells = table.cells(name)
     return heuristics.has_id_values(name, cells) or all(x.startswith("sub-") for x in cells)
 
 
-def _identifies_rows(table: Table, name: str, others: Sequence[Table]) -> bool:
-    """Whether some table has one row for each of the column's values, but for a stray repeat."""
-    columns = (x.cells(name) for x in (table, *others) if name in x.header)
-    return any(len(set(cells)) > 0.9 * len(cells) for cells in columns)
+def _may_identify(left: Table, right: Table, name: str) -> bool:
+    """A column such as site_id is a key only of a table that has one row for each site."""
+    cells = right.cells(name)
+    return bool(_RECORD_ID.fullmatch(name)) or _are_ids(left, name) or len({*cells}) == len(cells)
 
 
-def _holds_shared_codes(table: Table, name: str, others: Sequence[Table]) -> bool:
-    """Whether a column of any name, or of none, holds IDs that another table has too.
-
-    Short numbers do not count, since two tables may share ages or row numbers by chance.
-    """
-    cells = table.cells(name)
-    if not heuristics.could_be_ids(cells) or are_short_numbers(cells):
-        return False
-    if name in heuristics.path_columns(table):
-        return False
-    own = set(map(id_key, cells))
-    for other in others:
-        for column in (x for x in other.header if x in (name, "") or heuristics.is_id_name(x)):
-            theirs = other.cells(column)
-            is_unique = any(len(set(x)) > 0.9 * len(x) for x in (cells, theirs))
-            n_shared = len(own & set(map(id_key, theirs)))
-            if is_unique and 2 * n_shared > min(len(own), len(set(theirs))):
-                return True
-    return False
+def _sessions(table: Table, is_run: bool) -> list[str]:
+    words = ((x, session_word(x, table.cells(x))) for x in table.names)
+    return [x for x, word in words if word and (word == "run") == is_run and any(table.cells(x))]
 
 
-def _is_shared(name: str, others: Sequence[Table]) -> bool:
-    return any(name in x.names for x in others)
+def time_columns(table: Table) -> list[str]:
+    """Return the columns whose names, such as "time", may or may not mean a session."""
+    return [x for x in table.names if may_be_session(x, ()) and not session_word(x, ())]
 
 
-def _shared_first(names: Sequence[str], others: Sequence[Table]) -> list[str]:
-    return sorted(names, key=lambda name: not _is_shared(name, others))
-
-
-def _repeats(table: Table, names: Sequence[str]) -> list[list[int]]:
-    """Return the sets of rows that agree in these columns. Rows without an ID do not count."""
-    rows = dict[tuple, list[int]]()
-    sessions = (map(session_value, table.cells(name)) for name in names[1:])
-    for row, key in enumerate(zip(in_one_spelling(table.cells(names[0])), *sessions, strict=True)):
-        if key[0]:
-            rows.setdefault(key, []).append(row)
-    return [same for same in rows.values() if len(same) > 1]
-
-
-def _lists_scans(table: Table, repeats: Sequence[Sequence[int]]) -> bool:
+def _lists_scans(keyed: KeyedTable, repeats: Sequence[Sequence[int]]) -> bool:
     """Whether the repeated rows are a subject's several scans, and not a mistake.
 
-    They are if each names its own image, or if most rows are repeats and none is a mere copy.
+    They are if each has its own image or time, or if most rows are repeats and none is a mere copy.
     """
-    for paths in map(table.cells, heuristics.path_columns(table)):
-        if all(len({paths[row] for row in rows}) == len(rows) for rows in repeats):
+    table = keyed.table
+    for cells in map(table.cells, [*heuristics.path_columns(table), *time_columns(table)]):
+        if all(len({cells[row] for row in rows}) == len(rows) for rows in repeats):
             return True
     named = [i for i, name in enumerate(table.header) if name]
-    copies = Counter(tuple(table.rows[row][i] for i in named) for x in repeats for row in x)
+    copies = Counter(tuple(table.rows[row][i] for i in named) for x in keyed.repeats() for row in x)
     return 2 * copies.total() > len(table.rows) and max(copies.values()) == 1

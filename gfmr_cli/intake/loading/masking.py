@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gfmr_cli.design.names import quote
-from gfmr_cli.errors import InputError, InputErrors
+from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.intake.plan import Plan
 from gfmr_cli.model.dataset import Coverage
 from gfmr_cli.model.study import Study
 from gfmr_cli.qc.screening import ScanScreen
 from gfmr_cli.runtime.progress import Monitor
+from gfmr_cli.spaces.layout import Line
 
 WORTH_A_HINT = 0.02  # Incomplete nodes that most scans have, as a fraction of the complete ones.
 
@@ -113,11 +114,12 @@ def _notice_incomplete(plan: Plan, screen: ScanScreen, hint: str, monitor: Monit
         own = int(screen.missing_by_scan[worst] - in_all)
         monitor.notice(
             f"Outside the mask for being {'0, ' * kind.drops_zeros}NaN or "
-            f"infinite{others}{',' * bool(others)} in at least one scan: {nodes}. Of these, "
-            f"{in_all:,} {'is' if in_all == 1 else 'are'} missing in every subject."
+            f"infinite{others}{',' * bool(others)} in at least one scan: {nodes}."
+            + f" Of these, {in_all:,} {'is' if in_all == 1 else 'are'} missing in every subject."
+            * bool(in_all)
             + (
-                f" {'The scan of ' * bool(others)}{plan.scans[worst].image} is missing the most of "
-                f"the rest: {own:,}."
+                f" {'The scan of ' * bool(others)}{plan.scans[worst].image} lacks the most"
+                f"{' of the rest' * bool(in_all)}: {own:,}."
                 if own
                 else ""
             )
@@ -133,12 +135,23 @@ def _notice_uncovered(
         monitor.notice(
             f"Outside the mask, since fewer than {100 * min_coverage:g}% of the "
             f"{plan.roles.row_noun}s have a value there: {nodes(few)}."
+            + _lost_series(plan, wanted, coverage.is_covered)
         )
     if alike := int(np.count_nonzero(wanted & coverage.is_covered & ~coverage.is_fittable)):
         monitor.notice(
             "Outside the mask, since the subjects who have a value there are too few, or too alike "
             f"in their covariates, to estimate the terms: {nodes(alike)}."
         )
+
+
+def _lost_series(plan: Plan, wanted: NDArray, is_covered: NDArray) -> str:
+    """Return a sentence that names the series, such as tracts, of which no point is left."""
+    line = plan.space.layout
+    if not (isinstance(line, Line) and line.series):
+        return ""
+    runs = (run for run in line.runs if wanted[run].any() and not (wanted & is_covered)[run].any())
+    names = [line.series[run.start] for run in runs]
+    return f" As a result, {listing(names)} cannot be analysed at all." * bool(names)
 
 
 def _advice(plan: Plan, i: int) -> str:

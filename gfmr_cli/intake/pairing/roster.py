@@ -102,6 +102,12 @@ class RosterBuilder:
             # One order however they were listed, so that folds and replicates are the same.
             scans.sort(key=lambda scan: natural_key(os.path.abspath(scan.image)))
         elif not roles.keys and not outcomes.are_in_covariate_table:
+            if table.rival_order:
+                raise InputError(
+                    f"The {noun}s have no IDs, so they are paired with the rows by order. But "
+                    f"{table.path} and {table.rival_order} are in different orders.\nPut the table "
+                    f"that has one row for each {noun}, in their order, first in --covariates."
+                )
             is_asked = self.options.match == "order"
             for text in order_notices(table, roles, outcomes.evidence, names, noun, is_asked):
                 monitor.notice(text)

@@ -80,6 +80,8 @@ class ProfileView:
 
     def _draw_series(self, axes: Axes, profile: Profile, run: slice, style: ChartStyle) -> None:
         x = self.line.positions[run]
+        if not self.inside[run].any():
+            axes.text(0.5, 0.75, "not analysed", color=MUTED, ha="center", transform=axes.transAxes)
         if profile.band:
             lower, upper = (self._on_all_points(edge)[run] for edge in profile.band[1:])
             axes.fill_between(x, lower, upper, step="mid", lw=0, **_band_colour(style))

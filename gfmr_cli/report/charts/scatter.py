@@ -203,7 +203,9 @@ def _draw(axes: Axes, x: Covariate, y: NDArray, groups: Covariate, style: ChartS
         (dots,) = axes.plot(xs, ys, "o", color=colour, ms=size * style.scale, alpha=alpha, mew=0)
         dots.set(zorder=1, rasterized=len(xs) > 5000)
     bins = ", and black dots are means of subjects with similar values of the covariate" * has_bins
-    return "Bars are the means." if x.levels else f"Lines are least-squares fits{bins}."
+    return (
+        "Horizontal lines mark the means." if x.levels else f"Lines are least-squares fits{bins}."
+    )
 
 
 def _draw_trend(axes: Axes, x: NDArray, y: NDArray, line: dict[str, Any], has_bins: bool) -> None:

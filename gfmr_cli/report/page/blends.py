@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from gfmr_cli.results.record import Record
 
 BLENDS_HEADING = (
-    "Each map is a weighted mean of a focal estimate (patches with sharp edges) and a "
-    "broad estimate (smooth or widespread). Cross-validation chose the weights:"
+    "Each map is a weighted mean of a focal estimate (patches with sharp edges, on a smooth "
+    "background) and a broad estimate (smooth or widespread). Cross-validation chose the weights:"
 )
 
 
@@ -34,6 +34,6 @@ def blend_sentence(label: str, blend: Blend | None) -> str:
         f"; λ = {penalties.sharpened_lam:g} in the second fit" if penalties.sharpened_lam else ""
     )
     return (
-        f"For {label}, the weights were {_in_words(blend)} "
-        f"(λ = {penalties.lam:g}, κ = {penalties.kappa:g}{second})."
+        f"For {label}, the weights were {_in_words(blend)} (λ = {penalties.lam:g}, "
+        f"κ = {penalties.kappa:g}{second}; background weight {blend.background_share:.0%})."
     )

@@ -149,12 +149,13 @@ def _mixed_model(record: Record, mixed: MixedEntry, nouns: tuple[str, str]) -> s
         )
     text += (
         f" Standard errors came from a REML fit at each {nouns[0]}, with the degrees of freedom of "
-        "Satterthwaite (1946). That fit was singular at "
-        + record.space.count_nodes(mixed.n_singular)
+        "Satterthwaite (1946). That fit "
     )
+    if mixed.n_singular:
+        text += f"was singular at {record.space.count_nodes(mixed.n_singular)}, and "
     if mixed.n_unconverged:
-        return f"{text}, and did not converge at {mixed.n_unconverged:,}."
-    return f"{text}, and converged everywhere."
+        return f"{text}did not converge at {record.space.count_nodes(mixed.n_unconverged)}."
+    return f"{text}converged everywhere."
 
 
 def _random_effects(factor: FactorEntry) -> str:
@@ -171,8 +172,14 @@ def _random_effects(factor: FactorEntry) -> str:
     return f"{effects}{f' ({kind})' * bool(first)} for {factor.name} ({factor.n_levels:,} levels)"
 
 
+def _units(record: Record) -> str:
+    """Name what folds and resamples keep whole. "Groups" alone would be read as a study's arms."""
+    are_subjects = not record.is_grouped or record.n_groups == record.n_distinct_subjects
+    return "subjects" if are_subjects else f"groups of related scans ({record.grouped_by})"
+
+
 def _penalty(record: Record, space: Space) -> list[str]:
-    validation, units = record.cross_validation, "groups" if record.is_grouped else "subjects"
+    validation, units = record.cross_validation, _units(record)
     how = "was set by hand"
     if validation:
         how = f"was chosen by {validation.n_folds}-fold cross-validation over {units}"
@@ -203,14 +210,15 @@ def _blends(record: Record, neighbours: str, units: str) -> str:
         f"spatial covariance of the residuals. It penalised differences between {neighbours} with "
         "weight λ, and the values themselves with weight λκ. A second, reweighted fit replaced the "
         "first if it predicted better. The broad estimate was the least-squares map, smoothed and "
-        "shrunk towards the leading principal components of the residuals. We chose λ, the "
-        f"smoothing widths and the weights of the two estimates by {n_folds}-fold cross-validation "
-        f"over {units}. {' '.join(of_terms)}"
+        "shrunk towards the leading principal components of the residuals. A weighted broad "
+        "estimate of what the focal fit left unexplained was added to that fit, as its background. "
+        f"We chose λ, the smoothing widths and all weights by {n_folds}-fold cross-validation over "
+        f"{units}. {' '.join(of_terms)}"
     )
 
 
 def _intervals(record: Record, entry: BootstrapEntry) -> str:
-    settings, units = entry.settings, "whole groups" if record.is_grouped else "subjects"
+    settings, units = entry.settings, "whole " * record.is_grouped + _units(record)
     if settings.is_simultaneous:
         return (
             f"Simultaneous {100 * settings.level:g}% confidence bands were centred on the "

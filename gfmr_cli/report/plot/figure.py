@@ -59,6 +59,10 @@ class Plotter:
             if getattr(options, name) != PLOT_SPECS[name].default and view not in takers:
                 raise InputError(f"{flag(name)} does not apply to --view {view}.")
         chart, note = views[view]()
+        significant = self.request.significant
+        if significant is not None and not significant.any() and self.request.layer.values.any():
+            noun = stored.space.kind.node_nouns[0]
+            note = f"{note} No {noun} has {self.request.significance}.".strip()
         chart.add_texts(self.request.title, note)
         if not font_covers(self.request.title + self.request.layer.title):
             self.monitor.notice(

@@ -51,7 +51,8 @@ class JsonOutput:
         """Add a results folder's files, its findings, and the notices of all its commands."""
         from gfmr_cli.workflows.reporting.findings import all_findings
 
-        self.add_files(folder, [folder / name for name in (RECORD, *record.files)])
+        files = (folder / name for name in (RECORD, *record.files))
+        self.add_files(folder, [file for file in files if file.exists()])
         self.notices[:0] = record.notices
         self.findings = [_finding(x, record) for x in all_findings(folder, record)]
 

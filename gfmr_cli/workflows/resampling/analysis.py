@@ -57,7 +57,7 @@ class Resampling:
             changes = changes or ["this version of gfmr would compute them differently"]
         if changes and not self.options.force:
             raise InputError(
-                f"{self.options.out} holds resamples that were made differently: "
+                f"{self.options.out} already holds a run with other settings: "
                 f"{listing(changes)}.\n"
                 "Add --force to replace them, or choose another --out."
             )

@@ -98,9 +98,9 @@ def explain_tests(tests: Mapping[str, TermTest], monitor: Monitor) -> None:
     for t, letter in {x.tested_t: x.letter for x in tests.values() if x.tested_t}.items():
         labels = listing(label for label, test in tests.items() if test.tested_t == t)
         monitor.status(
-            f"The p values of {labels} come from the {t}, and need not agree with the ordinary "
-            f"{letter} in the stat-{letter} map. The statistic that was tested is in the "
-            f"stat-{TESTED} map."
+            f"The test of {labels} starts from the {t}. So its p values need not agree with the "
+            f"ordinary {letter} in the stat-{letter} map. They follow the final test statistic, "
+            f"which is in the stat-{TESTED} map."
         )
 
 

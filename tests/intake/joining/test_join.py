@@ -244,3 +244,80 @@ def test_a_join_is_pandas_left_join(data):
     ]
     joined, expected = join_tables(tables, None, SILENT), left.merge(right, "left").fillna("")
     assert joined.header == list(expected) and joined.rows == expected.to_numpy().tolist()
+
+
+def test_a_labs_own_numbers_never_outrank_the_codes_beside_them(study, ages):
+    numbered = ages.rename(columns={ID: "bids"}).assign(subject=range(1, 13))
+    assert "in column 'bids'" in study.refusal(*also(study, numbered))
+    agreeing = numbered.assign(subject=numbered.bids.str[4:].astype(int))
+    study.check(study.fit(*also(study, agreeing), "--formula", "age + sex"))
+
+
+@pytest.mark.parametrize("name", ["RID", "record_id", "scan_id"])
+def test_a_key_that_both_tables_have_is_used(study, ages, name):
+    numbers = pd.Series(np.random.default_rng(0).permutation(12) + 101)
+    study.write_table(study.table[[ID, "sex"]].assign(X=range(1, 13), **{name: numbers}))
+    other = ages.drop(columns=ID).assign(X=range(1, 13), **{name: numbers})
+    assert not study.check(study.fit(*also(study, other), "--formula", "age + sex")).notices
+
+
+def test_a_table_of_families_is_repeated_for_their_members(study):
+    study.write_table(study.table.assign(family_id=np.arange(12) // 2 + 1))
+    families = pd.DataFrame({"family_id": range(6, 0, -1), "income": [36, 25, 16, 9, 4, 1]})
+    design = study.fit(*also(study, families), "--formula", "income").design
+    assert design.income.tolist() == [(i // 2 + 1) ** 2 for i in range(12)]
+
+
+def test_sessions_that_may_be_numbered_otherwise_get_a_notice(study, visits):
+    study.write_table(study.table[[ID, "session_id", "sex"]])
+    numbered = visits.assign(visit=visits.pop("session_id").str[4:].astype(int))
+    for extra, doubt in (0, "Only one of them has a 0"), (3, "do not list the same sessions"):
+        table = pd.concat([numbered, numbered[:1].assign(visit=extra)])
+        assert doubt in study.fit(*also(study, table), "--formula", "age + sex").notices
+
+
+def test_a_shared_time_is_the_key_of_a_table_without_sessions(study, visits):
+    months = study.table.session_id.map({"ses-1": 0, "ses-2": 6})
+    study.write_table(study.table[[ID, "session_id", "sex"]].assign(month=months))
+    other = visits.drop(columns="session_id").assign(month=months)
+    study.check(study.fit(*also(study, other), "--formula", "age + sex"))
+
+
+@pytest.mark.parametrize("lacking", [[5], [4, 5]])
+def test_sessions_that_one_later_table_lacks_come_from_another(study, visits, lacking):
+    scores = visits.drop(lacking).rename(columns={"age": "score"})
+    given = *also(study, scores, "scores.csv"), *also(study, visits)
+    study.check(study.fit(*given, "--formula", "age + sex"))
+    fitted = study.fit(*given, "--formula", "score", "--drop-missing")
+    assert fitted.design.score.tolist() == study.table.age.drop(lacking).tolist()
+
+
+def test_a_stack_is_refused_if_the_tables_suggest_two_orders(study, visits):
+    stack = np.moveaxis(study.Y[visits.index], 0, -1)
+    study.images, given = [save(study.folder / "stack.nii.gz", stack)], also(study, visits)
+    assert "are in different orders" in study.refusal(*given)
+    study.csv, given = given[1], ("--covariates", study.csv)
+    study.check(study.fit(*given))
+
+
+def test_a_bids_subject_without_a_table_has_the_sessions_of_its_folders(study, visits):
+    bids = write_bids(study, visits)
+    (bids / "sub-02/sub-02_sessions.tsv").unlink()
+    for session in "ses-1", "ses-2":
+        (bids / "sub-02" / session).mkdir()
+    assert study.fit("--formula", "sex").record["n_subjects"] == 12
+
+
+def test_shared_paths_and_decimal_commas_do_not_conflict(study, ages):
+    files = pd.Series([f"imgs/{x.name}" for x in study.images])
+    study.write_table(study.table.assign(image=files, age=study.table.age[3:]))
+    other = ages.assign(image="../" + files)
+    study.check(study.fit(*also(study, other, "lists/ages.csv", sep=";", decimal=",")))
+
+
+def test_a_time_that_looks_like_the_session_but_is_not_a_key_gets_a_notice(study, visits):
+    study.write_table(study.table)
+    scores = study.table[[ID]][::2].assign(time=2, score=np.arange(6) ** 2)
+    options = "--formula", "score"
+    assert "rename it session_id" in study.fit(*also(study, scores), *options).notices
+    assert "rename it" not in study.fit(*also(study, scores.assign(time=40)), *options).notices

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from studies import SHAPE, save
+from studies import SHAPE, gfmr, run, save
 
 BIG = (12, 12, 10)
 KINDS = {
@@ -100,3 +100,13 @@ def test_an_empty_subject_is_refused_with_the_way_past(study):
     save(study.images[0], study.Y[0] * 0)
     condition = study.refusal().partition('--where "')[2].partition('"')[0]
     study.check(study.fit("--where", condition), slice(1, None))
+
+
+def test_a_series_that_too_few_subjects_have_is_named_and_drawn_as_not_analysed(tmp_path):
+    gfmr("simulate", "tracts", "--out", tmp_path)
+    options = "--config", tmp_path / "fit.toml", "--method", "ols", "--n-perm", 9
+    fitted = run(tmp_path / "out", *options, "--min-coverage", 0.95, command="permute")
+    assert "As a result, Right Arcuate cannot be analysed" in fitted.notices
+    gfmr("plot", fitted.folder, "--out", tmp_path / "figure.svg")
+    figure = (tmp_path / "figure.svg").read_text("utf-8")
+    assert figure.count("not analysed") == 1 and "No point has an FWE-corrected p" in figure

@@ -62,7 +62,7 @@ def test_a_curves_finding_names_the_measure_the_tract_and_the_stretch(tracts):
 
 def test_the_command_prints_the_findings_before_the_solvers_details(brain):
     places = [brain.said.index(x.partition(". ")[0]) for x in sentences(brain).values()]
-    assert places == sorted(places) and places[-1] < brain.said.index("of the exact solution")
+    assert places == sorted(places) and places[-1] < brain.said.index("numerical error")
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def page(fitted):
 def test_without_edges_every_method_is_least_squares(fit, method):
     fitted = check(fit(table()[::-1], "--method", method))
     assert (fitted.record["lam"], fitted.record["n_edges"], fitted.notices) == (0, 0, "")
-    assert "least squares, since no nodes are neighbours" in fitted.said
+    assert "least squares. Nothing is denoised, since the regions have no" in fitted.said
 
 
 def test_a_penalty_without_edges_gets_a_notice(fit):

@@ -110,7 +110,7 @@ def test_values_that_are_not_finite_fall_outside_the_mask(study):
     fitted = study.check(study.fit())
     assert (fitted.mask == finite & (study.Y.std(axis=0) > 0)).all()
     assert "5 voxels. Of these, 1 is missing in every subject" in fitted.said
-    assert "sub-07_gm.nii.gz is missing the most of the rest: 3" in fitted.said
+    assert "sub-07_gm.nii.gz lacks the most of the rest: 3" in fitted.said
     mask = np.ones(SHAPE)
     mask[3] = np.nan
     fitted = study.check(study.fit("--mask", save(study.folder / "m.nii", mask)))

@@ -236,7 +236,7 @@ def test_nodes_that_do_not_converge_are_named(files):
     assert "REML did not converge at 2 points" in fitted.notices
     assert np.flatnonzero(fitted.curves("_convergence").reml == 2).tolist() == [3, 5]
     assert np.flatnonzero(fitted.curves("_icc").id.isna()).tolist() == [3, 5]
-    assert "did not converge at 2." in (fitted.folder / "report.html").read_text()
+    assert "did not converge at 2 " in (fitted.folder / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
