@@ -90,6 +90,11 @@ class ResultsFolder:
         kept += self._report_to_keep(own)
         return self._commit(files, earlier_report.with_notice(record, kept), kept, own)
 
+    def update(self, record: Record) -> Record:
+        """Store a record whose changes leave every file, and the report, as valid as it was."""
+        own = self.own_files()
+        return self._commit([], record, own, own)
+
     def add_report(self, files: Files, record: Record) -> Record:
         """Add a report, in place of any earlier one."""
         own = self.own_files()

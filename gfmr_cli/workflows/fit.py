@@ -93,7 +93,7 @@ def run_fit(options: Options, monitor: Monitor) -> Completed:
         if not stored:
             record = fit_and_write(run, plan, loaded)
         elif (record := resuming.with_current_paths(stored, plan, options)) != stored:
-            record = run.results.add([], record)  # Later commands must find inputs that moved.
+            record = run.results.update(record)  # Later commands must find inputs that moved.
         del loaded
         if not stored or up_to_date.needs_report(record, options):
             record = run.add_report(plan, record, extras)

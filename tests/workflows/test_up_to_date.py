@@ -92,9 +92,9 @@ def test_only_a_report_that_is_missing_or_differs_is_drawn(study):
 
 
 def test_inputs_that_moved_are_found_by_later_commands(study):
-    out = study.fit().folder
+    out = study.fit("--report").folder
     study.csv = study.csv.rename(study.folder / "renamed.csv")
-    assert "up to date" in study.fit(out=out).said
+    assert "up to date" in study.fit(out=out).said and (out / "report.html").exists()
     assert run(out, "--n-perm", 19, command="permute").record["permutation"]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gfmr_cli.design.names import normalise
+from gfmr_cli.design.names import natural_key, normalise
 from gfmr_cli.errors import InputError, InputErrors, listing
 from gfmr_cli.intake.columns import heuristics
 from gfmr_cli.intake.joining.bids import read_bids
@@ -63,7 +63,7 @@ def join_tables(tables: Sequence[Table], id_column: str | None, monitor: Monitor
             f"{table.path} is a design file, which cannot be joined with other tables.\n"
             "Use it as the only --covariates, or put its columns into a table with subject IDs."
         )
-    first, *later = tables
+    first, *later = (_without_index(table, id_column) for table in tables)
     joined = JoinedTable(
         *(first.path, first.header, first.rows, first.lines, first.delimiter),
         hidden_columns=first.hidden_columns,
@@ -76,6 +76,20 @@ def join_tables(tables: Sequence[Table], id_column: str | None, monitor: Monitor
         adds_sessions = bool(left.keys[1:]) and joined.of_sessions >= set(left.keys[1:])
         joined = _merged(joined, left.keys, right, match_rows(left, right, adds_sessions, monitor))
     return joined
+
+
+def _without_index(table: Table, id_column: str | None) -> Table:
+    """Take the name from a column that R or pandas left to count the rows, as it no longer will."""
+
+    def is_index(name: str) -> bool:
+        cells = table.cells(name)
+        return heuristics.is_row_number(name, cells) and list(cells) == sorted(
+            cells, key=natural_key
+        )
+
+    return replace(
+        table, header=["" if x != id_column and is_index(x) else x for x in table.header]
+    )
 
 
 def _merged(
@@ -100,8 +114,6 @@ def _merged(
             header.append(name)
             columns.append(cells)
             continue
-        if heuristics.is_row_number(name, table.cells(name)):
-            continue  # R and pandas leave such a column in every table.
         own = columns[left.position(name)]
         if unlike := [i for i, x in enumerate(own) if _differ(x, cells[i], left.path.parent)]:
             found = ((right.describe(rows[i].right or 0), own[i], cells[i]) for i in unlike)

@@ -46,14 +46,16 @@ def announce_compiling(monitor: Monitor) -> Iterator[None]:
     """Tell the user, once, if a kernel has to be compiled."""
 
     class Listener(event.Listener):
-        announced = False
+        announced = has_cache = False
 
         def on_start(self, started: Any) -> None:
             dispatcher = started.data["dispatcher"]
+            # An inlined function never has a cache, but the kernel that started before it may.
+            self.has_cache |= bool(dispatcher.stats.cache_path)
             if not self.announced and dispatcher.py_func.__module__.startswith(SOLVERS):
                 self.announced = True
                 advice = "Later runs skip this."
-                if not dispatcher.stats.cache_path:
+                if not self.has_cache:
                     advice = "Set NUMBA_CACHE_DIR to a writable folder to skip this in later runs."
                 monitor.status(
                     f"Compiling the solver for this machine takes some seconds. {advice}"

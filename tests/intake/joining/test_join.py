@@ -148,6 +148,11 @@ def test_a_table_of_subjects_joins_a_table_of_sessions(study, visits, sessions_f
     assert fitted.record["n_groups"] == 6 and len(fitted.labels) == 3
 
 
+def test_a_column_that_counted_the_subjects_is_no_covariate_of_their_sessions(study, visits):
+    study.write_table(pd.read_csv(study.csv).assign(X=range(1, 7)))
+    assert study.fit(*also(study, visits)).labels == ["intercept", "sexM", "age"]
+
+
 def test_sessions_are_matched_where_both_tables_have_them(study, visits):
     study.write_table(study.table[[ID, "session_id", "sex"]])
     numbered = visits.assign(visit=visits.pop("session_id").str[4:].astype(int))
