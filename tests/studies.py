@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from glob import glob
 from pathlib import Path
 
 import nibabel as nib
@@ -30,6 +31,16 @@ def gfmr(*arguments, status=0):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
+
+
+def as_shown(words):
+    """Run a command of the manual. Returns what it printed.
+
+    Globs are expanded as by a shell, except that of --image-confound, which is quoted.
+    """
+    pairs = zip(["", *words], words, strict=False)
+    expanded = ((x != "--image-confound" and sorted(glob(word))) or [word] for x, word in pairs)
+    return gfmr(*(match for matches in expanded for match in matches))
 
 
 def command_line(*arguments):

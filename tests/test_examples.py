@@ -9,19 +9,18 @@ import shlex
 import shutil
 import subprocess
 import sys
-import textwrap
-from glob import glob
 from pathlib import Path
 from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
 from stand_ins import write_stand_ins
-from studies import ROOT, gfmr
+from studies import ROOT, as_shown, gfmr
 
 from gfmr_cli.cli.main import main
 from gfmr_cli.inference.statistics.null_tail import FEWEST_SHUFFLES
 from gfmr_cli.workflows.config import read_config
+from tools.markdown import fenced_blocks
 from tools.pictures import PAGES as GUIDES
 
 SWITCHING = ROOT / "docs/how-to/switching.md"
@@ -29,12 +28,6 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 # The page of options repeats the examples of --help.
 RUN_ELSEWHERE = SWITCHING, ROOT / "docs/reference/options.md", *GUIDES.values()
 FEW = {"bootstrap": ("--n-boot", 5), "permute": ("--n-perm", 19)}
-
-
-def blocks(page):
-    """Each one's language and text."""
-    found = re.findall(r"^ *```(\w*)\n(.*?)^ *```", page.read_text("utf-8"), re.M | re.S)
-    return [(language, textwrap.dedent(text)) for language, text in found]
 
 
 def commands(text):
@@ -45,13 +38,6 @@ def commands(text):
 
 def examples_in_help(command):
     return commands("\n".join(re.findall(r"^ +gfmr (?:.*\\\n)*.*", command.help, re.M)))
-
-
-def as_shown(words):
-    """Globs are expanded as by a shell, except that of --image-confound, which is quoted."""
-    pairs = zip(["", *words], words, strict=False)
-    expanded = ((x != "--image-confound" and sorted(glob(word))) or [word] for x, word in pairs)
-    gfmr(*(match for matches in expanded for match in matches))
 
 
 def quickly(words):
@@ -83,7 +69,7 @@ def quickly(words):
 def run_page(page, run):
     """Returns the variables of its Python."""
     variables = {}
-    for language, text in blocks(page):
+    for language, text in fenced_blocks(page):
         if language == "python":
             exec(text, variables)
         elif language == "toml":
@@ -121,7 +107,7 @@ def slurm(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks(x) and x not in RUN_ELSEWHERE], ids=lambda x: x.name
+    "page", [x for x in PAGES if fenced_blocks(x) and x not in RUN_ELSEWHERE], ids=lambda x: x.name
 )
 def test_a_pages_examples_run(page, stand_ins, slurm):
     run_page(page, quickly)

@@ -5,14 +5,13 @@ If a change moves the numbers, mend the page, and redraw its pictures: `python -
 
 import re
 import shlex
-from glob import glob
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from studies import Fitted, gfmr
+from studies import Fitted, as_shown
 
 from tools.pictures import PAGES, blocks, commands, pictures
 
@@ -128,11 +127,6 @@ def agrees(shown, value):
     )
 
 
-def as_shown(command):
-    """Run a command with its globs expanded, as by a shell. Returns what it printed."""
-    return gfmr(*(x for word in shlex.split(command)[1:] for x in sorted(glob(word)) or [word]))
-
-
 def spaced(text):
     return " ".join(text.split())
 
@@ -144,7 +138,7 @@ def page(request, tmp_path, monkeypatch):
 
 
 def test_a_page_runs_as_shown_and_reports_its_own_run(page):
-    said = "".join(map(as_shown, commands(page)))
+    said = "".join(as_shown(shlex.split(x)[1:]) for x in commands(page))
     (record,) = Path().glob("*/fit.json")
     run = Run(record.parent, said)
     assert "bootstrap" in run.record and "report.html" in run.record["files"]

@@ -17,6 +17,8 @@ from pathlib import Path
 
 from PIL import Image
 
+from tools.markdown import fenced_blocks
+
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 DESIGNS = (
     *("one-group", "two-groups", "covariate", "longitudinal"),
@@ -28,7 +30,7 @@ COLOURS = 128
 
 def blocks(page: Path, language: str) -> list[str]:
     """Return the text of each fenced block in this language."""
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return [text for own, text in fenced_blocks(page) if own == language]
 
 
 def commands(page: Path) -> list[str]:

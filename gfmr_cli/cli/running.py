@@ -16,6 +16,7 @@ from gfmr_cli.options import Options, OptionValues
 from gfmr_cli.workflows.reporting.json_output import RunStatus
 
 if TYPE_CHECKING:
+    from gfmr_cli.report.findings.sentences import Finding
     from gfmr_cli.results.record import Record
     from gfmr_cli.workflows.resampling.analysis import Analysis
 
@@ -36,14 +37,18 @@ def run_command(
 
     options = resolve_options(given, analysis.last_run) if analysis else Options(**given)
     request = json_request()
-    output = request.output
+
+    def findings_in(record: Record) -> list[Finding]:
+        """Finding the clusters takes time, so it is done once, and only if they are printed."""
+        if request.is_wanted:
+            return request.output.add_results(options.out, record)
+        return [] if options.quiet else tested_findings(options.out, record)
+
     with closing(Console(options.quiet)) as console:
         if options.dry_run:
-            output.status, output.plan = (
-                RunStatus.DRY_RUN,
-                describe_plan(options, console, analysis),
-            )
-            click.echo(printable(output.plan), err=request.is_wanted)
+            request.output.plan = describe_plan(options, console, analysis)
+            request.output.status = RunStatus.DRY_RUN
+            click.echo(printable(request.output.plan), err=request.is_wanted)
             return
         try:
             completed = (analysis.run if analysis else run_fit)(options, console)
@@ -51,19 +56,15 @@ def run_command(
             saved = replace(error.record, files=())  # The summary must not point to a report.
             findings = []
             with suppress(Exception):  # What stopped the report may stop these too.
-                output.add_results(options.out, error.record)
-                findings = tested_findings(options.out, error.record)
+                findings = findings_in(error.record)
             with suppress(click.exceptions.Exit):  # This failure outranks that of converging.
                 print_summary(saved, options.out, console, findings, summary(saved))
             raise
         record = completed.record
-        if request.is_wanted:
-            output.add_results(options.out, record)
         if completed.was_up_to_date:
-            output.status = RunStatus.UP_TO_DATE
+            request.output.status = RunStatus.UP_TO_DATE
             console.status(
                 f"The results in {options.out} are up to date, since the inputs and options have "
                 "not changed. To compute them afresh, add --force."
             )
-        findings = [] if options.quiet else tested_findings(options.out, record)
-        print_summary(record, options.out, console, findings, summary(record))
+        print_summary(record, options.out, console, findings_in(record), summary(record))

@@ -11,10 +11,9 @@ from collections.abc import Callable
 from numpy.random import Generator
 
 from gfmr_cli.simulation import brains, measures, paper
-from gfmr_cli.simulation.formats import BRAIN_VOXEL_MM
 from gfmr_cli.simulation.study import Simulation
 
-__all__ = ["BRAIN_VOXEL_MM", "SCENARIOS", "Simulation"]
+__all__ = ["SCENARIOS", "Simulation"]
 
 SCENARIOS: dict[str, Callable[[int, Generator], Simulation]] = {
     "brain": brains.brain,

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import singledispatch
 from itertools import chain
 from pathlib import Path
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from gfmr_cli.errors import InputError, listing
 from gfmr_cli.options import pick
 from gfmr_cli.results.bounds import require_inside, writable_path
-from gfmr_cli.results.folder import claim
+from gfmr_cli.results.folder import Files, claim
 from gfmr_cli.runtime.progress import SILENT, Monitor
 from gfmr_cli.simulation import SCENARIOS, Simulation
 from gfmr_cli.simulation.formats import (
@@ -40,7 +40,6 @@ _OWN = (
     *("truth/coefficients.csv", _IMAGES, "truth/contrast-*_statmap.nii.gz"),
 )
 
-Files = Iterable[tuple[str, bytes]]  # each file's name within the folder, and its content
 Outcomes = tuple[dict[str, str], Files]  # the options that read the outcomes, and their files
 
 

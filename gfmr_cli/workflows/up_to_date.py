@@ -8,11 +8,11 @@ from nibabel.gifti import GiftiImage
 
 from gfmr_cli.errors import InputError, count, listing
 from gfmr_cli.intake.plan import Plan
-from gfmr_cli.options import SPECS, Options, pick
+from gfmr_cli.options import Options, pick
 from gfmr_cli.results import earlier_report
 from gfmr_cli.results.folder import ResultsFolder
 from gfmr_cli.results.names import DESCRIPTION, REPORT, table_name
-from gfmr_cli.results.record import Record, ReportSources
+from gfmr_cli.results.record import Record
 from gfmr_cli.spaces.image_files import reading
 from gfmr_cli.workflows import resuming
 from gfmr_cli.workflows.settings import to_record
@@ -45,8 +45,8 @@ def require_same_request(record: Record, plan: Plan, options: Options) -> None:
 
 def needs_report(record: Record, options: Options) -> bool:
     """Whether the report that the options ask for is missing, incomplete or out of date."""
-    given = vars(pick(ReportSources, to_record(options, SPECS)))
-    is_other = any(x and x != vars(record.report_sources)[name] for name, x in given.items())
+    stored = vars(record.report_sources)
+    is_other = any(x and x != stored[name] for name, x in to_record(options, stored).items())
     files = filter(earlier_report.is_in_any_report, record.files)
     is_whole = REPORT in record.files and all((options.out / x).exists() for x in files)
     return options.report and (is_other or not is_whole or bool(earlier_report.notice(record)))
@@ -57,9 +57,10 @@ def _means_the_same(record: Record, plan: Plan) -> bool:
     sites = list(dict.fromkeys(plan.covariates.variance_groups or ()))
     if record.weighted and list(record.weighted.variance_groups or ()) != sites:
         return False
+    transforms = plan.design.transforms
     for text, states in (record.transforms or {}).items():
         for name, was in states.items():
-            now = plan.design.transforms.get(text, {}).get(name, ())
+            now = transforms.get(text, {}).get(name, ())
             if len(now) != len(was) or not np.allclose(now, was, rtol=1e-9, atol=1e-12):
                 return False
     return record.reference_levels == plan.design.references

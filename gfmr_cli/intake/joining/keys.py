@@ -59,23 +59,29 @@ class KeyedTable:
 
 def with_keys(left: Table, right: Table, id_column: str | None) -> tuple[KeyedTable, KeyedTable]:
     """Return the two tables, each with the columns by which it is joined to the other."""
-    subject, *named = _named_columns(id_column, left, right)
-    pairs = [_subject_pair(left, right, subject)]
-    pairs += [(x, x) for x in named if x in left.names and x in right.names]
-    for is_run in (False, True) if len(pairs) == 1 else ():
-        ours, theirs = (_sessions(x, is_run) for x in (left, right))
-        shared = [(x, x) for x in ours if x in theirs]
-        # Of columns with different names, those with the most cells in common are taken.
-        others = sorted(
-            product(ours, theirs), key=lambda x: -len({*left.cells(x[0])} & {*right.cells(x[1])})
-        )
-        pairs += (shared or others)[:1]
+    named, *named_sessions = _named_columns(id_column, left, right)
+    subject = _subject_pair(left, right, named)
+    sessions = _shared([x for x in named_sessions if x in left.names], right.names)
+    sessions = sessions or _session_pair(left, right, False) + _session_pair(left, right, True)
     # A column such as "month" is a key only if both have it, and subjects repeat without it.
-    times = [x for x in time_columns(left) if x in time_columns(right)]
-    if times and len(pairs) == 1 and KeyedTable(right, [pairs[0][1]]).repeats():
-        pairs.append((times[0], times[0]))
-    ours, theirs = map(list, zip(*pairs, strict=True))
+    times = _shared(time_columns(left), time_columns(right))
+    if not sessions and times and KeyedTable(right, subject[1:]).repeats():
+        sessions = times[:1]
+    ours, theirs = zip(subject, *sessions, strict=True)
     return KeyedTable(left, ours), KeyedTable(right, theirs)
+
+
+def _shared(ours: Sequence[str], theirs: Sequence[str]) -> list[Pair]:
+    return [(x, x) for x in ours if x in theirs]
+
+
+def _session_pair(left: Table, right: Table, is_run: bool) -> list[Pair]:
+    """Return at most one pair: of the same name, or else with the most cells in common."""
+    ours, theirs = _sessions(left, is_run), _sessions(right, is_run)
+    pairs = _shared(ours, theirs) or sorted(
+        product(ours, theirs), key=lambda x: -len({*left.cells(x[0])} & {*right.cells(x[1])})
+    )
+    return pairs[:1]
 
 
 def refuse_repeats(keyed: KeyedTable, rows: Collection[int]) -> None:
@@ -116,14 +122,14 @@ def coded_pairs(left: Table, right: Table, names: Iterable[str]) -> Iterator[Pai
         sample = [x for x in table.cells(name)[:200] if x]
         return heuristics.could_be_ids(sample) and not are_short_numbers(sample)
 
-    for name in (x for x in names if are_codes(left, x)):
-        ours = _id_set(left, name)
-        for other in (x for x in dict.fromkeys(right.header) if are_codes(right, x)):
-            theirs = _id_set(right, other)
-            is_unique = any(len(x) > 0.9 * len(y.rows) for x, y in ((ours, left), (theirs, right)))
-            is_unique |= heuristics.is_id_name(name) or heuristics.is_id_name(other)
-            if is_unique and 2 * len(ours & theirs) > min(len(ours), len(theirs)):
-                yield name, other
+    on_left = {x: _id_set(left, x) for x in names if are_codes(left, x)}
+    others = dict.fromkeys(right.header) if on_left else ()
+    on_right = {x: _id_set(right, x) for x in others if are_codes(right, x)}
+    for (name, ours), (other, theirs) in product(on_left.items(), on_right.items()):
+        is_unique = len(ours) > 0.9 * len(left.rows) or len(theirs) > 0.9 * len(right.rows)
+        may_be_ids = is_unique or heuristics.is_id_name(name) or heuristics.is_id_name(other)
+        if may_be_ids and 2 * len(ours & theirs) > min(len(ours), len(theirs)):
+            yield name, other
 
 
 def _named_columns(id_column: str | None, *tables: Table) -> list[str]:
@@ -156,28 +162,26 @@ def _subject_pair(left: Table, right: Table, named: str) -> Pair:
 
 def _candidate_pairs(left: Table, right: Table, named: str) -> Iterator[list[Pair]]:
     """Yield sets of pairs, from the most trustworthy to the least. The last is slow to find."""
-
-    def shared(ours: Sequence[str], theirs: Sequence[str]) -> list[Pair]:
-        return [(x, x) for x in ours if x in theirs]
-
-    given, subjects, generic, other = (
-        [find(table) for table in (left, right)]
-        for find in (lambda x: [named] * (named in x.names), _subjects, _generic_ids, _named_ids)
-    )
-    yield shared(*given)
-    yield shared(*subjects)
+    yield [(named, named)] * (named in left.names and named in right.names)
+    subjects = _subjects(left), _subjects(right)
+    yield _shared(*subjects)
     yield list(product(subjects[0], subjects[1]))
-    yield shared(*generic)
-    yield [x for x in shared(*other) if _may_identify(left, right, x[0])]
-    records = [list(filter(_RECORD_ID.fullmatch, names)) for names in other]
-    kinds = zip(given, subjects, generic, records, strict=True)
-    ours, theirs = (next(filter(None, names), list[str]()) for names in kinds)
-    yield list(product(ours, theirs))
+    yield _shared(_generic_ids(left), _generic_ids(right))
+    shared = _shared(_named_ids(left), _named_ids(right))
+    yield [x for x in shared if _may_identify(left, right, x[0])]
+    yield list(product(_likeliest_ids(left, named), _likeliest_ids(right, named)))
     paths = heuristics.path_columns(left)
     names = [x for x in dict.fromkeys(left.header) if x not in paths]
     names = [x for x in names if x in right.header or not x or heuristics.is_id_name(x)]
     coded = list(coded_pairs(left, right, names))
     yield [(x, y) for x, y in coded if x == y] or coded
+
+
+def _likeliest_ids(table: Table, named: str) -> list[str]:
+    if named in table.names:
+        return [named]
+    records = [x for x in _named_ids(table) if _RECORD_ID.fullmatch(x)]
+    return _subjects(table) or _generic_ids(table) or records
 
 
 def _require_one_meaning(table: Table, names: Sequence[str]) -> None:

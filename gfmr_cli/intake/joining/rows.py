@@ -125,19 +125,31 @@ def _check_numbering(left: KeyedTable, right: KeyedTable, monitor: Monitor) -> N
                 f"The tables cannot be joined by {joined}, because one counts from 0 and the other "
                 "from 1. Each row might get its neighbour's values.\nNumber them in the same way."
             )
-        doubt = ""
         if above and 0 in below - above and {x - 1 for x in above} <= below:
             doubt = "Only one of them has a 0. Check that they do not count from different starts."
-        elif i and ours != theirs:
-            sessions = cells[0], spelled_as(*cells)
-            if len({frozenset(map(session_value, filter(None, x))) for x in sessions}) > 1:
-                doubt = "These do not list the same sessions. Check that they mean the same."
-        elif ours != theirs:
-            for name, ids in zip((ours, theirs), cells, strict=True):
-                if not heuristics.is_subject_name(name) and are_serial(ids):
-                    doubt = f"Check that '{name}' holds IDs, and does not merely count the rows."
+        elif ours == theirs:
+            continue
+        else:
+            doubt = _session_doubt(*cells) if i else _id_doubt((ours, theirs), cells)
         if doubt:
             monitor.notice(f"The tables are joined by {joined}. {doubt}")
+
+
+def _session_doubt(ours: Sequence[str], theirs: Sequence[str]) -> str:
+    if _session_set(ours) == _session_set(spelled_as(ours, theirs)):
+        return ""
+    return "These do not list the same sessions. Check that they mean the same."
+
+
+def _id_doubt(names: Sequence[str], columns: Sequence[Sequence[str]]) -> str:
+    for name, ids in zip(names[::-1], columns[::-1], strict=True):
+        if not heuristics.is_subject_name(name) and are_serial(ids):
+            return f"Check that '{name}' holds IDs, and does not merely count the rows."
+    return ""
+
+
+def _session_set(cells: Sequence[str]) -> set[tuple]:
+    return {session_value(cell) for cell in set(cells) if cell}
 
 
 def _numbers(cells: Sequence[str]) -> set[int]:
@@ -172,10 +184,7 @@ def _notice_ignored_times(left: KeyedTable, right: KeyedTable, monitor: Monitor)
     """Doubt a join by subject alone, if a column such as "time" holds the left's sessions."""
     sessions = session_columns(left.table) if len(left.keys) == 1 else []
     for ours, theirs in product(sessions, time_columns(right.table)):
-        known, found = (
-            set(map(session_value, filter(None, cells)))
-            for cells in (left.table.cells(ours), right.table.cells(theirs))
-        )
+        known, found = _session_set(left.table.cells(ours)), _session_set(right.table.cells(theirs))
         if found and found <= known and len(known) > 1:
             monitor.notice(
                 f"{right.table.path} is joined by subject alone, so its values are used for all of "

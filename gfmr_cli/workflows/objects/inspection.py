@@ -38,8 +38,6 @@ class GivenImage:
 
 def as_paths_or_items(name: str, value: Any) -> Any:
     """Return an option's paths if files already hold its images and labels; else `GivenImage`s."""
-    if name == "covariates" and isinstance(value, list | tuple):
-        return [as_paths_or_items(name, table) for table in value]
     if name in TABLES:
         return value.to_frame() if isinstance(value, pd.Series) else value
     if name not in SPECS or not SPECS[name].kind.is_path:
@@ -147,8 +145,6 @@ def _are_equal(given: Any, stored: Any) -> bool:
 
 
 def holds_objects(name: str, value: Any) -> bool:
-    if name == "covariates" and isinstance(value, list):
-        return any(holds_objects(name, table) for table in value)
     if name in TABLES:
         return isinstance(value, pd.DataFrame | np.ndarray)
     return isinstance(value, list) and any(isinstance(x, GivenImage) for x in value)

@@ -40,17 +40,22 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
     made = [x for x in (out / INPUTS, out, *out.parents) if not x.exists()]
     with tempfile.TemporaryDirectory() as elsewhere:
         try:
+            target, tables = out if keep else Path(elsewhere), given.get("covariates")
             for name, value in held.items():
-                given[name] = _save(name, value, out if keep else Path(elsewhere))
+                given[name] = _save(name, value, target)
+            if isinstance(tables, list | tuple):
+                given["covariates"] = [_as_file("covariates", x, target) for x in tables]
+            else:
+                tables = [tables]
             if rois:  # No later command reads them again.
-                given["roi"] = {name: _roi_files(x, Path(elsewhere)) for name, x in rois.items()}
+                given["roi"] = {
+                    name: _as_file("mask", x, Path(elsewhere)) for name, x in rois.items()
+                }
             if "images" in held and len(given["images"]) > 1:
                 given["match"] = inspection.match_option(held["images"], given.get("match", "auto"))
-            tables = held.get("covariates")
-            for table in tables if isinstance(tables, list) else [tables]:
-                if isinstance(table, pd.DataFrame):
-                    named = checked("categories", given.get("categories", ()))
-                    given["categories"] = (*named, *_numbered_levels(table))
+            for table in (x for x in tables if isinstance(x, pd.DataFrame | pd.Series)):
+                named = checked("categories", given.get("categories", ()))
+                given["categories"] = (*named, *_numbered_levels(pd.DataFrame(table)))
             yield given
         finally:
             _remove_unused(out)
@@ -59,15 +64,14 @@ def as_files(options: Mapping[str, Any], keep: bool = True) -> Iterator[dict[str
                     folder.rmdir()
 
 
-def _roi_files(value: Any, folder: Path) -> Any:
-    value = inspection.as_paths_or_items("mask", value)
-    return _save("mask", value, folder) if inspection.holds_objects("mask", value) else value
+def _as_file(name: str, value: Any, folder: Path) -> Any:
+    """Return the path or paths of one of an option's several values, saving it if need be."""
+    value = inspection.as_paths_or_items(name, value)
+    return _save(name, value, folder) if inspection.holds_objects(name, value) else value
 
 
 def _save(name: str, value: Any, out: Path) -> Any:
     """Save one option's files, and return their paths. The folder is named once it is whole."""
-    if name == "covariates" and isinstance(value, list):
-        return [x if inspection.is_path(x) else _save(name, x, out) for x in value]
     parent = writable_path(out, f"{INPUTS}/{name}").parent
     digest, names = hashlib.sha256(), []
     with tempfile.TemporaryDirectory(dir=parent, prefix=".") as staging:

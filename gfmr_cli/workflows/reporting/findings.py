@@ -23,13 +23,13 @@ def tested_findings(folder: Path, record: Record) -> list[Finding]:
     return _findings(StoredResults(folder, record), terms)
 
 
-def all_findings(folder: Path, record: Record) -> list[Finding]:
-    """Return the tested terms' findings, and then a description of each other map of interest."""
-    others = [x for x in record.mapped_terms if x.is_of_interest and x.label not in record.tests]
-    if not record.tests:
-        others = others or [record.mapped_terms[0]]
-    untested = StoredResults(folder, replace(record, permutation=None, fitted_curves=None))
-    return tested_findings(folder, record) + (_findings(untested, others) if others else [])
+def untested_findings(folder: Path, record: Record) -> list[Finding]:
+    """Return a description of each untested map of interest, or of the first if none is."""
+    terms = [x for x in record.mapped_terms if x.is_of_interest and x.label not in record.tests]
+    if not terms and record.tests:
+        return []
+    stored = StoredResults(folder, replace(record, permutation=None, fitted_curves=None))
+    return _findings(stored, terms or record.mapped_terms[:1])
 
 
 def _findings(stored: StoredResults, terms: Sequence[Term]) -> list[Finding]:

@@ -47,14 +47,19 @@ class JsonOutput:
     def add_files(self, out: Path, files: Sequence[Path]) -> None:
         self.out, self.files = os.path.abspath(out), list(map(os.path.abspath, files))
 
-    def add_results(self, folder: Path, record: Record) -> None:
-        """Add a results folder's files, its findings, and the notices of all its commands."""
-        from gfmr_cli.workflows.reporting.findings import all_findings
+    def add_results(self, folder: Path, record: Record) -> list[Finding]:
+        """Add a results folder's files, its findings, and the notices of all its commands.
+
+        Returns the findings of the tested terms, which a summary shows too.
+        """
+        from gfmr_cli.workflows.reporting.findings import tested_findings, untested_findings
 
         files = (folder / name for name in (RECORD, *record.files))
         self.add_files(folder, [file for file in files if file.exists()])
         self.notices[:0] = record.notices
-        self.findings = [_finding(x, record) for x in all_findings(folder, record)]
+        tested = tested_findings(folder, record)
+        self.findings = [_finding(x, record) for x in tested + untested_findings(folder, record)]
+        return tested
 
     def text(self) -> str:
         """Return one line of JSON. It is ASCII, so that no terminal's encoding can damage it."""
