@@ -21,12 +21,13 @@ def completion(shell: str) -> None:
     """Print a script for Tab completion in bash, zsh or fish.
 
     The Tab key then completes commands, options, their choices, file names, and the terms of a
-    results folder. To keep it, add this line to ~/.bashrc, or the same with zsh to ~/.zshrc:
+    results folder. To turn it on in bash, add this line to ~/.bashrc:
 
     \b
       eval "$(gfmr completion bash)"
 
-    For fish, save the script as ~/.config/fish/completions/gfmr.fish.
+    For zsh, add that line to ~/.zshrc, with zsh in place of bash. For fish, save the script as
+    ~/.config/fish/completions/gfmr.fish.
 
     \b
     Example:

@@ -102,9 +102,8 @@ def make_plan(options: Options, monitor: Monitor, recorded: StoredRoles | None =
     if labels := [x.label for x in plan.at_zero_confounds if x.is_of_interest]:
         monitor.notice(
             f"These terms are estimated where the confound images are 0: {listing(labels)}. That "
-            "may be far outside the data. "
-            "To estimate at the confounds' mean instead, centre the confound "
-            "images first. Differences and slopes are not affected."
+            "may be far outside the data. To estimate at the confounds' mean instead, centre the "
+            "confound images first. Differences and slopes are not affected."
         )
     return plan
 
@@ -213,8 +212,8 @@ def _check_combination(options: Options) -> None:
         )
     if options.points and options.value:
         raise InputError(
-            "--points is for a table with one row per curve, and --value for one with one row "
-            "per point. Use only one of them."
+            "--points is for a table with one row per curve, and --value is for a table with one "
+            "row per point. Use only one of them."
         )
     for name in "points", "value":
         if getattr(options, name) and not in_table:

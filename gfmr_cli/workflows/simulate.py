@@ -63,7 +63,7 @@ def _clear(out: Path, force: bool) -> None:
     if found and not (readme.exists() and _MARK.encode() in readme.read_bytes()):
         raise InputError(f"gfmr did not write {listing(found)}.\nChoose another --out.")
     if found and not force:
-        raise InputError(f"{out} already holds a simulation.\nGive --force to replace it.")
+        raise InputError(f"{out} already holds a simulation.\nAdd --force to replace it.")
     for name in _OWN:
         require_inside(out, name)
     for file in found:

@@ -154,8 +154,8 @@ def _subject_pair(left: Table, right: Table, named: str) -> Pair:
         return tried[0]  # It is refused later, with examples of both columns.
     table = right if _subjects(left) or _generic_ids(left) else left
     raise InputError(
-        f"The tables cannot be joined, because {table.title} has no column of subject IDs that the "
-        f"other table has too. Its columns are {listing(table.names, 8)}.\n"
+        f"The tables cannot be joined, because {table.title} has no column of subject IDs in "
+        f"common with the other table. Its columns are {listing(table.names, 8)}.\n"
         "Give the ID column the same name in both tables, and name it with --id-column."
     )
 
@@ -188,7 +188,8 @@ def _require_one_meaning(table: Table, names: Sequence[str]) -> None:
     if len({tuple(map(id_key, table.cells(name))) for name in names}) > 1:
         raise InputError(
             f"{table.title} has several columns that may hold the subject IDs: "
-            f"{listing(dict.fromkeys(names))}.\nGive the right one the same name in both tables."
+            f"{listing(dict.fromkeys(names))}.\n"
+            "Use one name in both tables for the column of subject IDs."
         )
 
 

@@ -49,7 +49,7 @@ def match_rows(
         raise right.repeat_error(
             twice,
             f"{left.table.title} has several such rows too, so it is not known which belong "
-            "together. Give the column that tells them apart the name session in both tables.",
+            "together. If a column tells the rows apart, rename it 'session' in both tables.",
         )
     unmatched = [i for i, key in enumerate(on_right) if key not in rows_left]
     new = [i for i in unmatched if adds_sessions and on_right[i] and on_right[i][0] in subjects]
@@ -104,14 +104,17 @@ def _nothing_in_common(left: KeyedTable, right: KeyedTable) -> InputError:
     )
     return InputError(
         f"The tables cannot be joined, because no rows match: {ours}, but {theirs}.\n"
-        f"Write them in the same way in both tables.{_for_all_sessions(right)}"
+        f"Spell the IDs and sessions alike in both tables.{_for_all_sessions(right)}"
     )
 
 
 def _for_all_sessions(right: KeyedTable) -> str:
     if len(right.keys) == 1 or len(set(right.ids)) < len(right.ids):
         return ""
-    return f" If its values hold for all sessions, remove {right.keys[1]} from {right.table.path}."
+    return (
+        f" If the values in {right.table.path} apply to all of a subject's sessions, remove its "
+        f"column '{right.keys[1]}'."
+    )
 
 
 def _check_numbering(left: KeyedTable, right: KeyedTable, monitor: Monitor) -> None:
@@ -126,7 +129,7 @@ def _check_numbering(left: KeyedTable, right: KeyedTable, monitor: Monitor) -> N
                 "from 1. Each row might get its neighbour's values.\nNumber them in the same way."
             )
         if above and 0 in below - above and {x - 1 for x in above} <= below:
-            doubt = "Only one of them has a 0. Check that they do not count from different starts."
+            doubt = "Only one of them has a 0. Check that a number means the same in both."
         elif ours == theirs:
             continue
         else:
@@ -138,7 +141,10 @@ def _check_numbering(left: KeyedTable, right: KeyedTable, monitor: Monitor) -> N
 def _session_doubt(ours: Sequence[str], theirs: Sequence[str]) -> str:
     if _session_set(ours) == _session_set(spelled_as(ours, theirs)):
         return ""
-    return "These do not list the same sessions. Check that they mean the same."
+    return (
+        "The two columns do not list the same sessions. Check that a value means the same visit "
+        "in both."
+    )
 
 
 def _id_doubt(names: Sequence[str], columns: Sequence[Sequence[str]]) -> str:
@@ -169,10 +175,10 @@ def _check_other_ids(left: KeyedTable, right: KeyedTable, rows: Sequence[JoinedR
         for first, second in ((cells[0][x], cells[1][y]) for x, y, _ in rows if y is not None):
             if first and second and plain_id(first) != plain_id(second):
                 raise InputError(
-                    f"Joining by '{left.keys[0]}' and '{right.keys[0]}' would put {first} of "
-                    f"{left.table.title} beside {second} in column '{theirs}' of "
-                    f"{right.table.path}.\nGive the column that holds the subject IDs the same "
-                    "name in both tables."
+                    f"The tables' IDs contradict each other. Joined by '{left.keys[0]}' and "
+                    f"'{right.keys[0]}', {first} of {left.table.title} would get the row of "
+                    f"{right.table.path} that has {second} in column '{theirs}'.\n"
+                    "Use one name in both tables for the column of subject IDs."
                 )
 
 

@@ -135,7 +135,11 @@ def _notice_uncovered(
         monitor.notice(
             f"Outside the mask, since fewer than {100 * min_coverage:g}% of the "
             f"{plan.roles.row_noun}s have a value there: {nodes(few)}."
-            + _lost_series(plan, wanted, coverage.is_covered)
+        )
+    if lost := listing(_lost_series(plan, wanted, coverage.is_covered)):
+        monitor.notice(
+            f"Every point of {lost} is missing too often. As a result, {lost} cannot be analysed "
+            "at all, unless you lower --min-coverage."
         )
     if alike := int(np.count_nonzero(wanted & coverage.is_covered & ~coverage.is_fittable)):
         monitor.notice(
@@ -144,14 +148,13 @@ def _notice_uncovered(
         )
 
 
-def _lost_series(plan: Plan, wanted: NDArray, is_covered: NDArray) -> str:
-    """Return a sentence that names the series, such as tracts, of which no point is left."""
+def _lost_series(plan: Plan, wanted: NDArray, is_covered: NDArray) -> list[str]:
+    """Return the names of the series, such as tracts, of which no point is left."""
     line = plan.space.layout
     if not (isinstance(line, Line) and line.series):
-        return ""
+        return []
     runs = (run for run in line.runs if wanted[run].any() and not (wanted & is_covered)[run].any())
-    names = [line.series[run.start] for run in runs]
-    return f" As a result, {listing(names)} cannot be analysed at all." * bool(names)
+    return [line.series[run.start] for run in runs]
 
 
 def _advice(plan: Plan, i: int) -> str:

@@ -44,4 +44,4 @@ _UNRELIABLE = "Cross-validation finds no reliable effect of (.+), so "
 def is_routine(notice: str, record: Record) -> bool:
     if weak := re.match(_UNRELIABLE, notice):  # A test of the term says more than this does.
         return all(label in record.tests for label in re.split(", | and ", weak[1]))
-    return any(words in notice for words in ROUTINE) and "cannot be analysed at all" not in notice
+    return any(words in notice for words in ROUTINE)

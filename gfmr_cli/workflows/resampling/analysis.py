@@ -59,7 +59,7 @@ class Resampling:
             raise InputError(
                 f"{self.options.out} already holds a run with other settings: "
                 f"{listing(changes)}.\n"
-                "Add --force to replace them, or choose another --out."
+                "Add --force to replace that run, or choose another --out."
             )
 
     def own_options(self, section: str) -> OptionValues:
