@@ -84,6 +84,8 @@ def refuse_other_order(options: Mapping[str, Any]) -> None:
     """Refuse inputs with one index in two orders, which would otherwise be paired by position."""
     name = next((x for x in OUTCOMES if options.get(x) is not None), "images")
     table, images, outcomes = (options.get(x) for x in ("covariates", "images", name))
+    if isinstance(table, list | tuple) and table:
+        table = table[0]  # Joined tables keep the order of the first.
     if not isinstance(table, pd.DataFrame) or holds_labels(table.index):
         return
     if isinstance(outcomes, pd.DataFrame):

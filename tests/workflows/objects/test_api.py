@@ -180,6 +180,8 @@ def test_an_index_in_another_order_is_refused_until_it_is_named(study):
     for given in {"images": pd.Series(in_memory(study))}, {"images": None, "curves": curves}:
         with pytest.raises(InputError, match="same index, but in another order"):
             fit(study, covariates=table, **given)
+        with pytest.raises(InputError, match="same index, but in another order"):
+            fit(study, covariates=[table], **given)
     named = {"curves": curves.rename_axis("id"), "covariates": table.rename_axis("id")}
     slopes = np.polyfit(study.table.age, curves, 1)[0]
     np.testing.assert_allclose(fit(study, images=None, **named).map("age").age, slopes, atol=1e-5)
